@@ -1,0 +1,48 @@
+PYTHON ?= python3
+DEV := .venv/bin
+.PHONY: demo test lint docs notebooks bench coverage-study optimality-study clean
+
+# $(call environment,folder,extra)
+define environment
+	$(PYTHON) -m venv $(1)
+	$(1)/bin/python -m pip install --quiet --editable ".[$(2)]"
+	touch $(1)/.ready
+endef
+
+.venv/.ready: pyproject.toml
+	$(call environment,.venv,test)
+
+.venv-demo/.ready: pyproject.toml
+	$(call environment,.venv-demo,examples)
+
+.venv-bench/.ready: pyproject.toml
+	$(call environment,.venv-bench,bench)
+
+demo: .venv-demo/.ready
+	@.venv-demo/bin/python examples/iron_study.py
+
+test: .venv/.ready
+	OPENBLAS_NUM_THREADS=1 $(DEV)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/.ready
+	$(DEV)/ruff check .
+	$(DEV)/ruff format --check .
+	$(DEV)/mypy bksens
+
+docs: .venv/.ready
+	$(DEV)/python -m sphinx -W --keep-going -q docs build/docs
+
+notebooks: .venv/.ready
+	$(DEV)/jupyter-execute --inplace notebooks/*.ipynb
+
+bench: .venv-bench/.ready
+	.venv-bench/bin/python -m tests.benchmarks.speed
+
+coverage-study: .venv-bench/.ready
+	.venv-bench/bin/python -m tests.benchmarks.coverage
+
+optimality-study: .venv-bench/.ready
+	.venv-bench/bin/python -m tests.benchmarks.optimality
+
+clean:
+	rm -rf .venv .venv-demo .venv-bench build dist

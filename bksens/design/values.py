@@ -1,0 +1,100 @@
+"""What the design layer hands on: checked float arrays, and the names that go with them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Names:
+    """The plain names of a design's columns: ``my var``, not ``Q("my var")``.
+
+    Attributes
+    ----------
+    exposures, mediators, outcomes
+        A mediation model has one exposure and one outcome; one regression has no mediators.
+    columns
+        The covariate columns, without the constant, in the order written.
+    terms
+        Each covariate term, in the order written, with its positions in ``columns``.
+    aliases
+        Other spellings of any name above, such as ``Q("my var")``, mapped to that name.
+    codings
+        For each two-level exposure, mediator or outcome, the levels that count as 0 and as 1.
+    """
+
+    exposures: tuple[str, ...]
+    mediators: tuple[str, ...]
+    outcomes: tuple[str, ...]
+    columns: tuple[str, ...] = ()
+    terms: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    aliases: dict[str, str] = field(default_factory=dict)
+    codings: dict[str, tuple[str, str]] = field(default_factory=dict)
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return (*self.exposures, *self.mediators, *self.outcomes)
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A partition of the rows used: ``codes`` is (n,) and takes every value below ``size``."""
+
+    name: str
+    codes: NDArray[np.intp]
+    size: int
+
+
+@dataclass(frozen=True)
+class RowCounts:
+    """How many rows came in and why some were left out. Each row is counted once."""
+
+    given: int
+    outside_subset: int = 0
+    other_arms: int = 0
+    missing: int = 0
+    zero_weight: int = 0
+
+
+@dataclass(frozen=True)
+class Design:
+    """The rows used by a model.
+
+    Attributes
+    ----------
+    matrix
+        (n, K + T), finite, in Fortran order and read-only: the K covariate columns, then
+        ``names.targets``. It has no constant column.
+    index
+        The labels of the rows used.
+    weights
+        (n,), positive, with mean 1.
+    absorb
+        The sets of fixed effects.
+    source
+        What `bksens.design.regroup` needs to look up further columns and rebuild on fewer rows.
+    """
+
+    matrix: NDArray[np.float64]
+    names: Names
+    index: pd.Index
+    rows: RowCounts
+    weights: NDArray[np.float64] | None = None
+    weights_name: str | None = None
+    absorb: tuple[Grouping, ...] = ()
+    formula: str | None = None
+    source: Any = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class CovarianceDesign:
+    """A model given by second moments alone: ``cov`` is (K + T, K + T), ordered like `Design`."""
+
+    cov: NDArray[np.float64]
+    nobs: int
+    names: Names

@@ -1,0 +1,8 @@
+"""The largest inputs accepted. Each is checked before anything of that size is allocated."""
+
+MAX_MEDIATORS = 200
+MAX_COVARIATE_COLUMNS = 5_000
+MAX_DRAWS = 1_000_000
+MAX_SETTINGS = 100_000
+# Numbers held for the replicates of one fit: draws x (mediators + 2)².
+MAX_REPLICATE_CELLS = 250_000_000
