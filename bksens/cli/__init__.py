@@ -1,0 +1,1 @@
+"""The ``bksens`` command: files and flags -> the public classes."""

@@ -1,0 +1,163 @@
+"""The flags of the command."""
+
+from __future__ import annotations
+
+import argparse
+import codecs
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NoReturn
+
+from bksens._version import __version__
+from bksens.errors import BksensError, suggestion
+
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_USAGE = (
+    "bksens FILE --outcome Y --exposure A --mediators M [M ...]\n"
+    "              [--covariates C [C ...]] [options]"
+)
+
+
+@dataclass(frozen=True)
+class RowNumbers:
+    """Line or row numbers, held as the ranges typed."""
+
+    spans: Sequence[range]
+
+    def __contains__(self, number: object) -> bool:
+        return any(number in span for span in self.spans)
+
+    def as_typed(self) -> list[str]:
+        return [f"{span[0]}-{span[-1]}" if span[1:] else str(span[0]) for span in self.spans]
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if re.search(r"required: FILE", message):
+            message += "; put FILE before the flags"
+        raise BksensError(f"{message[0].upper()}{message[1:]}. See bksens --help.")
+
+
+class _Once(argparse.Action):
+    """Store a value, where argparse would let a second one silently replace the first."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        if getattr(namespace, self.dest) is not None:
+            parser.error(f"{flag} is given twice")
+        setattr(namespace, self.dest, values)
+
+
+def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(
+        prog="bksens",
+        usage=_USAGE,
+        description="How much hidden confounding would overturn a Baron-Kenny mediation result.",
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "file", metavar="FILE", type=Path, help="a CSV, TSV, Excel, Stata, SPSS or Parquet file"
+    )
+    parser.add_argument("--version", action="version", version=f"bksens {__version__}")
+    _add_model(parser.add_argument_group("the model"))
+    _add_inference(parser.add_argument_group("design and standard errors"))
+    _add_reading(parser.add_argument_group("reading the file"))
+    _add_output(parser.add_argument_group("output"))
+    arguments, unknown = parser.parse_known_args(argv)
+    if unknown:
+        flags = [f"--{name.replace('_', '-')}" for name in vars(arguments) if name != "file"]
+        advice = "Put quotes around a name that has spaces."
+        if unknown[0].startswith("--"):
+            advice = suggestion(unknown[0], flags)
+        raise BksensError(f"Unknown argument {unknown[0]!r}. {advice}")
+    return arguments
+
+
+def _one(group: Any, flag: str, metavar: str, purpose: str, **settings: Any) -> None:
+    group.add_argument(
+        flag, action=_Once, metavar=metavar, help=purpose, **{"type": _text, **settings}
+    )
+
+
+def _many(group: Any, flag: str, metavar: str, purpose: str, **settings: Any) -> None:
+    settings = {"type": _text, "default": [], **settings}
+    group.add_argument(flag, action="extend", nargs="+", metavar=metavar, help=purpose, **settings)
+
+
+def _add_model(group: Any) -> None:
+    _one(group, "--outcome", "Y", "the outcome column", required=True)
+    _one(group, "--exposure", "A", "the exposure or treatment column", required=True)
+    _many(group, "--mediators", "M", "one or more mediator columns", required=True)
+    _many(group, "--covariates", "C", "columns to adjust for; text becomes a factor")
+    _many(group, "--factors", "C", "columns whose numbers are the levels of a factor")
+    _one(group, "--treated", "T", "the level of the exposure that counts as 1")
+    _one(group, "--control", "C", "the level that counts as 0; other arms are left out")
+    group.add_argument("--randomized", action="store_true", help="nothing confounds the exposure")
+
+
+def _add_inference(group: Any) -> None:
+    kinds = ("bootstrap", "HC0", "HC1", "cluster", "nonrobust")
+    _one(group, "--weights", "W", "a column of sampling weights")
+    _one(group, "--groups", "G", "a column of clusters")
+    _one(group, "--strata", "S", "a column of strata for the bootstrap")
+    _many(group, "--absorb", "F", "columns of fixed effects")
+    _one(group, "--cov-type", "KIND", f"{', '.join(kinds)} (default: bootstrap)", choices=kinds)
+    _one(group, "--n-boot", "N", "the number of bootstrap draws (default: 1000)", type=_positive)
+    _one(group, "--seed", "N", "makes the draws repeatable", type=_whole)
+
+
+def _add_reading(group: Any) -> None:
+    _one(group, "--sep", "CHAR", "the field separator, or 'tab' or 'space'", type=_separator)
+    _one(group, "--decimal", "MARK", "the decimal mark: '.' or ','", choices=(".", ","))
+    _one(group, "--encoding", "NAME", "the text encoding, such as cp1251", type=_encoding)
+    _one(group, "--sheet", "NAME", "the sheet of a workbook")
+    _one(group, "--header-row", "N", "the line or row of the column names", type=_positive)
+    _many(group, "--skip-rows", "N", "lines or rows to leave out, such as 2 150-153", type=_span)
+    _many(group, "--keep-rows", "N", "lines or rows that are data, however they look", type=_span)
+    _many(group, "--missing-values", "V", "more missing values, such as -99 or income=999")
+    _many(group, "--as-text", "C", "columns of labels to take as written, NA included")
+
+
+def _add_output(group: Any) -> None:
+    group.add_argument("--json", action="store_true", help="print one JSON object, not the summary")
+    _one(group, "--report", "OUT.html", "also write a report with tables and plots", type=Path)
+
+
+def _text(value: str) -> str:
+    """Recover UTF-8 text that was typed under an ASCII locale."""
+    if re.search("[\udc80-\udcff]", value):
+        return os.fsencode(value).decode("utf-8", "replace")
+    return value
+
+
+def _whole(value: str, least: int = 0) -> int:
+    if not value.isdecimal() or int(value) < least:
+        raise argparse.ArgumentTypeError(f"{value!r} is not a whole number from {least} up")
+    return int(value)
+
+
+def _positive(value: str) -> int:
+    return _whole(value, least=1)
+
+
+def _span(value: str) -> range:
+    first, dash, last = value.partition("-")
+    start = _positive(first or value)
+    return range(start, (_whole(last, least=start) if dash else start) + 1)
+
+
+def _separator(value: str) -> str:
+    separator = _SEPARATOR_NAMES.get(value, value)
+    if len(separator) != 1 or separator in '"\r\n':
+        raise argparse.ArgumentTypeError(f"{value!r} is not one character, 'tab' or 'space'")
+    return separator
+
+
+def _encoding(value: str) -> str:
+    try:
+        codecs.lookup(value)
+    except LookupError:
+        raise argparse.ArgumentTypeError(f"{value!r} is not a known encoding") from None
+    return value

@@ -1,0 +1,91 @@
+"""Numbers written as text, with either decimal mark."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from bksens.cli.columns.column import Column
+from bksens.cli.table import Cell
+from bksens.errors import BksensError
+
+_OTHER_MARK = {".": ",", ",": "."}
+# Typographic minus signs and apostrophes, and full-width digits and marks.
+_PLAIN_CHARACTERS = str.maketrans("−–－＋’．，０１２３４５６７８９", "---+'.,0123456789")
+_EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
+_UNGROUPED = {
+    mark: re.compile(rf"[+-]?([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)([eE][+-]?[0-9]+)?")
+    for mark in _OTHER_MARK
+}
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}([{other} '])[0-9]{{3}}(\1[0-9]{{3}})*([{mark}]\d*)?")
+    for mark, other in _OTHER_MARK.items()
+}
+
+
+def parse(cell: Cell, mark: str) -> float | None:
+    """The number in a cell, given the decimal mark, or None."""
+    if not isinstance(cell, str):
+        return float(cell)
+    text = _plain(cell)
+    if _UNGROUPED[mark].fullmatch(text):
+        return float(text.replace(mark, "."))
+    if grouped := _GROUPED[mark].fullmatch(text):
+        return float(text.replace(grouped[1], "").replace(mark, "."))
+    return float(text) if _INFINITY.fullmatch(text) else None
+
+
+def parse_either(cell: Cell) -> float | None:
+    """The number in a cell with a decimal point, or failing that with a decimal comma."""
+    number = parse(cell, ".")
+    return parse(cell, ",") if number is None else number
+
+
+def _plain(text: str) -> str:
+    return text if text.isascii() else text.translate(_PLAIN_CHARACTERS)
+
+
+def _either_way(text: str) -> bool:
+    return _EITHER_WAY.fullmatch(_plain(text)) is not None
+
+
+def _marked(column: Column, mark: str) -> list[str]:
+    return [cell for cell in column.present if isinstance(cell, str) and mark in _plain(cell)]
+
+
+def find_decimal_mark(columns: Sequence[Column], separator: str | None) -> str:
+    """Find the mark that the numeric columns prove. 1.234 and 1,234 prove nothing."""
+    proofs = {mark: proof for mark in _OTHER_MARK if (proof := _proof(columns, mark))}
+    if len(proofs) > 1:
+        raise BksensError(
+            f"The file mixes a decimal point, in {proofs['.']}, and a decimal comma, in "
+            f"{proofs[',']}. Write them one way, or name a column of labels in --factors."
+        )
+    # A program that separates fields with commas writes decimal points.
+    mark = next(iter(proofs), "." if separator == "," else None)
+    for column in columns:
+        for doubtful in _OTHER_MARK.keys() - {mark}:
+            _refuse_unproven_thousands(column, doubtful)
+    return mark or "."
+
+
+def _proof(columns: Sequence[Column], mark: str) -> str | None:
+    """Cite a cell that is a number only with this decimal mark."""
+    for column in columns:
+        for cell in column.present:
+            if parse(cell, _OTHER_MARK[mark]) is None and parse(cell, mark) is not None:
+                return f"{column.cite(cell)} of {column.name!r}"
+    return None
+
+
+def _refuse_unproven_thousands(column: Column, sign: str) -> None:
+    """Take 1,234 for a thousand only beside the likes of 1,234.5 or 1,234,567 in its column."""
+    cells = _marked(column, sign)
+    if cells and all(map(_either_way, cells)):
+        mark = _OTHER_MARK[sign]
+        raise BksensError(
+            f"Column {column.name!r} has {column.cite(cells[0])}, which could be "
+            f"{parse(cells[0], sign):g} or {parse(cells[0], mark):g}. Pass --decimal '{sign}' "
+            f"for the first or --decimal '{mark}' for the second."
+        )

@@ -1,0 +1,95 @@
+"""Tell a file's format, and hand it to its reader."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from bksens.cli.readers.delimited import read_delimited
+from bksens.cli.readers.excel import read_xls, read_xlsx
+from bksens.cli.readers.typed import read_parquet, read_spss, read_stata
+from bksens.cli.table import ReadOptions, Table
+from bksens.errors import BksensError
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    read: Callable[[Path, Sequence[str], ReadOptions], Table]
+    package: str = ""
+    signatures: tuple[bytes, ...] = ()
+    suffixes: tuple[str, ...] = ()
+    flags: tuple[str, ...] = ()
+
+
+_SHEET_FLAGS = ("sheet", "header_row")
+_TEXT = Format("text", read_delimited, flags=("sep", "encoding", "header_row"))
+_BINARY = (
+    Format("Excel", read_xlsx, "openpyxl", (b"PK\x03\x04",), (".xlsx", ".xlsm"), _SHEET_FLAGS),
+    # No suffix: many programs save text under the name .xls.
+    Format("Excel", read_xls, "xlrd", (b"\xd0\xcf\x11\xe0",), (), _SHEET_FLAGS),
+    Format("Stata", read_stata, "pyreadstat", (b"<stata_dta>",), (".dta",), ("encoding",)),
+    Format("SPSS", read_spss, "pyreadstat", (b"$FL2", b"$FL3"), (".sav", ".zsav"), ("encoding",)),
+    Format("Parquet", read_parquet, "pyarrow", (b"PAR1\x15",), (".parquet", ".pq")),
+)
+_UNSUPPORTED = {
+    *(".7z", ".bz2", ".gz", ".xz", ".zip", ".zst"),
+    *(".arrow", ".feather", ".json", ".jsonl", ".pkl", ".rda", ".rdata", ".rds"),
+    *(".docx", ".numbers", ".ods", ".pdf", ".por", ".sas7bdat", ".xlsb", ".xpt"),
+}
+
+
+def read_table(path: Path, names: Sequence[str], options: ReadOptions) -> Table:
+    """Read the named columns of a file in any supported format."""
+    form = _format_of(path)
+    _check_flags(form, options)
+    try:
+        table = form.read(path, list(dict.fromkeys(names)), options)
+    except (BksensError, MemoryError):
+        raise
+    except ImportError as error:
+        raise BksensError(
+            f"Reading {form.name} files needs {form.package}, from the 'files' extra. Run "
+            f'pip install ".[files]" in the bksens checkout, or pip install {form.package}.'
+        ) from error
+    except Exception as error:  # Each library has its own errors for a damaged file.
+        raise BksensError(
+            f"Cannot read {str(path)!r} as {form.name}: {str(error).rstrip('.')}. It may be "
+            "damaged, protected by a password or in another format. Save it again."
+        ) from error
+    if table.cells.empty:
+        raise BksensError(f"{str(path)!r} has column names but no rows of data.")
+    return table
+
+
+def _format_of(path: Path) -> Format:
+    """Trust the first bytes over the name."""
+    if path.is_fifo():  # Looking at the start of a pipe would use it up.
+        return _TEXT
+    if path.is_dir():
+        raise BksensError(f"{str(path)!r} is a folder. Give the path of one data file.")
+    try:
+        with path.open("rb") as file:
+            start = file.read(16)
+    except OSError as error:
+        raise BksensError(f"Cannot open {str(path)!r}: {error.strerror}.") from error
+    if not start:
+        raise BksensError(f"{str(path)!r} is empty. Save or export it again.")
+    suffix = path.suffix.lower()
+    if suffix in _UNSUPPORTED:
+        raise BksensError(
+            f"Cannot read {suffix} files such as {str(path)!r}. "
+            "Unpack or save the data as CSV, TSV, Excel, Stata, SPSS or Parquet."
+        )
+    by_content = [form for form in _BINARY if start.startswith(form.signatures)]
+    by_name = [form for form in _BINARY if suffix in form.suffixes]
+    return (*by_content, *by_name, _TEXT)[0]
+
+
+def _check_flags(form: Format, options: ReadOptions) -> None:
+    for flag in ("sep", "encoding", "sheet", "header_row"):
+        if getattr(options, flag) is not None and flag not in form.flags:
+            raise BksensError(
+                f"--{flag.replace('_', '-')} does not apply to {form.name} files. Leave it out."
+            )

@@ -1,0 +1,137 @@
+"""Find the table among the rows of a text file or a sheet: titles above, notes and totals below."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import NamedTuple
+
+import pandas as pd
+
+from bksens.cli.spelling import count_matches, fold, locate, tidy
+from bksens.cli.table import Cell, ReadOptions
+from bksens.errors import BksensError, DataWarning, quoted, warn
+
+Row = tuple[int, Sequence[Cell]]
+
+HEADER_SEARCH_ROWS = 200
+SUMMARY_SEARCH_ROWS = 8
+_SUMMARY = re.compile(
+    r"((sub-?|\S+ )?totals?|total \S+|totale|totaal|sum|summe|suma|somme|gesamt|итого|合计|合計"
+    r"|overall|means?|average|avg|mittelwert|moyenne|median|std\.? ?(dev\.?)?|min|max|count):?",
+    re.IGNORECASE,
+)
+_LETTER = re.compile(r"[^\W\d]|`")
+
+
+class Shape(NamedTuple):
+    """A row's number of fields, how far its values reach, and its first value with its position."""
+
+    number: int
+    fields: int
+    filled: int
+    start: int
+    first: str
+
+
+@dataclass(frozen=True)
+class Body:
+    header: Shape
+    shapes: list[Shape]
+    cells: pd.DataFrame
+
+
+def best_header(head: Sequence[Row], names: Sequence[str], header_row: int | None) -> Row:
+    """Choose the first row with the most wanted names, or else the first of the fullest."""
+    rows = [row for row in head if header_row in (None, row[0])]
+
+    def merit(row: Row) -> tuple[int, int]:
+        matches = count_matches(names, row[1])
+        return matches, 0 if matches == len(names) else sum(cell != "" for cell in row[1])
+
+    return max(rows, key=merit, default=(0, ()))
+
+
+def read_body(
+    rows: Iterable[Row], names: Sequence[str], options: ReadOptions, unit: str, hint: str = ""
+) -> Body:
+    """Collect the named columns from the rows of data below the header."""
+    rows = (row for row in rows if row[0] not in options.skip_rows)
+    head = list(islice(rows, options.header_row or HEADER_SEARCH_ROWS))
+    header_number, headings = best_header(head, names, options.header_row)
+    header = _shape(header_number, headings)
+    if header is None:
+        where = f"{unit.capitalize()} {options.header_row}" if options.header_row else "The file"
+        raise BksensError(f"{where} is empty, where the column names should be.")
+    if not count_matches(names, headings):
+        flags = "--header-row and --sep" if unit == "line" else "--header-row and --sheet"
+        hint += f" If {unit} {header_number} is not the header as it should be read, see {flags}."
+    positions = list(locate(names, headings, hint).values())
+
+    titles, shapes, values = [], [], []
+    for number, cells in chain(head, rows):
+        shape = _shape(number, cells)
+        if shape and number < header_number:
+            titles.append(shape)
+        elif shape and number > header_number:
+            shapes.append(shape)
+            values.append([cells[at] if at < shape.fields else "" for at in positions])
+    notes = _take_notes(shapes, header, options)
+    for skipped, where in ((titles, "above the header"), (notes, "below the data")):
+        _mention(skipped, where, unit)
+    _refuse_summaries(shapes, options, unit)
+    index = [shape.number for shape in shapes]
+    return Body(header, shapes, pd.DataFrame(values[: len(index)], index, names, dtype=object))
+
+
+def _shape(number: int, cells: Sequence[Cell]) -> Shape | None:
+    start, filled = 0, len(cells)
+    while filled and not tidy(str(cells[filled - 1])):
+        filled -= 1
+    if not filled:
+        return None
+    while not (first := tidy(str(cells[start]))):
+        start += 1
+    return Shape(number, len(cells), filled, start, first)
+
+
+def _take_notes(shapes: list[Shape], header: Shape, options: ReadOptions) -> list[Shape]:
+    """Remove the last rows if they hold only words in the first column, such as a source."""
+    notes: list[Shape] = []
+    while shapes and shapes[-1].number not in options.keep_rows:
+        last = shapes[-1]
+        if last.filled > header.start + 1 or not _LETTER.search(last.first):
+            break
+        notes.insert(0, shapes.pop())
+    return notes
+
+
+def _mention(skipped: list[Shape], where: str, unit: str) -> None:
+    if skipped:
+        units = unit if len(skipped) == 1 else f"{unit}s"
+        numbers = quoted(shape.number for shape in skipped)
+        warn(f"Skipped {units} {numbers}, {where}: {skipped[0].first[:40]!r}.", DataWarning)
+
+
+def _refuse_summaries(shapes: list[Shape], options: ReadOptions, unit: str) -> None:
+    """Stop at a row that starts with a word such as Total, unless that is an ordinary label."""
+    suspects = [shape for shape in shapes if _SUMMARY.fullmatch(shape.first)]
+    if not suspects:
+        return
+    repeats = Counter(fold(shape.first) for shape in suspects)
+    edges = {shapes[0], *shapes[-SUMMARY_SEARCH_ROWS:]}
+    among_numbers = 2 * sum(not _LETTER.search(shape.first) for shape in shapes) > len(shapes)
+    usual_start = Counter(shape.start for shape in shapes).most_common(1)[0][0]
+    for shape in suspects:
+        word = fold(shape.first)
+        alone = repeats[word] == 1 and (shape in edges or "total" in word)
+        out_of_place = word.startswith("sub") or (among_numbers and shape.start <= usual_start)
+        if (alone or out_of_place) and shape.number not in options.keep_rows:
+            raise BksensError(
+                f"{unit.capitalize()} {shape.number} starts with {shape.first!r}, like a row of "
+                f"totals. Pass --skip-rows {shape.number} to leave it out, or --keep-rows "
+                f"{shape.number} if it is data."
+            )

@@ -1,0 +1,60 @@
+"""When two pieces of text count as the same, and which column a typed name means."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Sequence
+
+from bksens.errors import BksensError, quoted, suggestion
+
+_INVISIBLE = dict.fromkeys(map(ord, "\0\x1a\u00ad\u200b\u200e\u200f\u2060\ufeff"))
+
+
+def tidy(text: str) -> str:
+    """Remove the differences that no one can see: stray spaces, and how accents are stored."""
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return " ".join(text.split())
+
+
+def fold(text: str) -> str:
+    """Also remove differences of letter case and width."""
+    return unicodedata.normalize("NFKC", tidy(text)).casefold()
+
+
+def count_matches(names: Sequence[str], header: Sequence[object]) -> int:
+    """Count the names that a row would supply if it were the header."""
+    headings = {fold(str(cell)) for cell in header}
+    return sum(fold(name) in headings for name in names)
+
+
+def locate(names: Sequence[str], header: Sequence[object], hint: str = "") -> dict[str, int]:
+    """Give each name's position in the header. An exact match beats one in another case."""
+    headings = [tidy(str(cell)) for cell in header]
+    owners: dict[int, str] = {}
+    for name in names:
+        position = _position(name, headings, hint)
+        if owners.setdefault(position, name) != name:
+            raise BksensError(
+                f"{owners[position]!r} and {name!r} are the same column of the file. "
+                "Spell it one way, and use it once in the model."
+            )
+    return {name: position for position, name in owners.items()}
+
+
+def _position(name: str, headings: list[str], hint: str) -> int:
+    found = [at for at, heading in enumerate(headings) if heading == tidy(name)]
+    found = found or [at for at, heading in enumerate(headings) if fold(heading) == fold(name)]
+    if not found:
+        advice = suggestion(name, filter(None, headings))
+        if "," in name and count_matches(name.split(","), headings):
+            advice = "Separate column names with spaces, not commas."
+        raise BksensError(f"The file has no column {name!r}. {advice}{hint}")
+    if len(found) > 1:
+        spellings = {headings[at] for at in found}
+        remedy = "Type one exactly." if len(spellings) > 1 else "Rename all but one in the file."
+        raise BksensError(
+            f"The name {name!r} fits columns {quoted(at + 1 for at in found)} "
+            f"({quoted(headings[at] for at in found)}). {remedy}"
+        )
+    return found[0]
