@@ -1,5 +1,6 @@
 """How much hidden confounding would overturn a Baron-Kenny mediation result."""
 
+from bksens import datasets
 from bksens._version import __version__
 from bksens.errors import (
     BksensError,
@@ -8,12 +9,21 @@ from bksens.errors import (
     InferenceWarning,
     UnboundedWarning,
 )
+from bksens.linear import LinearOVB, LinearOVBResults, partial_r
+from bksens.model import BaronKenny
+from bksens.results import MediationResults
 
 __all__ = [
+    "BaronKenny",
     "BksensError",
     "BksensWarning",
     "DataWarning",
     "InferenceWarning",
+    "LinearOVB",
+    "LinearOVBResults",
+    "MediationResults",
     "UnboundedWarning",
     "__version__",
+    "datasets",
+    "partial_r",
 ]

@@ -4,5 +4,6 @@ MAX_MEDIATORS = 200
 MAX_COVARIATE_COLUMNS = 5_000
 MAX_DRAWS = 1_000_000
 MAX_SETTINGS = 100_000
+MAX_MARGINAL_CONFOUNDERS = 10
 # Numbers held for the replicates of one fit: draws x (mediators + 2)².
 MAX_REPLICATE_CELLS = 250_000_000

@@ -1,0 +1,262 @@
+"""Bounds for one confounder that is a multiple of an observed covariate's strength."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bksens.analyses import bounds, covariates, tables
+from bksens.analyses.covariates import STRENGTH_COLUMNS, Chosen
+from bksens.analyses.settings import MULTIPLE, Settings, argument, broadcast, one_of
+from bksens.analyses.study import Study
+from bksens.core.benchmark import Yardstick
+from bksens.core.effect import Effect, sign_of
+from bksens.core.goal import ESTIMATE, Goal
+from bksens.core.linalg import Array, Positions, dot
+from bksens.core.paths import Paths, Weights
+from bksens.core.robustness import first_crossings
+from bksens.core.worst_case import lowest_t
+from bksens.errors import UnboundedWarning, warn
+from bksens.progress import progress_bar
+
+_MULTIPLES = ("k_a", "k_m", "k_y")
+# Covariates are taken a few at a time, since each holds a matrix for every replicate.
+_CHUNK_CELLS, _CHUNK_COVARIATES = 1 << 23, 32
+
+
+@dataclass(frozen=True)
+class _Cases:
+    """Some covariates, each with every setting: one case to a row, covariate by covariate."""
+
+    study: Study
+    chosen: Chosen
+    per_covariate: int
+    estimated: bool
+    alpha: float
+
+    @cached_property
+    def covariate(self) -> Positions:
+        return np.repeat(np.arange(len(self.chosen)), self.per_covariate)
+
+    @cached_property
+    def sample(self) -> Yardstick:
+        return covariates.in_sample(self.study, self.chosen).take(self.covariate)
+
+    @cached_property
+    def replicates(self) -> list[tuple[Paths, Yardstick]]:
+        own, found = self.study.paths, []
+        terms = [columns for _, columns in self.chosen]
+        for moments, loadings in self.study.fit.replicates.with_loadings(terms):
+            paths = own if moments is own.moments else Paths.of(moments)
+            found.append((paths, Yardstick.of(paths, loadings)))
+        return found
+
+    def labels(self) -> tables.Columns:
+        return {"covariate": np.array([label for label, _ in self.chosen], object)[self.covariate]}
+
+    def each(self, values: Array) -> Array:
+        """The settings' values, repeated for every covariate."""
+        return np.concatenate([values] * len(self.chosen))
+
+    def limits(
+        self,
+        weights: Weights,
+        effect: Effect,
+        sign: float,
+        rows: Positions,
+        multiples: Array,
+        worst: Array | None = None,
+    ) -> Array:
+        """Lower limits of ``sign × effect``. ``worst`` has the worst points, if known."""
+        reference, region = self.study.fit.reference, self.sample.take(rows).times(multiples)
+        if not self.estimated:
+            return region.lowest(effect.times(sign), Goal(reference.critical(self.alpha))).value
+        if worst is None:
+            worst = region.lowest(effect.times(sign), ESTIMATE).point
+        limits, tail = np.full(len(rows), -np.inf), reference.tail(self.alpha)
+        for i in np.flatnonzero(~region.unbounded(effect)):
+            paths, yardstick = self.replicates[self.covariate[rows[i]]]
+            regions, coefficients = yardstick.times(multiples[i]), paths.coefficients(weights)
+            limits[i] = regions.replicate_limit(effect, coefficients, sign, worst[i], tail)
+        return limits
+
+
+def _cases(
+    study: Study, chosen: Chosen, settings: Settings, strength: str, alpha: float
+) -> Iterator[_Cases]:
+    estimated = one_of("strength", strength, ("estimated", "fixed")) == "estimated"
+    study.fit.reference.critical(alpha)
+    cells = 1000 * study.fit.prepared.basis.n_targets**2
+    size = int(np.clip(_CHUNK_CELLS // cells, 1, _CHUNK_COVARIATES))
+    with progress_bar("Benchmarks", study.fit.progress) as advance:
+        for start in range(0, len(chosen), size):
+            part = chosen[start : start + size]
+            yield _Cases(study, part, settings.count, estimated, alpha)
+            advance(len(part) / len(chosen))
+
+
+def _joined(parts: list[dict[str, tables.Columns]], listed: bool) -> pd.DataFrame:
+    rows = {
+        label: {name: np.concatenate([part[label][name] for part in parts]) for name in columns}
+        for label, columns in parts[0].items()
+    }
+    return tables.by_effect(rows, len(next(iter(rows.values()))["covariate"]), listed)
+
+
+def benchmark(
+    study: Study,
+    j: Any,
+    k: Any,
+    given: Mapping[str, Any],
+    strength: str,
+    effects: Any,
+    alpha: float,
+    grid: bool,
+    quiet: bool = False,
+) -> pd.DataFrame:
+    """``quiet`` leaves unbounded rows to a caller that shows them itself."""
+    selection = study.select(effects)
+    chosen, several = covariates.choose(study.fit.prepared, j)
+    if study.randomized and given["k_a"] is None:
+        given = {**given, "k_a": 0.0}
+    sources = [name if given[name] is not None else "k" for name in _MULTIPLES]
+    values = {"k": k, **given}
+    settings = broadcast({n: argument(n, values[n], MULTIPLE) for n in sources}, grid)
+    parts = []
+    for cases in _cases(study, chosen, settings, strength, alpha):
+        multiples = cases.each(settings.stacked(*sources))
+        largest = multiples.max(axis=1, keepdims=True)
+        shown = cases.labels() | dict(zip(_MULTIPLES, multiples.T, strict=True))
+        shown |= {"k": cases.each(settings.values["k"])} if "k" in sources else {}
+        shown |= dict(zip(STRENGTH_COLUMNS, cases.sample.strengths.T, strict=True))
+        k_max = cases.sample.largest_multiple(multiples / np.where(largest > 0, largest, 1.0))
+        parts.append(
+            {
+                label: shown
+                | _bound(cases, selection.weights[label], effect, multiples)
+                | {"k_max": k_max}
+                for label, effect in selection
+            }
+        )
+    table = _joined(parts, several or settings.listed)
+    if not quiet:
+        _report_misfits(table)
+    return selection.noted(table)
+
+
+def _bound(cases: _Cases, weights: Weights, effect: Effect, multiples: Array) -> tables.Columns:
+    region, rows = cases.sample.times(multiples), np.arange(len(multiples))
+    sign = sign_of(effect.observed)
+    worst = {side: region.lowest(effect.times(side), ESTIMATE) for side in (1.0, -1.0)}
+    limits = {
+        side: side * cases.limits(weights, effect, side, rows, multiples, optimum.point)
+        for side, optimum in worst.items()
+    }
+    point = np.where(np.isinf(worst[sign].value)[:, None], region.farthest(), worst[sign].point)
+    found = region.correlations(point[:, None])[:, 0]
+    columns = {
+        "rho_a": found[:, 0] ** 2,
+        "rho_m": dot(found[:, 1:-1], found[:, 1:-1]),
+        "rho_y": found[:, -1] ** 2,
+        "observed": np.full(len(rows), effect.observed),
+        "worst_estimate": sign * worst[sign].value,
+    }
+    if not cases.estimated:
+        columns["worst_t"] = sign * lowest_t(region, effect.times(sign), worst[sign], "auto").value
+    return columns | {"ci_lower": limits[1.0], "ci_upper": limits[-1.0]}
+
+
+def _report_misfits(table: pd.DataFrame) -> None:
+    too_large = table[table[list(_MULTIPLES)].max(axis=1) >= table["k_max"]]
+    capped = table[table["k_y"] * table["r2_y"] > 1 - table["r2_y"]]
+    if len(too_large):
+        row = too_large.iloc[0]
+        unbounded = np.isinf(too_large["worst_estimate"]).any()
+        warn(
+            f"A confounder {max(row[list(_MULTIPLES)]):g} times as strong as {row['covariate']!r} "
+            f"can fix the exposure or a mediator exactly, so "
+            f"{'the bias is unbounded' if unbounded else 'the search stops there'}. The largest "
+            f"multiple that fits is just under {row['k_max']:.4g}; the column k_max has it for "
+            f"every row.",
+            UnboundedWarning,
+        )
+    elif len(capped):
+        row = capped.iloc[0]
+        warn(
+            f"k_y={row['k_y']:g} times {row['covariate']!r} is more than the outcome has left to "
+            f"explain: the largest multiple that fits is {1 / row['r2_y'] - 1:.4g}. The bound "
+            f"covers the confounders that can exist, up to a partial R² of 1 with the outcome.",
+            UnboundedWarning,
+        )
+
+
+def breakdown(
+    study: Study,
+    j: Any,
+    q: Any,
+    null: Any,
+    randomized: bool | None,
+    strength: str,
+    effects: Any,
+    alpha: float,
+) -> pd.DataFrame:
+    selection = study.select(effects)
+    chosen, several = covariates.choose(study.fit.prepared, j)
+    settings = broadcast(bounds.target(q, null), grid=False)
+    proportions = np.array([not study.is_randomized(randomized), 1.0, 1.0])
+    parts = []
+    for cases in _cases(study, chosen, settings, strength, alpha):
+        shown = cases.labels() | {name: cases.each(v) for name, v in settings.values.items()}
+        part = {}
+        for label, effect in selection:
+            nulls = cases.each(bounds.nulls(settings, effect))
+            part[label] = shown | {"observed": np.full(len(nulls), effect.observed)}
+            part[label] |= _breakdown(cases, selection.weights[label], effect, nulls, proportions)
+        parts.append(part)
+    return selection.noted(_joined(parts, several or settings.listed))
+
+
+def _breakdown(
+    cases: _Cases, weights: Weights, effect: Effect, nulls: Array, proportions: Array
+) -> tables.Columns:
+    found = np.zeros((2, len(nulls)))
+    for sign in (1.0, -1.0):
+        rows = np.flatnonzero(sign * (effect.observed - nulls) > 0)
+        if len(rows):
+            found[:, rows] = _crossings(cases, weights, effect, sign, rows, nulls, proportions)
+    return {"k_estimate": found[0], "k_ci": found.min(axis=0)}
+
+
+def _crossings(
+    cases: _Cases,
+    weights: Weights,
+    effect: Effect,
+    sign: float,
+    rows: Positions,
+    nulls: Array,
+    proportions: Array,
+) -> tuple[Array, Array]:
+    """The least multiples at which the worst estimate and the limit fall to the nulls."""
+
+    def gap(values: Array, which: Positions) -> Array:
+        return (sign * values - nulls[which]) / (effect.observed - nulls[which])
+
+    def estimate_gap(k: Array, some: Positions) -> Array:
+        region = cases.sample.take(rows[some]).times(np.outer(k, proportions))
+        return gap(region.lowest(effect.times(sign), ESTIMATE).value, rows[some])
+
+    def limit_gap(k: Array, some: Positions) -> Array:
+        multiples = np.outer(k, proportions)
+        return gap(cases.limits(weights, effect, sign, rows[some], multiples), rows[some])
+
+    # The probes end where every strength has reached 1, and more can change nothing.
+    strengths = cases.sample.strengths[rows] * proportions
+    strongest = np.maximum(strengths.max(axis=1, keepdims=True), 1e-14)
+    weakest = np.where(strengths > 0, strengths, strongest).min(axis=1, keepdims=True)
+    probes = np.hstack([np.array([0.0, 0.1, 0.4, 1.0]) / strongest, 1 / weakest])
+    return first_crossings(estimate_gap, probes), first_crossings(limit_gap, probes)

@@ -1,0 +1,85 @@
+"""Warnings for the samples in which a fit's intervals cannot be taken at their word."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bksens.errors import InferenceWarning, warn
+from bksens.inference.bootstrap import Bootstrap
+
+if TYPE_CHECKING:
+    from bksens.analyses.fitting import Fit
+
+FEW_CLUSTERS = 30
+FEW_ROWS, FEW_ROWS_PER_COLUMN = 30, 2.5
+SMALL_LEVEL = 20
+LOST_DRAWS = 0.01
+
+
+def check(fit: Fit) -> None:
+    for message in messages(fit):
+        warn(message, InferenceWarning)
+
+
+def messages(fit: Fit) -> list[str]:
+    found = (caution(fit) for caution in (_clusters, _levels, _rows, _lost_draws, _lone_strata))
+    return [message for message in found if message]
+
+
+def _clusters(fit: Fit) -> str | None:
+    if fit.groups is None or fit.groups.size >= FEW_CLUSTERS:
+        return None
+    return (
+        f"There are only {fit.groups.size} clusters in {fit.groups.name!r}. With fewer than "
+        f"{FEW_CLUSTERS}, intervals tend to be too narrow. Read them as optimistic."
+    )
+
+
+def _levels(fit: Fit) -> str | None:
+    nobs = fit.prepared.basis.nobs
+    small = [each for each in fit.prepared.absorb if nobs < SMALL_LEVEL * each.size]
+    if fit.groups is not None or not small:
+        return None
+    return (
+        f"The absorbed levels of {small[0].name!r} are small ({nobs / small[0].size:.1f} rows on "
+        f"average), and the standard errors treat rows as independent. Pass "
+        f"groups={small[0].name!r} to cluster on them."
+    )
+
+
+def _rows(fit: Fit) -> str | None:
+    basis = fit.prepared.basis
+    n_columns = basis.width - len(fit.prepared.names.outcomes)
+    if fit.cov_type != "bootstrap" or basis.nobs >= max(FEW_ROWS, FEW_ROWS_PER_COLUMN * n_columns):
+        return None
+    return (
+        f"The sample is small for the bootstrap: {basis.nobs} rows for {n_columns} coefficients. "
+        f"Its standard errors can be far off. Compare cov_type='nonrobust' with use_t=True."
+    )
+
+
+def _lost_draws(fit: Fit) -> str | None:
+    if not isinstance(fit.replicates, Bootstrap):
+        return None
+    lost = ~fit.replicates.usable
+    if lost.mean() <= LOST_DRAWS:
+        return None
+    return (
+        f"{lost.sum()} of {len(lost)} bootstrap draws were left out, because the exposure or a "
+        f"mediator did not vary in them. Few rows or clusters carry the estimates, so the standard "
+        f"errors may be too small. If one arm is rare, pass the exposure as strata=."
+    )
+
+
+def _lone_strata(fit: Fit) -> str | None:
+    if fit.strata is None or not isinstance(fit.replicates, Bootstrap):
+        return None
+    lone = int((np.diff(fit.replicates.units.strata) == 1).sum())
+    if not lone:
+        return None
+    return (
+        f"{lone} of the {fit.strata.size} strata of {fit.strata.name!r} have one row or cluster, "
+        f"which adds nothing to the standard errors. Merge each with a similar stratum."
+    )

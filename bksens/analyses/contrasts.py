@@ -1,0 +1,107 @@
+"""The arguments of the analyses of one regression."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bksens.analyses import stated, tables
+from bksens.analyses.effects import labelled
+from bksens.analyses.fitting import Fit
+from bksens.analyses.settings import CORRELATION, NUMBER, broadcast, numbers, vector
+from bksens.core.effect import Effect
+from bksens.core.linalg import Array, polar_rotation
+from bksens.core.regression import stated_phi
+from bksens.design.values import Names
+from bksens.errors import BksensError, suggestion
+from bksens.inference import basis
+
+
+def coefficient_names(names: Names) -> list[str]:
+    if len(names.outcomes) == 1:
+        return list(names.exposures)
+    return [f"{y} ~ {a}" for y in names.outcomes for a in names.exposures]
+
+
+def parse(contrast: Any, names: Names) -> dict[str, Array]:
+    """Each label with its (outcomes, exposures) matrix of weights."""
+    known, shape = coefficient_names(names), (len(names.outcomes), len(names.exposures))
+    if isinstance(contrast, Mapping) and all(isinstance(w, Real) for w in contrast.values()):
+        contrast = {"contrast": contrast}
+    if isinstance(contrast, Mapping):
+        return {str(label): _matrix(each, known, shape) for label, each in contrast.items()}
+    if contrast is None or isinstance(contrast, str):
+        contrast = known if contrast is None else [contrast]
+    if isinstance(contrast, list | tuple) and all(isinstance(each, str) for each in contrast):
+        return {name: _matrix(name, known, shape) for name in labelled("contrast", contrast)}
+    return {"contrast": _matrix(contrast, known, shape)}
+
+
+def _matrix(contrast: Any, known: list[str], shape: tuple[int, int]) -> Array:
+    if isinstance(contrast, str | Mapping):
+        weights = np.zeros(len(known))
+        for name, weight in labelled("contrast", {"contrast": contrast})["contrast"].items():
+            if name not in known:
+                raise BksensError(f"contrast: no coefficient {name!r}. {suggestion(name, known)}")
+            weights[known.index(name)] = weight
+        weights = weights.reshape(shape)
+    elif isinstance(contrast, tuple) and len(contrast) == 2 and any(map(np.ndim, contrast)):
+        weights = np.outer(*(numbers("contrast", side, NUMBER) for side in contrast))
+    else:
+        weights = numbers("contrast", contrast, NUMBER)
+        weights = weights.reshape(shape) if weights.shape == (len(known),) else weights
+    if weights.shape != shape or not weights.any():
+        raise BksensError(
+            f"contrast needs weights, not all 0, for {shape[0]} outcome(s) by {shape[1]} "
+            f"exposure(s). Give them by name, as {{{known[0]!r}: 1}}."
+        )
+    return weights
+
+
+def sensitivity(
+    fit: Fit,
+    effects: list[tuple[str, Effect]],
+    r_a: Any,
+    r_y: Any,
+    cov_u: Any,
+    alpha: float,
+    grid: bool,
+) -> pd.DataFrame:
+    names = fit.prepared.names
+    cov = np.eye(1) if cov_u is None else stated.checked_cov_u(cov_u)
+    shape = () if cov_u is None else (len(cov),)
+    arguments = {
+        "r_a": vector("r_a", r_a, CORRELATION, names.exposures, shape),
+        "r_y": vector("r_y", r_y, CORRELATION, names.outcomes, shape),
+    }
+    settings = broadcast(arguments, grid)
+    on_a, on_y = (v.reshape(settings.count, -1, len(cov)) for v in settings.values.values())
+    shown = tables.spread("r_a", settings.values["r_a"])
+    shown |= tables.spread("r_y", settings.values["r_y"])
+    shown["rho_a"] = stated.strength("r_a", on_a, "exposures")
+    shown["rho_y"] = stated.strength("r_y", on_y, "outcomes")
+    phi = np.stack([stated_phi(*each, cov) for each in zip(on_a, on_y, strict=True)])
+    rows = {
+        label: shown | stated.adjusted(effect, phi, fit.reference, alpha)
+        for label, effect in effects
+    }
+    return tables.by_effect(rows, settings.count, settings.listed)
+
+
+def whitened(name: str, block: pd.DataFrame, controls: pd.DataFrame) -> Array:
+    """The block's residuals on the controls, whitened by the symmetric root."""
+    size, n_controls = block.shape[1], controls.shape[1]
+    matrix = np.hstack([controls.to_numpy(float).reshape(len(block), -1), block.to_numpy(float)])
+    found = basis.of_rows(matrix, size, None)
+    for redundant in found.redundant:
+        if redundant.column >= n_controls:
+            raise BksensError(
+                f"{name}: the column {block.columns[redundant.column - n_controls]!r} is constant, "
+                f"or collinear with the other columns or with those given. Remove it."
+            )
+    assert found.rows is not None
+    return found.rows[:, -size:] @ polar_rotation(found.target_factor[None])[0].T

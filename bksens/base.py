@@ -1,0 +1,129 @@
+"""What every model shares: the facts of its design, and `fit`."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from typing import Any, Generic, TypeVar
+
+from bksens.analyses import fitting
+from bksens.analyses.prepare import Prepared
+from bksens.design.values import Design, RowCounts
+
+Results = TypeVar("Results")
+
+
+class Model(ABC, Generic[Results]):
+    """A checked design that is ready to fit."""
+
+    _prepared: Prepared
+
+    @abstractmethod
+    def _results(self, fit: fitting.Fit) -> Results: ...
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._prepared.basis.nobs
+
+    @property
+    def rows(self) -> RowCounts:
+        """How many rows were given, and how many were left out for each reason."""
+        design = self._prepared.design
+        return design.rows if isinstance(design, Design) else RowCounts(design.nobs)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula that the model was built from, if any."""
+        design = self._prepared.design
+        return design.formula if isinstance(design, Design) else None
+
+    @property
+    def covariate_names(self) -> list[str]:
+        """The covariate terms in the order written, without the constant and any dropped."""
+        return list(self._prepared.terms)
+
+    @property
+    def covariate_columns(self) -> list[str]:
+        """The columns of those terms. A factor has one for each level but the first."""
+        columns = self._prepared.names.columns
+        return [columns[c] for term in self._prepared.terms.values() for c in term]
+
+    @property
+    def dropped_covariates(self) -> list[str]:
+        """The covariate columns dropped as constant or collinear."""
+        return list(self._prepared.dropped)
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the outcome, for statsmodels' tables."""
+        return ", ".join(self._prepared.names.outcomes)
+
+    def fit(
+        self,
+        cov_type: str | None = None,
+        *,
+        n_boot: int = 1000,
+        rng: Any = None,
+        groups: Any = None,
+        strata: Any = None,
+        resamples: Iterable[Any] | None = None,
+        use_t: bool | None = None,
+        progress: bool | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+    ) -> Results:
+        """Estimate the effects and their sampling error.
+
+        Parameters
+        ----------
+        cov_type : {"bootstrap", "HC0", "HC1", "cluster", "nonrobust"}, optional
+            The bootstrap by default, or "nonrobust" from a covariance matrix. The last four use
+            the delta method, with statsmodels' small-sample factors.
+        n_boot : int
+            The number of draws. A delta-method fit uses them for benchmarks alone.
+        rng : int or numpy.random.Generator, optional
+            The source of the draws. The same value gives the same numbers.
+        groups : str or array_like, optional
+            Clusters, as a column name or a value for each row of the data.
+        strata : str or array_like, optional
+            Strata, within which the bootstrap draws rows or clusters.
+        resamples : iterable of arrays, optional
+            Draws of your own, as positions among the rows used. They replace ``n_boot`` and
+            ``rng``; ``groups`` and ``strata`` then only say how they were drawn.
+        use_t : bool, optional
+            Use the t distribution in every test and interval. By default, only with ``groups``,
+            where it has one degree of freedom fewer than there are clusters.
+        progress : bool, optional
+            Show progress bars, here and in later analyses. By default they appear after two
+            seconds, in a terminal or a notebook.
+        cov_kwds : dict, optional
+            ``{"groups": ...}``, as in statsmodels.
+
+        Returns
+        -------
+        MediationResults or LinearOVBResults
+
+        Examples
+        --------
+        >>> iron.model.fit("HC1").bse.round(3).tolist()
+        [0.188, 0.073, 0.181]
+        """
+        fit = fitting.fit(
+            self._prepared,
+            cov_type,
+            n_boot=n_boot,
+            rng=rng,
+            groups=groups,
+            strata=strata,
+            resamples=resamples,
+            use_t=use_t,
+            progress=progress,
+            cov_kwds=cov_kwds,
+        )
+        if fit.prepared is self._prepared:
+            return self._results(fit)
+        # Missing groups or strata left out more rows, which must not change this model.
+        narrower = copy.copy(self)
+        narrower._prepared = fit.prepared
+        return narrower._results(fit)

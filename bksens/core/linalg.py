@@ -1,0 +1,93 @@
+"""Small linear algebra on stacks of matrices, accurate when the variables' scales differ."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Positions = NDArray[np.intp]
+
+# Past this ratio of row lengths, a plain SVD blurs the short rows.
+_GRADED = 1e3
+
+
+def norm(vectors: Array) -> Array:
+    """Lengths along the last axis."""
+    return np.sqrt(dot(vectors, vectors))
+
+
+def dot(first: Array, second: Array) -> Array:
+    """Inner products along the last axis."""
+    return np.einsum("...i,...i->...", first, second)
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    """Matrix times vector, for stacks of both."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def outer(vectors: Array) -> Array:
+    """Each vector's outer product with itself."""
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def transpose(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)
+
+
+def unit(vectors: Array) -> Array:
+    """Scale to length 1. A zero vector has no direction, so it takes the first axis."""
+    lengths = norm(vectors)[..., None]
+    scaled = vectors / np.where(lengths > 0, lengths, 1.0)
+    scaled[..., :1] += lengths == 0
+    return scaled
+
+
+def with_one(vectors: Array) -> Array:
+    """Put a 1 in front of each vector."""
+    return np.concatenate([np.ones((*vectors.shape[:-1], 1)), vectors], axis=-1)
+
+
+def solve_lower(lower: Array, right: Array) -> Array:
+    """Forward substitution: ``lower`` is (..., k, k) and ``right`` is (..., k, m)."""
+    solution = np.empty(np.broadcast_shapes(lower.shape[:-2], right.shape[:-2]) + right.shape[-2:])
+    for i in range(lower.shape[-1]):
+        known = np.einsum("...j,...jm->...m", lower[..., i, :i], solution[..., :i, :])
+        solution[..., i, :] = (right[..., i, :] - known) / lower[..., i, i, None]
+    return solution
+
+
+def orthogonal_part(matrices: Array) -> Array:
+    """The nearest matrix with orthonormal rows or columns."""
+    left, _, right = np.linalg.svd(matrices, full_matrices=False)
+    return left @ right
+
+
+def polar_rotation(lower: Array) -> Array:
+    """The orthogonal Q that makes ``lower @ Q.T`` the symmetric root of ``lower @ lower.T``.
+
+    ``lower`` is (N, k, k), triangular with a positive diagonal.
+    """
+    size = lower.shape[-1]
+    if size == 1:
+        return np.ones_like(lower)
+    if size == 2:
+        cos, sin = unit(np.stack([lower[:, 0, 0] + lower[:, 1, 1], lower[:, 1, 0]], axis=-1)).T
+        return np.stack([cos, -sin, sin, cos], axis=-1).reshape(-1, 2, 2)
+    lengths = norm(lower[0])
+    if lengths.max() < _GRADED * lengths.min():
+        return orthogonal_part(lower)
+
+    from scipy.linalg.lapack import dgejsv
+
+    # Jacobi's method keeps its relative accuracy whatever the scales of the columns.
+    factors = (dgejsv(matrix.T, joba=0, jobr=0, jobp=0) for matrix in lower)
+    return np.stack([right @ left.T for _, left, right, *_ in factors])
+
+
+def symmetric_root(matrix: Array) -> Array:
+    """The symmetric root of one positive definite matrix."""
+    lower = np.linalg.cholesky(matrix)
+    return lower @ polar_rotation(lower[None])[0].T

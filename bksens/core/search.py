@@ -1,0 +1,140 @@
+"""Local search from many starts over a product of unit balls, for problems with no exact step.
+
+scipy's optimisers take one start at a time, and their overhead would be nearly all of the cost.
+This is BFGS with every start of every problem in one array.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from bksens.core.linalg import Array, Positions, apply, dot, norm, outer
+
+# Maps (M, P, d) points, and the problem that each of the M rows belongs to, to (M, P) values.
+Objective = Callable[[Array, Positions], Array]
+
+_STEP_LENGTHS = np.array([4.0, 2.0, 1.0, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5])
+_DIFFERENCE = 1e-6
+_MAX_STEPS = 400
+_HEAT_STEPS, _FINALISTS = 12, 4
+_POOL, _POOL_STARTS = 96, 4
+_BLOCK_CELLS = 1 << 21
+
+
+class Balls:
+    """A product of unit balls, and a smooth map onto it that leaves the search unconstrained."""
+
+    def __init__(self, sizes: Sequence[int]) -> None:
+        self._membership = np.repeat(np.eye(len(sizes)), sizes, axis=0)
+
+    def radii(self, points: Array) -> Array:
+        """For each coordinate, the distance of the point from the centre of that ball."""
+        flat = points.reshape(-1, points.shape[-1])
+        return (np.sqrt(flat**2 @ self._membership) @ self._membership.T).reshape(points.shape)
+
+    def fold(self, angles: Array) -> Array:
+        flat = angles.reshape(-1, angles.shape[-1])
+        radii = np.sqrt(flat**2 @ self._membership) + 1e-300
+        return (flat * ((np.sin(radii) / radii) @ self._membership.T)).reshape(angles.shape)
+
+    def unfold(self, points: Array) -> Array:
+        """Angles a little inside the surface, where the slope across it is not zero."""
+        radii = np.maximum(self.radii(points), 1e-300)
+        return points * np.arcsin(np.minimum(radii, 0.98)) / radii
+
+    def scatter(self, count: int) -> Array:
+        """Fixed, well spread points: two thirds on the surfaces, the rest inside."""
+        rng = np.random.default_rng(0)
+        points = rng.standard_normal((count, len(self._membership)))
+        shrink = rng.uniform(size=(count // 3, self._membership.shape[1])) @ self._membership.T
+        points /= self.radii(points)
+        points[: count // 3] *= shrink
+        return points
+
+
+def minimise(objective: Objective, sizes: Sequence[int], starts: Array) -> tuple[Array, Array]:
+    """The least value found for each problem, and its point. ``starts`` is (N, S, d).
+
+    The best of a fixed scatter of points join the starts, and no result is worse than a start.
+    """
+    balls = Balls(sizes)
+    count, given, dimension = starts.shape
+    problems = np.arange(count)
+
+    def evaluate(points: Array, rows: Positions) -> Array:
+        step = max(1, _BLOCK_CELLS // points[0].size)
+        blocks = (slice(start, start + step) for start in range(0, len(rows), step))
+        return np.concatenate([objective(points[block], rows[block]) for block in blocks])
+
+    pool = np.broadcast_to(balls.scatter(_POOL), (count, _POOL, dimension))
+    best = np.argsort(evaluate(pool, problems), axis=1)[:, :_POOL_STARTS]
+    starts = np.concatenate([starts, pool[problems[:, None], best]], axis=1)
+    angles = _descend(
+        lambda angles, rows: evaluate(balls.fold(angles), rows),
+        balls.unfold(starts).reshape(-1, dimension),
+        given + _POOL_STARTS,
+    )
+    candidates = np.concatenate([starts, balls.fold(angles).reshape(starts.shape)], axis=1)
+    values = evaluate(candidates, problems)
+    winner = values.argmin(axis=1)
+    return values[problems, winner], candidates[problems, winner]
+
+
+def _descend(objective: Objective, angles: Array, per_problem: int) -> Array:
+    """Run BFGS from each row of ``angles``. After a heat, each problem keeps its best few."""
+    count, dimension = angles.shape
+    identity = np.eye(dimension)
+    offsets = _DIFFERENCE * np.concatenate([identity, -identity])
+
+    def slope_at(rows: Positions) -> Array:
+        values = objective(angles[rows, None] + offsets, rows // per_problem)
+        with np.errstate(invalid="ignore"):
+            slope = (values[:, :dimension] - values[:, dimension:]) / (2 * _DIFFERENCE)
+        return np.where(np.isfinite(slope), slope, 0.0)
+
+    rows = np.arange(count)
+    values = objective(angles[:, None], rows // per_problem)[:, 0]
+    slope = slope_at(rows)
+    inverse = np.zeros((count, dimension, dimension))
+    fresh = np.ones(count, bool)
+    for iteration in range(_MAX_STEPS):
+        inverse[fresh] = identity * (0.3 / (norm(slope[fresh]) + 1e-150))[:, None, None]
+        direction = -apply(inverse, slope)
+        direction /= np.maximum(norm(direction), 1.0)[:, None]
+        moves = _STEP_LENGTHS[:, None] * direction[:, None]
+        trials = objective(angles[rows, None] + moves, rows // per_problem)
+        choice = np.arange(len(rows)), trials.argmin(axis=1)
+        with np.errstate(invalid="ignore"):
+            gained = values[rows] - trials[choice] > 1e-14 * np.abs(values[rows])
+        move = moves[choice] * gained[:, None]
+        angles[rows] += move
+        values[rows[gained]] = trials[choice][gained]
+
+        # A start that stalls gets one more try, straight downhill.
+        going = gained | ~fresh
+        if iteration == _HEAT_STEPS:
+            ranks = values.reshape(-1, per_problem).argsort(axis=1).argsort(axis=1)
+            going &= ranks.ravel()[rows] < _FINALISTS
+        if not going.any():
+            break
+        rows, move, old_slope = rows[going], move[going], slope[going]
+        slope = slope_at(rows)
+        inverse = _update(inverse[going], move, slope - old_slope, fresh[going])
+        fresh = ~gained[going]
+    return angles
+
+
+def _update(inverse: Array, move: Array, change: Array, fresh: Array) -> Array:
+    """The BFGS update of the inverse Hessians, skipped where the curvature is not positive."""
+    curvature = dot(move, change)
+    usable = curvature > 1e-10 * norm(move) * norm(change)
+    first = usable & fresh
+    size = curvature[first] / dot(change[first], change[first])
+    inverse[first] = np.eye(move.shape[1]) * size[:, None, None]
+    weight = (usable / np.where(usable, curvature, 1.0))[:, None]
+    bent = apply(inverse, change) * weight
+    cross = move[:, :, None] * bent[:, None, :]
+    stretch = (1 + dot(change, bent))[:, None] * weight
+    return inverse + stretch[..., None] * outer(move) - cross - cross.swapaxes(1, 2)

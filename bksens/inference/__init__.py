@@ -1,0 +1,1 @@
+"""From arrays to moments and their replicates: the bootstrap, the sandwich and normal theory."""

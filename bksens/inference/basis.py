@@ -1,0 +1,163 @@
+"""Orthonormalise a design once, and find the columns that add nothing to those before them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bksens.core.linalg import Array, Positions, norm
+
+_BLOCK_ROWS = 2048
+# A column is redundant when less than this share of its spread is its own.
+_OWN_SHARE = 1e-10
+# Demeaning and square roots of a covariance matrix leave more noise than that.
+_OWN_SHARE_DEMEANED, _OWN_SHARE_COVARIANCE = 1e-8, 1e-6
+_ROUNDING = 16 * np.finfo(float).eps
+
+
+@dataclass(frozen=True)
+class Redundant:
+    """A column that is constant, or a combination of the earlier columns ``made_of``."""
+
+    column: int
+    made_of: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The constant and the W − 1 columns kept, in orthonormal coordinates.
+
+    Attributes
+    ----------
+    rows
+        (n, W) with ``rows.T @ rows / n`` the identity, or None without rows. Each row carries the
+        root of its weight, so the first column is those roots.
+    factor
+        (W, W) lower triangular. The centred, weighted columns are ``rows @ factor.T``.
+    kept
+        (W − 1,) positions in the design. The targets come last.
+    """
+
+    rows: Array | None
+    factor: Array
+    kept: Positions
+    redundant: tuple[Redundant, ...]
+    n_targets: int
+    nobs: int
+
+    @property
+    def width(self) -> int:
+        return len(self.factor)
+
+    @property
+    def target_factor(self) -> Array:
+        """The Cholesky factor of the targets' covariance given the covariates."""
+        return self.factor[-self.n_targets :, -self.n_targets :]
+
+    def own_directions(self, columns: Sequence[int]) -> Array:
+        """(W − k, q) orthonormal: the part of these covariates that the others do not explain."""
+        from scipy.linalg import solve_triangular
+
+        split = self.width - self.n_targets
+        picks = np.zeros((split, len(columns)))
+        picks[1 + np.searchsorted(self.kept, columns), np.arange(len(columns))] = 1.0
+        return np.linalg.qr(solve_triangular(self.factor[:split, :split], picks, lower=True))[0]
+
+
+def of_rows(
+    matrix: Array, n_targets: int, weights: Array | None, demeaned: Array | None = None
+) -> Basis:
+    """The basis of an (n, ·) design, or of its ``demeaned`` version. Weights have mean 1."""
+    from scipy.linalg import lapack, solve_triangular
+
+    nobs = len(matrix)
+    used = matrix if demeaned is None else demeaned
+    means = used.mean(axis=0) if weights is None else weights @ used / nobs
+    step = max(_BLOCK_ROWS, 8 * matrix.shape[1])
+    blocks = [slice(start, start + step) for start in range(0, nobs, step)]
+
+    def centred(block: slice) -> Array:
+        part = np.empty((len(used[block]), used.shape[1] + 1), order="F")
+        part[:, 0] = 1.0
+        np.subtract(used[block], means, out=part[:, 1:])
+        if weights is not None:
+            part *= np.sqrt(weights[block, None])
+        return part
+
+    def triangle(part: Array) -> Array:
+        packed = lapack.dgeqrt(min(*part.shape, 32), part, overwrite_a=True)[0]
+        return np.triu(packed[: part.shape[1]])
+
+    # Householder QR block by block stays in the cache, and is as accurate as in one piece.
+    root = triangle(np.vstack([triangle(centred(block)) for block in blocks])) / np.sqrt(nobs)
+    if demeaned is None:
+        spreads, offsets, share = norm(root.T)[1:], means, _OWN_SHARE
+    else:
+        spreads, offsets, share = matrix.std(axis=0), matrix.mean(axis=0), _OWN_SHARE_DEMEANED
+    noise = _ROUNDING * np.hypot(spreads, offsets)
+    kept, factor, redundant = _select(root, share * spreads, noise)
+
+    whiten = np.zeros((matrix.shape[1] + 1, len(factor)))
+    whiten[np.r_[0, kept + 1]] = solve_triangular(factor, np.eye(len(factor)), lower=True).T
+    rows = np.empty((nobs, len(factor)))
+    for block in blocks:
+        np.matmul(centred(block), whiten, out=rows[block])
+    # An ill-conditioned design needs a second pass to be orthonormal to rounding error.
+    gram = rows.T @ rows / nobs
+    if np.abs(gram - np.eye(len(gram))).max() > 1e-13:
+        correction = np.linalg.cholesky(gram)
+        factor, whiten = factor @ correction, np.linalg.inv(correction).T
+        for block in blocks:
+            rows[block] = rows[block] @ whiten
+    rows.flags.writeable = False
+    return Basis(rows, factor, kept, redundant, n_targets, nobs)
+
+
+def of_covariance(cov: Array, n_targets: int, nobs: int) -> Basis:
+    """The basis of a positive semidefinite covariance matrix."""
+    spreads = np.sqrt(np.diag(cov))
+    units = np.where(spreads > 0, spreads, 1.0)
+    values, vectors = np.linalg.eigh(cov / np.outer(units, units))
+    root = np.eye(len(cov) + 1)
+    root[1:, 1:] = np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * spreads
+    kept, factor, redundant = _select(root, _OWN_SHARE_COVARIANCE * spreads, 1e-7 * spreads)
+    return Basis(None, factor, kept, redundant, n_targets, nobs)
+
+
+def _select(
+    root: Array, floor: Array, noise: Array
+) -> tuple[Positions, Array, tuple[Redundant, ...]]:
+    """Gram-Schmidt in the order written, so that of two twins the later one goes.
+
+    ``root`` has the inner products of the constant and the columns. A column stays if its own part
+    is above its ``floor``, and above the ``noise`` that it and the columns it leans on carry.
+    """
+    width = root.shape[1]
+    axes = np.zeros((width, len(root)))
+    factor, inverse = np.zeros((2, width, width))
+    floor, noise, spreads = np.r_[0.0, floor], np.r_[0.0, noise], norm(root.T)
+    kept: list[int] = []
+    redundant = []
+    for column in range(width):
+        rank, own = len(kept), root[:, column].copy()
+        known = np.zeros(rank)
+        for _ in range(2):
+            overlap = axes[:rank] @ own
+            own -= overlap @ axes[:rank]
+            known += overlap
+        length = np.sqrt(own @ own)
+        slopes = known @ inverse[:rank, :rank]
+        threshold = max(floor[column], noise[column] + np.abs(slopes) @ noise[kept])
+        if length <= threshold:
+            leaned_on = np.abs(slopes) * spreads[kept] > max(1e-6 * spreads[column], threshold)
+            made_of = tuple(int(other) - 1 for other in np.array(kept)[leaned_on] if other)
+            redundant.append(Redundant(column - 1, made_of))
+            continue
+        axes[rank] = own / length
+        factor[rank, :rank], factor[rank, rank] = known, length
+        inverse[rank, :rank], inverse[rank, rank] = -slopes / length, 1 / length
+        kept.append(column)
+    rank = len(kept)
+    return np.array(kept[1:], dtype=np.intp) - 1, factor[:rank, :rank].copy(), tuple(redundant)

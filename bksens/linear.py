@@ -1,0 +1,308 @@
+"""Omitted-variable bias in one regression, with any number of outcomes and exposures."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from bksens import design
+from bksens.analyses import bounds, contrasts
+from bksens.analyses.fitting import Fit
+from bksens.analyses.prepare import prepare
+from bksens.base import Model
+from bksens.core.effect import Effect
+from bksens.core.goal import Solver
+from bksens.core.regression import BiasBall, Slopes, slopes_of
+from bksens.design.values import Design
+from bksens.estimates import Estimates
+
+
+class LinearOVBResults(Estimates):
+    """The exposures' coefficients in one regression, and their sensitivity to confounding.
+
+    With one outcome, a coefficient has its exposure's name. With several it is ``"y1 ~ a1"``.
+
+    Notes
+    -----
+    The analyses give a row for each coefficient, or for each ``contrast``, which is one of:
+
+    - a name or a list of names;
+    - weights by name, ``{"a1": 1, "a2": -1}``, or several of those under labels;
+    - a tuple ``(v, w)`` of weights on the outcomes and on the exposures;
+    - a matrix of weights, outcomes by exposures.
+
+    The bounds hold for any number of confounders. The columns and the other arguments are those
+    of `MediationResults`.
+
+    Examples
+    --------
+    In the examples, ``ovb`` is this result:
+
+    >>> from bksens import LinearOVB, datasets
+    >>> ovb = LinearOVB.from_formula(
+    ...     "gradesq34 + wii_total ~ anemic + male", datasets.load_chong(), exposure="anemic"
+    ... ).fit("HC1")
+    >>> ovb.params.index.tolist()
+    ['gradesq34 ~ anemic', 'wii_total ~ anemic']
+    """
+
+    _model: LinearOVB
+    _slopes: Slopes
+
+    def __init__(self, model: LinearOVB, fit: Fit) -> None:
+        n_exposures = len(fit.prepared.names.exposures)
+        slopes = Slopes.of(fit.replicates.moments, n_exposures)
+        statistic = partial(slopes_of, n_exposures=n_exposures)
+        super().__init__(fit, model.exog_names, statistic, _model=model, _slopes=slopes)
+
+    @property
+    def model(self) -> LinearOVB:
+        """The model, on the rows that this fit used."""
+        return self._model
+
+    def _effects(self, contrast: Any) -> list[tuple[str, Effect]]:
+        matrices = contrasts.parse(contrast, self._fit.prepared.names)
+        return [(label, self._slopes.coefficients(m).effect()) for label, m in matrices.items()]
+
+    def _region(self, limits: Any) -> BiasBall:
+        return BiasBall(limits, self._slopes.gamma.shape[1:])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The coefficients with their inference and robustness values.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As `MediationResults.summary_frame`.
+
+        Examples
+        --------
+        >>> ovb.summary_frame().shape
+        (2, 8)
+        """
+        values = self.robustness_value(alpha=alpha)
+        return self._inference(alpha).join(values[["rv_estimate", "rv_ci"]])
+
+    def sensitivity(
+        self,
+        *,
+        r_a: Any = None,
+        r_y: Any = None,
+        cov_u: Any = None,
+        contrast: Any = None,
+        alpha: float = 0.05,
+        grid: bool = False,
+    ) -> pd.DataFrame:
+        """The coefficients after adjusting for a confounder that you state.
+
+        Parameters
+        ----------
+        r_a, r_y : vector or a list of those
+            Its `partial_r` with the exposures given the covariates, and with the outcomes given
+            both. For a single variable, that is its partial correlation.
+        cov_u : array_like, optional
+            The q × q covariance of q confounders. The vectors then have a column for each.
+        contrast, alpha, grid
+            See `LinearOVBResults`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As `MediationResults.sensitivity`.
+
+        Examples
+        --------
+        >>> table = ovb.sensitivity(r_a=0.2, r_y=[-0.1, -0.1])
+        >>> bool((table["adjusted"] > table["observed"]).all())
+        True
+        """
+        effects = self._effects(contrast)
+        return contrasts.sensitivity(self._fit, effects, r_a, r_y, cov_u, alpha, grid)
+
+    def worst_case(
+        self,
+        rho_a: Any,
+        rho_y: Any,
+        *,
+        contrast: Any = None,
+        alpha: float = 0.05,
+        grid: bool = False,
+        solver: Solver = "auto",
+    ) -> pd.DataFrame:
+        """The most that confounders of bounded strength can do to each coefficient.
+
+        Parameters
+        ----------
+        rho_a, rho_y : float or list
+            Bounds on their partial R² with any blend of the exposures, and of the outcomes.
+        contrast, alpha, grid, solver
+            See `LinearOVBResults`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As `MediationResults.worst_case`.
+
+        Examples
+        --------
+        >>> ovb.worst_case(0.05, 0.05)["global_optimum"].tolist()
+        [True, True]
+        """
+        settings = bounds.bound_settings({"rho_a": rho_a, "rho_y": rho_y}, grid)
+        effects = self._effects(contrast)
+        return bounds.worst_case_table(self._fit, effects, self._region, settings, alpha, solver)
+
+    def robustness_value(
+        self,
+        *,
+        q: Any = 1,
+        null: Any = None,
+        rho_a: Any = None,
+        rho_y: Any = None,
+        contrast: Any = None,
+        alpha: float = 0.05,
+        grid: bool = False,
+        solver: Solver = "auto",
+    ) -> pd.DataFrame:
+        """The least common bound on the two partial R² that overturns each coefficient.
+
+        Parameters
+        ----------
+        q, null, rho_a, rho_y
+            As in `MediationResults.robustness_value`.
+        contrast, alpha, grid, solver
+            See `LinearOVBResults`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As `MediationResults.robustness_value`.
+
+        Examples
+        --------
+        >>> table = ovb.robustness_value()
+        >>> bool((table["rv_ci"] < table["rv_estimate"]).all())
+        True
+        """
+        held, goal = {"rho_a": rho_a, "rho_y": rho_y}, bounds.target(q, null)
+        effects = self._effects(contrast)
+        return bounds.robustness_table(
+            self._fit, effects, self._region, held, goal, alpha, grid, solver
+        )
+
+
+class LinearOVB(Model[LinearOVBResults]):
+    """One regression whose exposures may be confounded. Build it with `from_formula`.
+
+    Examples
+    --------
+    >>> from bksens import LinearOVB, datasets
+    >>> data = datasets.load_chong()
+    >>> LinearOVB.from_formula("gradesq34 ~ anemic + male", data, exposure="anemic").nobs
+    140
+    """
+
+    def __init__(self, built: Design) -> None:
+        if not isinstance(built, Design):
+            raise TypeError("Build a LinearOVB with LinearOVB.from_formula(formula, data, ...).")
+        self._prepared = prepare(built)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        exposure: str | Sequence[str],
+        weights: Any = None,
+        absorb: Any = None,
+        subset: Any = None,
+        missing: Literal["drop", "raise"] = "drop",
+        eval_env: Any = 0,
+    ) -> Self:
+        """Build the model from a formula with one or more outcomes.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y1 + y2 ~ a1 + a2 + x"``.
+        exposure : str or list of str
+            The terms whose coefficients matter. The rest are covariates.
+        data, weights, absorb, subset, missing, eval_env
+            As in `BaronKenny.from_formula`.
+
+        Returns
+        -------
+        LinearOVB
+
+        Examples
+        --------
+        >>> from bksens import LinearOVB, datasets
+        >>> data = datasets.simulate(rng=0)
+        >>> LinearOVB.from_formula("y ~ a + m1 + m2", data, exposure=["m1", "m2"]).exog_names
+        ['m1', 'm2']
+        """
+        built = design.regression_from_formula(
+            formula,
+            data,
+            exposure=exposure,
+            weights=weights,
+            absorb=absorb,
+            subset=subset,
+            missing=missing,
+            env=design.capture_environment(eval_env),
+        )
+        return cls(built)
+
+    def _results(self, fit: Fit) -> LinearOVBResults:
+        return LinearOVBResults(self, fit)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the coefficients that the results hold."""
+        return contrasts.coefficient_names(self._prepared.names)
+
+    def __repr__(self) -> str:
+        return f"<LinearOVB: {self.formula}, nobs={self.nobs}>"
+
+
+def partial_r(y: Any, x: Any, given: Any = None) -> pd.DataFrame:
+    """The matrix partial correlation ``cov(y)^-½ cov(y, x) cov(x)^-½`` of the residuals.
+
+    For two single variables it is their partial correlation. Its largest singular value, squared,
+    is the partial R² that the ``rho_*`` arguments bound.
+
+    Parameters
+    ----------
+    y, x : array_like
+        One or more columns each.
+    given : array_like, optional
+        Columns to regress out of both. The constant always is.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each column of ``y``, and a column for each of ``x``.
+
+    Examples
+    --------
+    >>> from bksens import datasets, partial_r
+    >>> data = datasets.load_chong()
+    >>> partial_r(data[["anemic", "wii_total"]], data["male"], data["age_months"]).shape
+    (2, 1)
+    """
+    first, second, controls = design.blocks(y, x, given)
+    left, right = (
+        contrasts.whitened(name, block, controls) for name, block in (("y", first), ("x", second))
+    )
+    values = np.clip(left.T @ right / len(left), -1.0, 1.0)
+    return pd.DataFrame(values, index=first.columns, columns=second.columns)

@@ -1,0 +1,49 @@
+"""A progress bar for long work, shown only to a person who is watching."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+Advance = Callable[[float], None]
+
+PATIENCE_SECONDS = 2.0
+
+
+def someone_is_watching() -> bool:
+    """Whether standard error is a terminal, or the code runs in a notebook."""
+    ipython = sys.modules.get("IPython")
+    if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
+        return True
+    return bool(getattr(sys.stderr, "isatty", bool)())
+
+
+@contextmanager
+def progress_bar(label: str, show: bool | None) -> Iterator[Advance]:
+    """Yield a function that takes each further share of the work done.
+
+    With ``show=None`` the bar appears once the work has lasted a while, and never in a pipeline.
+    """
+    wanted = someone_is_watching() if show is None else show
+    due = time.monotonic() + (0.0 if show else PATIENCE_SECONDS)
+    bar, done = None, 0.0
+
+    def advance(share: float) -> None:
+        nonlocal bar, done
+        done = min(done + share, 1.0)
+        if bar is not None:
+            bar.update(done - bar.n)
+        elif wanted and time.monotonic() >= due:
+            # The text bar works in notebooks too, with no need for widgets.
+            from tqdm import tqdm
+
+            layout = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left"
+            bar = tqdm(total=1.0, initial=done, desc=label, leave=False, bar_format=layout)
+
+    try:
+        yield advance
+    finally:
+        if bar is not None:
+            bar.close()

@@ -1,0 +1,633 @@
+"""The results of a mediation model, and the analyses that start from them."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Literal
+
+import pandas as pd
+
+from bksens.analyses import (
+    benchmarks,
+    bounds,
+    covariates,
+    joint,
+    marginal,
+    mediation,
+    regressions,
+    stated,
+    witness,
+)
+from bksens.analyses.effects import MAIN_EFFECTS
+from bksens.analyses.fitting import Fit
+from bksens.analyses.settings import is_single, on_exposure
+from bksens.analyses.study import Study
+from bksens.core.bounded import bounded_region
+from bksens.core.goal import Solver
+from bksens.core.paths import Paths, main_effects
+from bksens.estimates import Estimates
+from bksens.reporting import Reporting
+
+if TYPE_CHECKING:
+    from bksens.model import BaronKenny
+
+BOTH = ("direct", "indirect")
+Strength = Literal["estimated", "fixed"]
+
+
+class MediationResults(Estimates, Reporting):
+    """The direct, indirect and total effects, and their sensitivity to hidden confounding.
+
+    `BaronKenny.fit` returns this. It is immutable. It pickles so that it can pass between
+    processes, but a pickle is no storage format: a later release need not read it.
+
+    Notes
+    -----
+    The analyses return plain DataFrames, indexed by ``effect``, or by ``(effect, setting)`` where
+    an argument is a list. They share these arguments:
+
+    effects
+        Names: ``"direct"``, ``"indirect"``, ``"total"``, ``"indirect[m]"`` (through the mediator
+        ``m``), ``"a[m]"`` and ``"b[m]"`` (its two paths). Or labelled combinations, such as
+        ``{"gap": {"direct": 1, "indirect": -1}}``.
+    alpha
+        One minus the confidence level.
+    grid
+        Take every combination of the lists. Otherwise they are paired up.
+    n_confounders
+        1, or None for any number, which is the cautious default. 2 or more give the same as None.
+    solver
+        Where proofs come from: Lagrange ``"multipliers"``, the semidefinite relaxation
+        (``"sdp"``), or the first and then the second (``"auto"``).
+
+    ``r_*`` and ``corr_*`` are partial correlations, ``rho_*`` bounds on partial R², and ``k_*``
+    multiples of a covariate's. The suffix ``a`` is the exposure given the covariates, ``m`` the
+    mediators given those two, and ``y`` the outcome given all three. Only a randomized model may
+    leave out the ``a`` argument, which is then 0.
+
+    Examples
+    --------
+    In the examples, ``iron`` is the result of the iron study:
+
+    >>> from bksens import BaronKenny, datasets
+    >>> iron = BaronKenny.from_formula(
+    ...     "gradesq34 ~ treatment + anemic + wii_total + male + anemic_base_re"
+    ...     " + hh_total_inc_hun + hh_elec_re + hh_elec_miss + hh_mother_edu_re"
+    ...     " + hh_mother_edu_miss + C(class_level)",
+    ...     datasets.load_chong(),
+    ...     exposure="treatment", treated="Physician", control="Placebo",
+    ...     mediators=["anemic", "wii_total"], randomized=True,
+    ... ).fit(rng=0)
+    >>> iron.params.round(3).to_dict()
+    {'direct': 0.221, 'indirect': 0.138, 'total': 0.359}
+    """
+
+    _model: BaronKenny
+    _study: Study
+
+    def __init__(self, model: BaronKenny, fit: Fit) -> None:
+        study = Study(fit, Paths.of(fit.replicates.moments), model.randomized)
+        super().__init__(fit, MAIN_EFFECTS, main_effects, _model=model, _study=study)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name.startswith("_")}
+
+    @property
+    def model(self) -> BaronKenny:
+        """The model, on the rows that this fit used."""
+        return self._model
+
+    @cached_property
+    def outcome_results(self) -> Any:
+        """The outcome regression from statsmodels.
+
+        It has this fit's kind of standard error, or after a bootstrap "HC1" or "cluster".
+        """
+        size = len(self._study.mediators) + 1
+        return regressions.regression(self._fit, "outcome_results", size, size)
+
+    @cached_property
+    def mediator_results(self) -> dict[str, Any]:
+        """Each mediator's regression from statsmodels, by name, fitted like `outcome_results`."""
+        return {
+            name: regressions.regression(self._fit, "mediator_results", 1 + j, 1)
+            for j, name in enumerate(self._study.mediators)
+        }
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The three effects with their inference and robustness values.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate, std_err, t, p_value, ci_lower, ci_upper, rv_estimate, rv_ci``.
+
+        Examples
+        --------
+        >>> iron.summary_frame().loc["direct", ["estimate", "rv_estimate"]].round(3).tolist()
+        [0.221, 0.39]
+        """
+        values = self.robustness_value(effects=MAIN_EFFECTS, alpha=alpha)
+        return self._inference(alpha).join(values[["rv_estimate", "rv_ci"]])
+
+    def paths(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each mediator's two paths and their product.
+
+        With several mediators, a product is the effect through that mediator only if the mediators
+        do not cause one another.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By mediator: ``a`` and ``b`` with their standard errors, then their product
+            ``indirect`` with ``std_err, t, p_value, ci_lower, ci_upper``.
+
+        Examples
+        --------
+        >>> round(float(iron.paths()["indirect"].sum()), 3)
+        0.138
+        """
+        return mediation.paths(self._study, alpha)
+
+    def proportion_mediated(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The indirect effect over the total, with Fieller's interval.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row: ``estimate, ci_lower, ci_upper``.
+
+        Warns
+        -----
+        InferenceWarning
+            If the total is not distinguishable from 0. The interval is then infinite.
+
+        Examples
+        --------
+        >>> iron.proportion_mediated(alpha=0.2)["estimate"].round(3).tolist()
+        [0.385]
+        """
+        cov, critical = self.cov_params().to_numpy(), self._fit.reference.critical(alpha)
+        return mediation.proportion_mediated(self._values[1:, 0], cov[1:, 1:], critical)
+
+    def sensitivity(
+        self,
+        *,
+        r_a: Any = None,
+        r_m: Any = None,
+        r_y: Any = None,
+        corr_m: Any = None,
+        cov_u: Any = None,
+        effects: Any = BOTH,
+        alpha: float = 0.05,
+        grid: bool = False,
+    ) -> pd.DataFrame:
+        """The effects after adjusting for a confounder that you state.
+
+        With no strengths given, it shows a ladder of them, each with the signs least favourable
+        to the effect.
+
+        Parameters
+        ----------
+        r_a, r_y : float or list
+            Its partial correlations with the exposure and the outcome.
+        corr_m : vector, dict or a list of those
+            Its partial correlation with each mediator. With one mediator, a flat list is several
+            settings.
+        r_m : vector or a list of those
+            The whitened form of ``corr_m``, to give in its place. With several mediators, its
+            entries belong to no one mediator and change with their units.
+        cov_u : array_like, optional
+            The q × q covariance of q confounders given the covariates. The other arguments then
+            have shapes (q,), (p, q) and (q,).
+        effects, alpha, grid
+            See `MediationResults`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The settings, the implied ``rho_a, rho_m, rho_y``, and ``observed, adjusted, std_err,
+            t, p_value, ci_lower, ci_upper``.
+
+        Examples
+        --------
+        >>> iron.sensitivity(r_m=[0.5, 0.5], r_y=0.6)["adjusted"].round(3).to_dict()
+        {'direct': 0.288, 'indirect': 0.071}
+        """
+        return stated.sensitivity(self._study, r_a, r_m, r_y, corr_m, cov_u, effects, alpha, grid)
+
+    def _bounds(self, rho_a: Any, rho_m: Any, rho_y: Any) -> dict[str, Any]:
+        rho_a = on_exposure("rho_a", rho_a, self._study.randomized)
+        return {"rho_a": rho_a, "rho_m": rho_m, "rho_y": rho_y}
+
+    def _held(self, randomized: bool | None, rho_a: Any, rho_m: Any, rho_y: Any) -> dict[str, Any]:
+        rho_a = 0.0 if self._study.is_randomized(randomized) and rho_a is None else rho_a
+        return {"rho_a": rho_a, "rho_m": rho_m, "rho_y": rho_y}
+
+    def _regions(self, n_confounders: int | None) -> bounds.RegionOf:
+        size = len(self._study.mediators)
+        return partial(bounded_region, n_mediators=size, single=is_single(n_confounders))
+
+    def worst_case(
+        self,
+        rho_a: Any = None,
+        rho_m: Any = None,
+        rho_y: Any = None,
+        *,
+        n_confounders: int | None = None,
+        effects: Any = BOTH,
+        alpha: float = 0.05,
+        grid: bool = False,
+        solver: Solver = "auto",
+    ) -> pd.DataFrame:
+        """The most that confounders of bounded strength can do to each effect.
+
+        Parameters
+        ----------
+        rho_a, rho_m, rho_y : float or list
+            Bounds on their partial R² with the exposure, the mediators and the outcome.
+        n_confounders, effects, alpha, grid, solver
+            See `MediationResults`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``worst_estimate`` and ``worst_t`` are the worst values, towards and past zero, in the
+            effect's own sign. ``lower`` and ``upper`` bound the estimate, and ``ci_lower`` and
+            ``ci_upper`` enclose every confidence interval. ``global_optimum`` says that a proof of
+            these bounds was checked; a t past zero is attained, but is not part of that claim.
+
+        Examples
+        --------
+        >>> iron.worst_case(0.05, 0.05, 0.05)["worst_estimate"].round(3).to_dict()
+        {'direct': 0.082, 'indirect': 0.083}
+        """
+        chosen, regions = self._study.select(effects), self._regions(n_confounders)
+        settings = bounds.bound_settings(self._bounds(rho_a, rho_m, rho_y), grid)
+        table = bounds.worst_case_table(self._fit, chosen, regions, settings, alpha, solver)
+        return chosen.noted(table)
+
+    def robustness_value(
+        self,
+        *,
+        q: Any = 1,
+        null: Any = None,
+        randomized: bool | None = None,
+        n_confounders: int | None = None,
+        rho_a: Any = None,
+        rho_m: Any = None,
+        rho_y: Any = None,
+        effects: Any = BOTH,
+        alpha: float = 0.05,
+        grid: bool = False,
+        solver: Solver = "auto",
+    ) -> pd.DataFrame:
+        """The least common bound on the partial R² at which confounding overturns each effect.
+
+        Parameters
+        ----------
+        q : float or list
+            The share of the estimate to explain away.
+        null : float or list, optional
+            A value to reach, in place of ``q``.
+        randomized : bool, optional
+            Overrides the model's setting.
+        rho_a, rho_m, rho_y : float or list, optional
+            Bounds to hold fixed while the others grow together.
+        n_confounders, effects, alpha, grid, solver
+            See `MediationResults`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``rv_estimate`` brings the estimate to the null, and ``rv_ci`` makes the interval cover
+            it. Each is 0 where the conclusion already fails, and 1 where no confounder can
+            overturn it. ``global_optimum`` says that a proof of both was checked.
+
+        Examples
+        --------
+        >>> iron.robustness_value()["rv_estimate"].round(3).to_dict()
+        {'direct': 0.39, 'indirect': 0.267}
+        """
+        chosen, regions = self._study.select(effects), self._regions(n_confounders)
+        held, goal = self._held(randomized, rho_a, rho_m, rho_y), bounds.target(q, null)
+        table = bounds.robustness_table(self._fit, chosen, regions, held, goal, alpha, grid, solver)
+        return chosen.noted(table)
+
+    def worst_confounder(
+        self,
+        rho_a: float | None = None,
+        rho_m: float | None = None,
+        rho_y: float | None = None,
+        *,
+        effect: Any = "indirect",
+        n_confounders: int | None = None,
+        rng: Any = None,
+    ) -> pd.DataFrame:
+        """Columns that, added to both regressions, give exactly the worst estimate.
+
+        They do not give its standard error.
+
+        Parameters
+        ----------
+        rho_a, rho_m, rho_y : float
+            As in `worst_case`.
+        effect : str or dict
+            One effect.
+        n_confounders : int, optional
+            See `MediationResults`.
+        rng : int or numpy.random.Generator, optional
+            The source of the confounder's own noise, which does not change the estimate.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``u1``, and ``u2`` where one confounder is not enough, indexed like the rows used.
+
+        Examples
+        --------
+        >>> iron.worst_confounder(0.05, 0.05, 0.05, rng=0).shape
+        (140, 2)
+        """
+        settings = bounds.bound_settings(self._bounds(rho_a, rho_m, rho_y), grid=False)
+        single = is_single(n_confounders)
+        return witness.worst_confounder(self._study, settings, effect, single, rng)
+
+    def reference_r2(self, by: Literal["both", "term", "column"] = "both") -> pd.DataFrame:
+        """Observed partial R² to set beside a robustness value.
+
+        Parameters
+        ----------
+        by : {"both", "term", "column"}
+            Whether a factor counts whole, or each of its dummies alone as in the paper. By
+            default its dummies follow it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``r2_a, r2_m, r2_y`` for each covariate given the others. Then the rows ``y ~ a | m``,
+            ``y ~ m | a`` and ``m ~ a``, each with a value in one column alone.
+
+        Examples
+        --------
+        >>> iron.reference_r2().loc["male"].round(3).tolist()
+        [0.023, 0.044, 0.113]
+        """
+        return covariates.reference_r2(self._study, by)
+
+    def benchmark(
+        self,
+        j: Any = None,
+        k: Any = 1,
+        *,
+        k_a: Any = None,
+        k_m: Any = None,
+        k_y: Any = None,
+        strength: Strength = "estimated",
+        effects: Any = BOTH,
+        alpha: float = 0.05,
+        grid: bool = False,
+    ) -> pd.DataFrame:
+        """The most that one confounder, k times as strong as a covariate, can do to each effect.
+
+        Parameters
+        ----------
+        j : str, int, list or dict, optional
+            A term, one dummy column, or a position in ``model.covariate_names``. A list takes each
+            in turn with every setting, None every term, and ``{"label": [terms]}`` groups.
+        k : float or list
+            The multiple for all three strengths, but 0 for a randomized exposure.
+        k_a, k_m, k_y : float or list, optional
+            Multiples that override ``k``.
+        strength : {"estimated", "fixed"}
+            By default, percentile limits that allow for the covariate's strength being estimated.
+            "fixed" gives the paper's Wald limits, which can be much too narrow, and ``worst_t``.
+        effects, alpha, grid
+            See `MediationResults`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The covariate's strengths ``r2_*``, the worst confounder's ``rho_*``, and ``observed,
+            worst_estimate, ci_lower, ci_upper``. ``k_max`` is the largest multiple that fits, with
+            the three in the proportions given.
+
+        Warns
+        -----
+        UnboundedWarning
+            If a multiple is more than a confounder can have. An unbounded bias shows as infinite.
+
+        Examples
+        --------
+        >>> iron.benchmark("male")["worst_estimate"].round(3).to_dict()
+        {'direct': 0.185, 'indirect': 0.105}
+        """
+        given = {"k_a": k_a, "k_m": k_m, "k_y": k_y}
+        return benchmarks.benchmark(self._study, j, k, given, strength, effects, alpha, grid)
+
+    def benchmark_breakdown(
+        self,
+        j: Any = None,
+        *,
+        q: Any = 1,
+        null: Any = None,
+        randomized: bool | None = None,
+        strength: Strength = "estimated",
+        effects: Any = BOTH,
+        alpha: float = 0.05,
+        grid: bool = False,
+    ) -> pd.DataFrame:
+        """The least multiple of a covariate's strength at which a confounder overturns each effect.
+
+        Parameters
+        ----------
+        j, strength
+            As in `benchmark`.
+        q, null, randomized
+            As in `robustness_value`.
+        effects, alpha, grid
+            See `MediationResults`. Every covariate meets every setting, with or without ``grid``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``k_estimate`` brings the estimate to the null, and ``k_ci`` the confidence limit. Each
+            is 0 where the conclusion already fails, and infinite where no multiple overturns it.
+
+        Examples
+        --------
+        >>> iron.benchmark_breakdown("male")["k_estimate"].round(2).to_dict()
+        {'direct': 5.44, 'indirect': 3.89}
+        """
+        return benchmarks.breakdown(self._study, j, q, null, randomized, strength, effects, alpha)
+
+    def joint_worst_case(
+        self,
+        rho_a: Any = None,
+        rho_m: Any = None,
+        rho_y: Any = None,
+        *,
+        effects: Any = BOTH,
+        null: Any = 0,
+        n_confounders: int | None = None,
+        alpha: float = 0.05,
+        grid: bool = False,
+    ) -> pd.DataFrame:
+        """The least Wald statistic for all the effects being at their nulls together.
+
+        It comes from a search from many starts, which attains it but does not prove it.
+
+        Parameters
+        ----------
+        rho_a, rho_m, rho_y : float or list
+            As in `worst_case`.
+        null : float, vector or dict
+            One value for all the effects, or one for each.
+        effects, n_confounders, alpha, grid
+            See `MediationResults`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each setting, ``statistic, df, p_value``, and the ``critical`` value at ``alpha``.
+            They refer to χ², or with `use_t` to df times F.
+
+        Examples
+        --------
+        >>> iron.joint_worst_case(0.05, 0.05, 0.05)["df"].tolist()
+        [2]
+        """
+        rhos, regions = self._bounds(rho_a, rho_m, rho_y), self._regions(n_confounders)
+        return joint.worst_case(self._study, regions, rhos, effects, null, alpha, grid)
+
+    def joint_robustness_value(
+        self,
+        *,
+        effects: Any = BOTH,
+        null: Any = 0,
+        randomized: bool | None = None,
+        n_confounders: int | None = None,
+        rho_a: Any = None,
+        rho_m: Any = None,
+        rho_y: Any = None,
+        alpha: float = 0.05,
+        grid: bool = False,
+    ) -> pd.DataFrame:
+        """The least strength at which confounding overturns all the effects together.
+
+        Parameters
+        ----------
+        null : float, vector or dict
+            As in `joint_worst_case`.
+        randomized, rho_a, rho_m, rho_y
+            As in `robustness_value`.
+        effects, n_confounders, alpha, grid
+            See `MediationResults`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each setting: ``rv_estimate`` brings every estimate to its null at once, and
+            ``rv_ci`` stops the joint test rejecting.
+
+        Examples
+        --------
+        Randomization fixes the total, so no confounder brings both of its parts to 0:
+
+        >>> iron.joint_robustness_value()["rv_estimate"].tolist()
+        [1.0]
+        """
+        held, regions = self._held(randomized, rho_a, rho_m, rho_y), self._regions(n_confounders)
+        return joint.robustness_value(self._study, regions, held, effects, null, alpha, grid)
+
+    def worst_case_marginal(
+        self,
+        corr_a: Any = None,
+        corr_m: Any = None,
+        corr_y: Any = None,
+        *,
+        n_confounders: int = 1,
+        max_corr_u: Any = 0,
+        effects: Any = BOTH,
+        alpha: float = 0.05,
+        grid: bool = False,
+    ) -> pd.DataFrame:
+        """The worst case under bounds on plain partial correlations, found by search.
+
+        Parameters
+        ----------
+        corr_a, corr_m, corr_y : float or list
+            Bounds on the size of each confounder's partial correlation with the exposure, with
+            each mediator, and with the outcome.
+        n_confounders : int
+            How many there are. Here the bias grows with their number.
+        max_corr_u : float or list
+            A bound on the size of their correlations with each other, given the covariates.
+        effects, alpha, grid
+            See `MediationResults`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``observed, worst_estimate, worst_t``, the ``critical`` size of t at ``alpha``, and
+            ``corr_m_max``, the largest ``corr_m`` that fits.
+
+        Warns
+        -----
+        UnboundedWarning
+            If the bounds do not fit. An unbounded bias shows as infinite.
+
+        Examples
+        --------
+        >>> iron.worst_case_marginal(0.2, 0.2, 0.2)["worst_estimate"].round(3).to_dict()
+        {'direct': 0.102, 'indirect': 0.086}
+        """
+        corr_a = on_exposure("corr_a", corr_a, self._study.randomized)
+        box = {"corr_a": corr_a, "corr_m": corr_m, "corr_y": corr_y, "max_corr_u": max_corr_u}
+        return marginal.worst_case(self._study, box, n_confounders, effects, alpha, grid)
+
+    def error_correlation(
+        self, corr: Any = None, *, effects: Any = BOTH, alpha: float = 0.05, grid: bool = False
+    ) -> pd.DataFrame:
+        """The effects at a given correlation between the two regressions' errors.
+
+        This is the parameter of Imai, Keele and Yamamoto, and of ``medsens`` in R. It is defined
+        for one mediator, and assumes that nothing confounds the exposure.
+
+        Parameters
+        ----------
+        corr : float or list, optional
+            By default −0.9 to 0.9 in steps of 0.1, and the exact value at which each effect is 0.
+        effects, alpha, grid
+            See `MediationResults`. With a single list, ``grid`` changes nothing.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``corr, observed, adjusted, std_err, t, p_value, ci_lower, ci_upper``.
+
+        Examples
+        --------
+        >>> from bksens import BaronKenny, datasets
+        >>> data = datasets.simulate(n_mediators=1, rng=0)
+        >>> res = BaronKenny(data["y"], data["a"], data["m1"], randomized=True).fit("HC1")
+        >>> table = res.error_correlation(effects="indirect")
+        >>> bool(table["adjusted"].abs().min() < 1e-12)
+        True
+        """
+        return stated.error_correlation(self._study, corr, effects, alpha)

@@ -1,0 +1,26 @@
+"""The fitted results that the docstrings' examples refer to, and a backend with no window."""
+
+import os
+
+import pytest
+
+os.environ["MPLBACKEND"] = "Agg"
+
+
+@pytest.fixture(scope="session")
+def example_results():
+    from bksens import LinearOVB, datasets
+    from tests.studies import iron_model
+
+    formula = "gradesq34 + wii_total ~ anemic + male"
+    ovb = LinearOVB.from_formula(formula, datasets.load_chong(), exposure="anemic")
+    return {"iron": iron_model().fit(rng=0), "ovb": ovb.fit("HC1")}
+
+
+@pytest.fixture(autouse=True)
+def _docstring_examples(request):
+    if isinstance(request.node, pytest.DoctestItem):
+        request.getfixturevalue("doctest_namespace").update(
+            request.getfixturevalue("example_results")
+        )
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))

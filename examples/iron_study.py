@@ -1,0 +1,16 @@
+"""Print the sensitivity analysis of the iron study."""
+
+from bksens import BaronKenny, datasets
+
+results = BaronKenny.from_formula(
+    "gradesq34 ~ treatment + anemic + wii_total + male + anemic_base_re + hh_total_inc_hun"
+    " + hh_elec_re + hh_elec_miss + hh_mother_edu_re + hh_mother_edu_miss + C(class_level)",
+    datasets.load_chong(),
+    exposure="treatment",
+    treated="Physician",
+    control="Placebo",
+    mediators=["anemic", "wii_total"],
+    randomized=True,
+).fit(rng=0)
+
+print(results.summary())
