@@ -1,0 +1,23 @@
+"""A user's table and formulas -> checked float arrays with names."""
+
+from bksens.design.arrays import blocks, from_arrays
+from bksens.design.covariance import from_covariance
+from bksens.design.environment import capture_environment
+from bksens.design.formula import from_formula, regression_from_formula
+from bksens.design.source import regroup
+from bksens.design.values import CovarianceDesign, Design, Grouping, Names, RowCounts
+
+__all__ = [
+    "CovarianceDesign",
+    "Design",
+    "Grouping",
+    "Names",
+    "RowCounts",
+    "blocks",
+    "capture_environment",
+    "from_arrays",
+    "from_covariance",
+    "from_formula",
+    "regression_from_formula",
+    "regroup",
+]

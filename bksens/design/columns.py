@@ -1,0 +1,185 @@
+"""One variable in a plain form, whatever type it arrived in."""
+
+from __future__ import annotations
+
+import datetime
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bksens.design.containers import as_series
+from bksens.errors import BksensError, quoted
+
+Kind = Literal["number", "bool", "text", "category", "date"]
+Mask = NDArray[np.bool_]
+Positions = NDArray[np.intp]
+_DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, pd.Period)
+
+
+@dataclass(frozen=True)
+class Column:
+    """Numbers, or codes into ``levels``.
+
+    Attributes
+    ----------
+    values
+        (n,). Numbers keep their own dtype, so that long identifiers stay exact and nothing is
+        copied. They may share memory with the user's data, and are never written to.
+    missing
+        (n,), or None where nothing is missing. ``values`` means nothing where it is true.
+    contrast
+        The coding asked for in ``C()``, if any.
+    """
+
+    name: str
+    kind: Kind
+    values: NDArray[Any]
+    missing: Mask | None = None
+    levels: tuple[Any, ...] = ()
+    ordered: bool = False
+    contrast: Any = None
+
+    def take(self, rows: Positions | None) -> Column:
+        if rows is None:
+            return self
+        missing = None if self.missing is None else _unless_empty(self.missing[rows])
+        return replace(self, values=self.values[rows], missing=missing)
+
+    def floats(self) -> NDArray[np.float64]:
+        """A new array of the numbers, with NaN where they are missing."""
+        numbers = self.values.astype(np.float64)
+        if self.missing is not None:
+            numbers[self.missing] = np.nan
+        return numbers
+
+    def as_factor(self) -> Column:
+        """The column as codes into the levels that occur in it."""
+        present = self.values if self.missing is None else self.values[~self.missing]
+        if self.kind == "number":
+            codes, distinct = pd.factorize(present, sort=True)
+            kind: Kind = "category"
+            levels = tuple(distinct.tolist())
+        else:
+            used = np.bincount(present, minlength=len(self.levels)) > 0
+            if used.all():
+                return self
+            codes, kind = (np.cumsum(used) - 1)[present], self.kind
+            levels = tuple(self.levels[j] for j in np.flatnonzero(used))
+        return replace(self, kind=kind, values=_spread(codes, self.missing), levels=levels)
+
+    def with_levels(self, levels: tuple[Any, ...]) -> Column:
+        """The same factor with its codes following ``levels``, which must include its own."""
+        position = {level: j for j, level in enumerate(levels)}
+        recode = np.array([position[level] for level in self.levels] or [0], dtype=np.intp)
+        return replace(self, values=recode[self.values], levels=levels)
+
+
+def read_column(values: Any, name: str) -> Column:
+    """Read a column. NaN, None, ``pd.NA``, NaT, null and masked entries are all missing."""
+    series = as_series(values, name)
+    dtype = series.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        return read_column(series.sparse.to_dense(), name)
+    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
+        return read_column(series.array.__arrow_array__().to_pandas(), name)
+    if isinstance(dtype, pd.CategoricalDtype):
+        codes, levels = series.array.codes, tuple(dtype.categories.tolist())
+        missing = _unless_empty(codes < 0)
+        return Column(name, "category", codes, missing, levels, bool(dtype.ordered))
+    if dtype.kind == "c":
+        raise BksensError(f"{name!r} holds complex numbers. Give real ones.")
+    if dtype.kind in "fiub":
+        return _read_numbers(series, name)
+    return _read_objects(series, name)
+
+
+def _read_numbers(series: pd.Series, name: str) -> Column:
+    dtype, missing = series.dtype, None
+    if isinstance(dtype, np.dtype):
+        numbers = series.to_numpy()
+    elif dtype.kind == "f":
+        numbers = series.to_numpy(dtype=np.float64, na_value=np.nan)
+    else:
+        missing = _unless_empty(series.isna().to_numpy())
+        filler = False if dtype.kind == "b" else 0
+        numbers = series.fillna(filler).to_numpy(dtype=dtype.numpy_dtype)
+    if dtype.kind == "b":
+        return Column(name, "bool", numbers.astype(np.int8), missing, (False, True))
+    if dtype.kind == "f":
+        missing = _unless_empty(np.isnan(numbers))
+    return Column(name, "number", numbers, missing)
+
+
+def _read_objects(series: pd.Series, name: str) -> Column:
+    """Judge by the distinct values, which for a factor are few."""
+    try:
+        codes, distinct = pd.factorize(series)
+    except (TypeError, NotImplementedError) as error:
+        raise BksensError(
+            f"{name!r} holds lists or other compound cells. Give one number or label for each row."
+        ) from error
+    levels, missing = tuple(distinct.tolist()), _unless_empty(codes < 0)
+    types = set(map(type, levels))
+    if not levels:
+        return Column(name, "number", np.zeros(len(codes)), missing)
+    if types <= {bool, np.bool_}:
+        truth = np.array(levels, dtype=np.int8)[codes]
+        return Column(name, "bool", truth, missing, (False, True))
+    if all(issubclass(kind, _DATES) for kind in types):
+        return in_label_order(Column(name, "date", codes, missing, levels))
+    numbers = _exact_numbers(levels, types)
+    if numbers is not None:
+        numbers = numbers[codes]
+        return Column(name, "number", numbers, _unless_empty((codes < 0) | np.isnan(numbers)))
+    if len(types) > 1:
+        _refuse_twin_labels(name, levels)
+    return in_label_order(Column(name, "text", codes, missing, levels))
+
+
+def _exact_numbers(levels: tuple[Any, ...], types: set[type]) -> NDArray[Any] | None:
+    if not all(issubclass(kind, Real | Decimal | np.bool_) for kind in types):
+        return None
+    whole = all(issubclass(kind, Integral) for kind in types)
+    try:
+        numbers = np.array(levels, dtype=np.int64 if whole else np.float64)
+    except OverflowError:
+        return None
+    # Long identifiers that floats cannot tell apart stay labels.
+    merged = np.abs(numbers).max() >= 2**53 and len(np.unique(numbers)) < len(numbers)
+    return None if merged else numbers
+
+
+def _refuse_twin_labels(name: str, levels: tuple[Any, ...]) -> None:
+    texts = {level for level in levels if isinstance(level, str)}
+    twins = [level for level in levels if not isinstance(level, str) and str(level) in texts]
+    if twins:
+        raise BksensError(
+            f"{name!r} holds {quoted(twins)} both as text and not as text, which would count as "
+            "different values. Convert the column to one type."
+        )
+
+
+def in_label_order(factor: Column) -> Column:
+    """Sort the levels, so that the order of the rows decides nothing."""
+    try:
+        levels = tuple(sorted(factor.levels))
+    except TypeError:
+        levels = tuple(sorted(factor.levels, key=lambda level: (type(level).__name__, str(level))))
+    return factor if levels == factor.levels else factor.with_levels(levels)
+
+
+def _unless_empty(mask: Mask) -> Mask | None:
+    return mask if mask.any() else None
+
+
+def _spread(codes: Positions, missing: Mask | None) -> Positions:
+    if missing is None:
+        return codes
+    spread = np.full(len(missing), -1, dtype=np.intp)
+    spread[~missing] = codes
+    return spread

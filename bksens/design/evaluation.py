@@ -1,0 +1,157 @@
+"""Evaluate a formula's expressions on the rows used."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from patsy import EvalEnvironment, EvalFactor
+
+from bksens.design.binding import Expression, Outside, Use
+from bksens.design.columns import Column, read_column
+from bksens.design.containers import is_sequence, split_columns
+from bksens.design.screening import refuse_misread
+from bksens.errors import BksensError, quoted
+
+# One factor, or one or more numeric columns.
+Value = tuple[Column, ...]
+
+
+def evaluate(
+    expression: Expression, variables: dict[str, Outside], index: pd.Index, env: EvalEnvironment
+) -> Value:
+    """The complete, finite value of an expression. ``variables`` hold just the rows used."""
+    first = next(iter(expression.slots.values()))
+    if first.use == "whole":
+        value = variables[first.variable].columns
+    else:
+        inputs = [column for name in expression.variables for column in variables[name].columns]
+        result = _run(expression, variables, index, env)
+        if hasattr(result, "contrast") and hasattr(result, "levels"):
+            return (_declared_factor(result, expression.name, index, inputs),)
+        value = _read_result(result, expression.name, index)
+    if len(value) == 1:
+        return (replace(value[0], name=expression.name),)
+    labels = [column.name for column in value if column.kind not in ("number", "bool")]
+    if labels or not value:
+        raise BksensError(
+            f"The term {expression.name!r} has several columns, so all must be numeric, which "
+            f"{quoted(labels)} is not. Write each factor as a term of its own."
+        )
+    return tuple(replace(column, kind="number") for column in value)
+
+
+def _run(
+    expression: Expression, variables: dict[str, Outside], index: pd.Index, env: EvalEnvironment
+) -> Any:
+    data = {}
+    for placeholder, slot in expression.slots.items():
+        variable = variables[slot.variable]
+        if slot.use == "number" and variable.columns[0].kind == "text":
+            refuse_misread(variable.columns[0])
+        data[placeholder] = _present(variable, slot.use, index)
+    factor, state = EvalFactor(expression.code), {}  # type: ignore[var-annotated]
+    try:
+        with np.errstate(all="ignore"):  # what is not finite is reported, with the term's name
+            for number in range(factor.memorize_passes_needed(state, env)):
+                factor.memorize_chunk(state, number, data)
+                factor.memorize_finish(state, number)
+            return factor.eval(state, data)
+    except Exception as error:
+        for name in sorted(expression.variables):
+            refuse_misread(variables[name].columns[0])
+        cause = error.__cause__ or error
+        raise BksensError(
+            f"The term {expression.name!r} cannot be evaluated: {type(cause).__name__}: {cause}. "
+            "Mend it, or compute it as a column of the data."
+        ) from cause
+
+
+def _present(variable: Outside, use: Use, index: pd.Index) -> Any:
+    """A copy of a variable for the user's code, which is free to change it."""
+    columns = [_as_array(column, use) for column in variable.columns]
+    if variable.form == "column":
+        return pd.Series(columns[0], index=index, name=variable.columns[0].name, copy=False)
+    if variable.form == "array":
+        return np.column_stack(columns)
+    return pd.DataFrame(dict(zip(variable.labels, columns, strict=True)), index=index)
+
+
+def _as_array(column: Column, use: Use) -> Any:
+    if column.kind == "number" or (column.kind == "bool" and use == "number"):
+        # Arithmetic is done in floats: integers overflow, and True + True is True.
+        whole = column.values.dtype.kind in "iu" and column.missing is None
+        if whole and use in ("factor", "label"):
+            return column.values.astype(np.uint64 if column.values.dtype == np.uint64 else np.int64)
+        return column.floats()
+    if column.kind == "bool" and column.missing is None:
+        return column.values.astype(bool)
+    codes = column.values.astype(np.intp)
+    if column.missing is not None:
+        codes[column.missing] = -1
+    levels = pd.Index(column.levels, tupleize_cols=False)
+    if column.kind == "category" or use == "factor":
+        return pd.Categorical.from_codes(codes, levels, ordered=column.ordered)
+    return levels.array.take(codes, allow_fill=column.missing is not None)
+
+
+def _read_result(result: Any, name: str, index: pd.Index) -> Value:
+    if not is_sequence(result) or len(result) != len(index):
+        raise BksensError(
+            f"The term {name!r} does not give one value for each of the {len(index):,} rows used. "
+            "Pass every column that it needs as an argument, or compute it as a column of the data."
+        )
+    if isinstance(result, pd.Series | pd.DataFrame) and not _in_order(result.index, index):
+        raise BksensError(
+            f"The term {name!r} returns its rows with another index than it was given, so they may "
+            "not match the data. Keep the index, or return an array."
+        )
+    parts = split_columns(result, repr(name), len(index))
+    value = tuple(
+        read_column(part, name if len(parts) == 1 else f"{name}[{j}]")
+        for j, (_, part) in enumerate(parts)
+    )
+    for column in value:
+        _refuse_undefined(column, name, index)
+    return value
+
+
+def _in_order(returned: pd.Index, given: pd.Index) -> bool:
+    """A function that wraps an array in a new Series numbers its rows from 0."""
+    fresh = isinstance(returned, pd.RangeIndex) and returned.equals(pd.RangeIndex(len(given)))
+    return returned.equals(given) or (fresh and not returned.isin(given).all())
+
+
+def _refuse_undefined(column: Column, name: str, index: pd.Index) -> None:
+    undefined = np.isinf(column.values)
+    if column.missing is not None:
+        undefined |= column.missing
+    if undefined.any():
+        raise BksensError(
+            f"The term {name!r} is NaN or infinite in {int(undefined.sum()):,} rows that have data "
+            f"(index {quoted(index[undefined][:3])}), as the log of zero or of a negative number "
+            "is. Change the transform, or leave those rows out with subset=."
+        )
+
+
+def _declared_factor(box: Any, name: str, index: pd.Index, inputs: list[Column]) -> Column:
+    """The value of ``C(data, contrast, levels)``."""
+    value = _read_result(box.data, name, index)
+    if len(value) != 1:
+        raise BksensError(f"The term {name!r} has several columns in C(). Give it one.")
+    factor = replace(value[0].as_factor(), kind="category", contrast=box.contrast)
+    from_integers = all(column.values.dtype.kind != "f" for column in inputs)
+    if from_integers and all(type(x) is float and x.is_integer() for x in factor.levels):
+        factor = replace(factor, levels=tuple(int(level) for level in factor.levels))
+    if box.levels is None:
+        return factor
+    listed = tuple(dict.fromkeys(pd.Index(list(box.levels), dtype=object).tolist()))
+    unlisted = [level for level in factor.levels if level not in listed]
+    if unlisted:
+        raise BksensError(
+            f"The term {name!r} does not list the levels {quoted(unlisted)}, which occur in the "
+            "rows used. List them, or leave those rows out with subset=."
+        )
+    return factor.with_levels(listed).as_factor()

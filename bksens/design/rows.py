@@ -1,0 +1,167 @@
+"""Choose the one set of rows that serves every regression, and count those left out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bksens.design.columns import Column, Mask, Positions, read_column
+from bksens.design.containers import is_sequence
+from bksens.design.grouping import absorbed_columns, make_grouping
+from bksens.design.screening import refuse_infinite, refuse_misread
+from bksens.design.table import Table
+from bksens.design.values import Grouping, RowCounts
+from bksens.errors import BksensError, quoted
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows used. ``positions`` are among those of the data, and None means all of them."""
+
+    positions: Positions | None
+    index: pd.Index
+    counts: RowCounts
+    weights: NDArray[np.float64] | None
+    weights_name: str | None
+    absorb: tuple[Grouping, ...]
+
+
+def choose_rows(
+    table: Table,
+    required: Sequence[Column],
+    *,
+    missing: str,
+    weights: Any = None,
+    absorb: Any = None,
+    subset: Any = None,
+    other_arms: Mask | None = None,
+) -> Sample:
+    """Leave out, in this order, rows outside the subset, in other arms, incomplete or unweighted."""
+    if not isinstance(missing, str) or missing not in ("drop", "raise"):
+        raise BksensError(f"missing must be 'drop' or 'raise', not {missing!r}.")
+    weight = None if weights is None else table.resolve(weights, "weights")
+    effects = absorbed_columns(table, absorb)
+    needed = [*required, *effects, *([] if weight is None else [weight])]
+
+    keep = np.ones(len(table), dtype=bool)
+    outside = _leave_out(keep, None if subset is None else ~_subset_mask(table, subset))
+    in_other_arms = _leave_out(keep, other_arms)
+    gaps = count_missing(needed, keep, missing)
+    incomplete = sum(_leave_out(keep, column.missing) for column in needed)
+    unweighted = _leave_out(keep, None if weight is None else _zero_weights(weight, keep))
+    counts = RowCounts(len(table), outside, in_other_arms, incomplete, unweighted)
+    refuse_no_rows(counts, gaps)
+
+    positions = None if keep.all() else np.flatnonzero(keep)
+    return Sample(
+        positions,
+        table.index if positions is None else table.index[positions],
+        counts,
+        None if weight is None else with_mean_one(weight.take(positions).floats()),
+        None if weight is None else weight.name,
+        tuple(make_grouping(column.take(positions)) for column in effects),
+    )
+
+
+def count_missing(columns: Sequence[Column], among: Mask | None, missing: str) -> str:
+    """Say which columns have missing values, or raise where the user asked for that."""
+    counts = {
+        column.name: int(
+            np.count_nonzero(column.missing if among is None else column.missing & among)
+        )
+        for column in columns
+        if column.missing is not None
+    }
+    gaps = ", ".join(f"{name!r} ({count:,})" for name, count in counts.items() if count)
+    if gaps and missing == "raise":
+        raise BksensError(
+            f"Values are missing in {gaps}. Fill them in, or pass missing='drop' to leave those "
+            "rows out."
+        )
+    return gaps
+
+
+def refuse_no_rows(counts: RowCounts, gaps: str) -> None:
+    reasons = {
+        "outside the subset": counts.outside_subset,
+        "in other arms": counts.other_arms,
+        f"with missing values, in {gaps}": counts.missing,
+        "with zero weight": counts.zero_weight,
+    }
+    left = counts.given - sum(reasons.values())
+    if left < 2:
+        lost = "".join(f" Left out: {count:,} {why}." for why, count in reasons.items() if count)
+        raise BksensError(
+            f"Too few rows: {left} of the {counts.given:,} given can be used.{lost} The model "
+            "needs more complete rows than it has columns."
+        )
+
+
+def with_mean_one(weights: NDArray[np.float64]) -> NDArray[np.float64]:
+    scaled = weights / weights.max()  # first, so that the sum cannot overflow
+    return scaled / scaled.mean()
+
+
+def _leave_out(keep: Mask, unwanted: Mask | None) -> int:
+    if unwanted is None:
+        return 0
+    count = int(np.count_nonzero(keep & unwanted))
+    keep &= ~unwanted
+    return count
+
+
+def _zero_weights(weight: Column, keep: Mask) -> Mask:
+    if weight.kind not in ("number", "bool"):
+        refuse_misread(weight)
+        raise BksensError(
+            f"The weights {weight.name!r} are labels. Convert them with pandas.to_numeric."
+        )
+    used = weight.values[keep]
+    refuse_infinite(weight.name, used)
+    if (used < 0).any():
+        raise BksensError(
+            f"The weights {weight.name!r} are negative in {int((used < 0).sum()):,} rows, down to "
+            f"{used.min():g}. Sampling weights must be positive, or 0 to leave a row out."
+        )
+    return weight.values == 0
+
+
+def _subset_mask(table: Table, subset: Any) -> Mask:
+    if isinstance(subset, set | frozenset):
+        subset = list(subset)
+    if not is_sequence(subset):
+        raise BksensError(
+            f"subset must be a boolean mask, such as data['age'] > 30, or a list of index labels. "
+            f"It is a {type(subset).__name__}."
+        )
+    column = read_column(subset, "subset")
+    if column.kind != "bool":
+        return _labelled_rows(table.index, list(subset))
+    table.check_rows(subset, "subset")
+    return (
+        (column.values == 1) if column.missing is None else (column.values == 1) & ~column.missing
+    )
+
+
+def _labelled_rows(index: pd.Index, labels: list[Any]) -> Mask:
+    if isinstance(index, pd.MultiIndex) and not all(isinstance(label, tuple) for label in labels):
+        index = index.get_level_values(0)
+    wanted = pd.Index(labels, dtype=index.dtype if index.dtype.kind == "M" else None)
+    unknown = wanted[~wanted.isin(index)]
+    if len(unknown):
+        raise BksensError(
+            f"subset has labels that are not in the index of the data: {quoted(unknown)}. Give "
+            "index labels, or a boolean mask."
+        )
+    mask = np.asarray(index.isin(wanted))
+    if wanted.has_duplicates and not index[mask].equals(wanted):
+        raise BksensError(
+            "subset repeats index labels, so it does not say which rows to use. Give a boolean "
+            "mask; for one of 0s and 1s, use .astype(bool)."
+        )
+    return mask

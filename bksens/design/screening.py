@@ -1,0 +1,113 @@
+"""Signs that a column is not what its owner takes it for."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bksens.design.columns import Column
+from bksens.errors import BksensError, DataWarning, quoted, warn
+
+_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
+# Decimal commas, thousands separators, currencies and percentages.
+_DRESSED_NUMBER = re.compile(r"\s*[-+−]?[$€£]?\s?\d[\d.,' ]*\s?[%€]?\s*")
+_DATE = re.compile(r"\s*(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d){1,2})([ T]\d.*)?\s*")
+_MISSING_LABELS = {"", ".", "nan", "n/a", "#n/a", "<na>", "null"}
+_HIGH_CODES = [10**digits - last for digits in range(2, 10) for last in (1, 2, 3)]
+_HIGH_CODES += [int(digit * length) for digit in "678" for length in range(2, 6)]
+_LOW_CODES = [-7, -8, -9, *(-code for code in _HIGH_CODES)]
+
+
+def refuse_misread(column: Column) -> None:
+    """Refuse dates, and text that was meant as numbers: either would become a heap of dummies."""
+    name = column.name
+    if column.kind == "date":
+        raise _date_error(name)
+    if column.kind != "text":
+        return
+    factor = column.as_factor()
+    if len(factor.levels) <= 2:
+        return
+    present = factor.values if factor.missing is None else factor.values[~factor.missing]
+    shares = np.bincount(present) / len(present)
+    texts = [str(level) for level in factor.levels]
+    if shares[[bool(_DATE.fullmatch(text)) for text in texts]].sum() > 0.5:
+        raise _date_error(name)
+    numeric = np.array([bool(_NUMBER.fullmatch(t) or _DRESSED_NUMBER.fullmatch(t)) for t in texts])
+    if shares[numeric].sum() > 0.5 or numeric.mean() > 0.5:
+        raise _text_error(name, [text for text in texts if not _NUMBER.fullmatch(text)])
+
+
+def _date_error(name: str) -> BksensError:
+    return BksensError(
+        f"{name!r} holds dates or times. Convert it to a number, such as the days since a start. "
+        "For one effect for each date, make it a category (C() in a formula) or use absorb=."
+    )
+
+
+def _text_error(name: str, cells: list[str]) -> BksensError:
+    cause = f"because of the cells {quoted(cells)}" if cells else "although every cell is a number"
+    mend = "Mend those cells or make them missing, and convert" if cells else "Convert"
+    return BksensError(
+        f"{name!r} looks numeric but arrived as text, {cause}. {mend} it with pandas.to_numeric. "
+        "If the values are labels, make it a category (C() in a formula)."
+    )
+
+
+def refuse_infinite(name: str, numbers: NDArray[Any]) -> None:
+    count = int(np.isinf(numbers).sum())
+    if count:
+        raise BksensError(
+            f"{name!r} is infinite in {count:,} of the rows used. Mend those values, or make them "
+            "NaN to leave the rows out."
+        )
+
+
+def warn_of_missing_codes(column: Column) -> None:
+    """Warn of values such as -99 or "n/a" that are being used as data."""
+    if column.kind == "text":
+        levels = column.as_factor().levels
+        found = [level for level in levels if str(level).strip().lower() in _MISSING_LABELS]
+    elif column.kind == "number":
+        found = _stray_codes(
+            column.values if column.missing is None else column.values[~column.missing]
+        )
+    else:
+        return
+    if found:
+        what = "far from its other values" if column.kind == "number" else "among its levels"
+        warn(
+            f"{column.name!r} has {quoted(found)} {what}, which looks like a code for a missing "
+            "value. It is used as it stands. If it is such a code, replace it with NaN.",
+            DataWarning,
+        )
+
+
+def _stray_codes(numbers: NDArray[Any]) -> list[int]:
+    if not numbers.size or not (
+        float(numbers.min()) in _LOW_CODES or float(numbers.max()) in _HIGH_CODES
+    ):
+        return []
+    numbers = numbers.astype(np.float64)
+    coded = np.isin(numbers, _LOW_CODES + _HIGH_CODES)
+    rest, codes = numbers[~coded], numbers[coded]
+    if rest.size < 10 or rest.min() == rest.max():
+        return []
+    low, high = rest.min(), rest.max()
+    gaps = np.maximum(low - codes, codes - high) / (high - low)
+    # A negative code needs no distance from amounts that are otherwise never negative.
+    far = (gaps > 1) | ((codes < 0) & (low >= 0) & ((codes < -9) | (np.sum(codes < 0) > 2)))
+    if far.sum() == 1 and not _is_telling_alone(codes[far][0], gaps[far][0], rest):
+        return []
+    return [int(code) for code in np.unique(codes[far])]
+
+
+def _is_telling_alone(code: float, gap: float, rest: NDArray[np.float64]) -> bool:
+    """The largest of heavy-tailed counts can be a 99 by chance, so one value needs more."""
+    if abs(code) < 99 or set(str(int(abs(code)))) != {"9"}:
+        return False
+    whole = bool((rest == np.round(rest)).all())
+    return bool(not whole or (code < 0 <= rest.min()) or gap > 5)

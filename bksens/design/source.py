@@ -1,0 +1,95 @@
+"""Look up clusters and strata after a design is built, and rebuild it where they are missing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from bksens.design.columns import Column, Positions
+from bksens.design.grouping import make_grouping, narrow_grouping
+from bksens.design.matrix import Matrix
+from bksens.design.rows import Sample, count_missing, refuse_no_rows, with_mean_one
+from bksens.design.table import Table
+from bksens.design.values import Design, Grouping, Names
+from bksens.errors import BksensError
+
+
+class Recipe(Protocol):
+    def rebuild(self, design: Design, kept: Positions) -> tuple[Matrix, Names, Recipe]:
+        """Build again on the rows at ``kept``, which are positions among those of ``design``."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a design came from. ``positions`` are its rows in ``table``, or None for all."""
+
+    table: Table
+    positions: Positions | None
+    missing: str
+    recipe: Recipe
+
+
+def make_design(
+    matrix: Matrix, names: Names, sample: Sample, source: Source, formula: str | None = None
+) -> Design:
+    return Design(
+        matrix=matrix,
+        names=names,
+        index=sample.index,
+        rows=sample.counts,
+        weights=sample.weights,
+        weights_name=sample.weights_name,
+        absorb=sample.absorb,
+        formula=formula,
+        source=source,
+    )
+
+
+def regroup(
+    design: Design, *, groups: Any = None, strata: Any = None
+) -> tuple[Design, Grouping | None, Grouping | None]:
+    """The design on the rows that have a cluster and a stratum, with those clusters and strata.
+
+    ``groups`` and ``strata`` are names of columns of the original data, or values for its rows.
+    Where none is missing, the design returned is the one given.
+    """
+    source: Source = design.source
+    columns = {
+        argument: source.table.resolve(given, argument).take(source.positions)
+        for argument, given in (("groups", groups), ("strata", strata))
+        if given is not None
+    }
+    design, kept = _on_complete_rows(design, list(columns.values()))
+    found = {argument: make_grouping(column.take(kept)) for argument, column in columns.items()}
+    if "groups" in found and found["groups"].size < 2:
+        raise BksensError(
+            f"The groups {found['groups'].name!r} put every row used in one cluster, and one "
+            "cluster gives no standard error. Cluster on a finer unit, or leave out groups=."
+        )
+    return design, found.get("groups"), found.get("strata")
+
+
+def _on_complete_rows(design: Design, columns: list[Column]) -> tuple[Design, Positions | None]:
+    source: Source = design.source
+    gaps = count_missing(columns, None, source.missing)
+    if not gaps:
+        return design, None
+    masks = [column.missing for column in columns if column.missing is not None]
+    kept = np.flatnonzero(~np.logical_or.reduce(masks))
+    counts = replace(design.rows, missing=design.rows.missing + len(design.index) - len(kept))
+    refuse_no_rows(counts, gaps)
+    matrix, names, recipe = source.recipe.rebuild(design, kept)
+    positions = kept if source.positions is None else source.positions[kept]
+    narrowed = replace(
+        design,
+        matrix=matrix,
+        names=names,
+        index=design.index[kept],
+        rows=counts,
+        weights=None if design.weights is None else with_mean_one(design.weights[kept]),
+        absorb=tuple(narrow_grouping(grouping, kept) for grouping in design.absorb),
+        source=replace(source, positions=positions, recipe=recipe),
+    )
+    return narrowed, kept
