@@ -19,6 +19,7 @@ from bksens.core.goal import Solver
 from bksens.core.regression import BiasBall, Slopes, slopes_of
 from bksens.design.values import Design
 from bksens.estimates import Estimates
+from bksens.report import Summary, sections
 
 
 class LinearOVBResults(Estimates):
@@ -70,6 +71,27 @@ class LinearOVBResults(Estimates):
 
     def _region(self, limits: Any) -> BiasBall:
         return BiasBall(limits, self._slopes.gamma.shape[1:])
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The model, the coefficients and their robustness values.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        Summary
+            As `MediationResults.summary`.
+
+        Examples
+        --------
+        >>> print(ovb.summary())
+        Linear regression, with its sensitivity to unmeasured confounding
+        ...
+        """
+        return sections.of_regression(self, alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficients with their inference and robustness values.
