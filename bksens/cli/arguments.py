@@ -106,6 +106,7 @@ def _add_inference(group: Any) -> None:
     _one(group, "--cov-type", "KIND", f"{', '.join(kinds)} (default: bootstrap)", choices=kinds)
     _one(group, "--n-boot", "N", "the number of bootstrap draws (default: 1000)", type=_positive)
     _one(group, "--seed", "N", "makes the draws repeatable", type=_whole)
+    group.add_argument("--use-t", action="store_true", help="use t in place of the normal")
 
 
 def _add_reading(group: Any) -> None:

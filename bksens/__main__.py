@@ -1,0 +1,8 @@
+"""Run the command as ``python -m bksens``."""
+
+import sys
+
+from bksens.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

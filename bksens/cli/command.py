@@ -1,0 +1,57 @@
+"""Run the command: the result to standard output, and warnings or one error to standard error."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import suppress
+
+from bksens.cli.analysis import fit
+from bksens.cli.arguments import parse_arguments
+from bksens.cli.loading import load
+from bksens.cli.messages import error_line, warning_lines
+from bksens.cli.output import check_report_path, describe, to_json, write_report
+from bksens.cli.streams import write
+from bksens.errors import BksensError
+
+_FAILED = 2
+_INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run ``bksens`` with these arguments, or those of the process, and return its status."""
+    try:
+        output, notes = _run(parse_arguments(argv))
+        write(sys.stdout, output)
+        for note in notes:
+            _tell(f"warning: {note}")
+    except SystemExit:  # argparse has printed the help or the version.
+        return 0
+    except KeyboardInterrupt:
+        _tell("interrupted")
+        return _INTERRUPTED
+    except Exception as error:
+        _tell(f"error: {error_line(error)}")
+        return _FAILED
+    return 0
+
+
+def _run(arguments: Namespace) -> tuple[str, list[str]]:
+    """Do all the work before printing any of it, so that a failure prints only its error."""
+    if arguments.report is not None:
+        check_report_path(arguments.report, arguments.file)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results = fit(load(arguments), arguments)
+        answer = describe(results, arguments) if arguments.json else str(results.summary())
+        if arguments.report is not None:
+            write_report(results, arguments.report)
+    notes = warning_lines(caught)
+    return answer if isinstance(answer, str) else to_json(answer, notes), notes
+
+
+def _tell(message: str) -> None:
+    with suppress(BksensError):  # There is nowhere left to report a failure of standard error.
+        write(sys.stderr, f"bksens: {message}")
