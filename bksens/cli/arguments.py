@@ -28,7 +28,7 @@ class RowNumbers:
     spans: Sequence[range]
 
     def __contains__(self, number: object) -> bool:
-        return any(number in span for span in self.spans)
+        return bool(self.spans) and any(number in span for span in self.spans)
 
     def as_typed(self) -> list[str]:
         return [f"{span[0]}-{span[-1]}" if span[1:] else str(span[0]) for span in self.spans]

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from bksens.cli.columns.column import Column
 from bksens.cli.table import Cell
-from bksens.errors import BksensError
+from bksens.errors import BksensError, DataWarning, warn
 
 _OTHER_MARK = {".": ",", ",": "."}
 # Typographic minus signs and apostrophes, and full-width digits and marks.
@@ -50,8 +50,8 @@ def _either_way(text: str) -> bool:
     return _EITHER_WAY.fullmatch(_plain(text)) is not None
 
 
-def _marked(column: Column, mark: str) -> list[str]:
-    return [cell for cell in column.present if isinstance(cell, str) and mark in _plain(cell)]
+def _marked(column: Column, mark: str) -> Iterator[str]:
+    return (cell for cell in column.present if isinstance(cell, str) and mark in _plain(cell))
 
 
 def find_decimal_mark(columns: Sequence[Column], separator: str | None) -> str:
@@ -67,14 +67,19 @@ def find_decimal_mark(columns: Sequence[Column], separator: str | None) -> str:
     for column in columns:
         for doubtful in _OTHER_MARK.keys() - {mark}:
             _refuse_unproven_thousands(column, doubtful)
+    if mark == "," and separator in (",", None):  # Where it is rare, and 1,2 may be a list.
+        warn(f"Read the comma as a decimal mark, as in {proofs[',']}.", DataWarning)
     return mark or "."
 
 
 def _proof(columns: Sequence[Column], mark: str) -> str | None:
     """Cite a cell that is a number only with this decimal mark."""
+    other = _OTHER_MARK[mark]
     for column in columns:
         for cell in column.present:
-            if parse(cell, _OTHER_MARK[mark]) is None and parse(cell, mark) is not None:
+            text = _plain(cell) if isinstance(cell, str) else ""
+            telling = mark in text or text.count(other) > 1
+            if telling and parse(cell, other) is None and parse(cell, mark) is not None:
                 return f"{column.cite(cell)} of {column.name!r}"
     return None
 
@@ -82,10 +87,11 @@ def _proof(columns: Sequence[Column], mark: str) -> str | None:
 def _refuse_unproven_thousands(column: Column, sign: str) -> None:
     """Take 1,234 for a thousand only beside the likes of 1,234.5 or 1,234,567 in its column."""
     cells = _marked(column, sign)
-    if cells and all(map(_either_way, cells)):
+    first = next(cells, None)
+    if first and _either_way(first) and all(map(_either_way, cells)):
         mark = _OTHER_MARK[sign]
         raise BksensError(
-            f"Column {column.name!r} has {column.cite(cells[0])}, which could be "
-            f"{parse(cells[0], sign):g} or {parse(cells[0], mark):g}. Pass --decimal '{sign}' "
+            f"Column {column.name!r} has {column.cite(first)}, which could be "
+            f"{parse(first, sign):g} or {parse(first, mark):g}. Pass --decimal '{sign}' "
             f"for the first or --decimal '{mark}' for the second."
         )
