@@ -120,39 +120,39 @@ def _complete_frame(part: Labelled, index: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(matrix, index=index, columns=list(labels), copy=False)
 
 
-def _named_columns(values: Any, argument: str, prefix: str, nobs: int | None) -> Labelled:
+def _columns(values: Any, argument: str, nobs: int | None) -> Labelled:
+    """The (name or None, values) pairs of an argument. Labels 0, 1, 2… count as no names."""
     if isinstance(values, str):
         raise BksensError(
             f"{argument}={values!r} is a name, but values are needed here. Pass the column itself, "
             "or use from_formula."
         )
-    named = []
-    for number, (label, column) in enumerate(split_columns(values, argument, nobs), 1):
-        name = f"{prefix}{number}" if label is None or _is_default(label) else str(label)
+    columns = []
+    for position, (label, column) in enumerate(split_columns(values, argument, nobs)):
+        unnamed = label is None or (pd.api.types.is_integer(label) and label == position)
         if not is_sequence(column) or getattr(column, "ndim", 1) != 1:
             column = as_series(column, argument)
-        named.append((name, column))
-    return named
+        columns.append((None if unnamed else str(label), column))
+    return columns
 
 
-def _is_default(label: Any) -> bool:
-    return pd.api.types.is_integer(label)
+def _named_columns(values: Any, argument: str, prefix: str, nobs: int | None) -> Labelled:
+    numbered = enumerate(_columns(values, argument, nobs), 1)
+    return [(f"{prefix}{j}" if name is None else name, column) for j, (name, column) in numbered]
 
 
 def _one_column(values: Any, argument: str, default: str, nobs: int | None) -> Labelled:
-    # A prefix that no column can have marks the unnamed case.
-    columns = _named_columns(values, argument, "\0", nobs)
+    columns = _columns(values, argument, nobs)
     if len(columns) != 1:
         raise BksensError(f"{argument} must be one column, but has {len(columns)}.")
-    name, column = columns[0]
-    return [(default if name == "\0" + "1" else name, column)]
+    return [(default if name is None else name, column) for name, column in columns]
 
 
 def _rows_of(given: Labelled, weights: Any, absorb: Any) -> Table:
     """Among plain arrays, the weights and fixed effects must still agree on their index."""
     extras = [("weights", weights), ("absorb", absorb)]
-    if isinstance(absorb, list | tuple):
-        extras += [("absorb", item) for item in absorb[:100]]
+    if isinstance(absorb, list | tuple) and len(absorb) != len(given[0][1]):
+        extras += [("absorb", item) for item in absorb]
     indexed = [pair for pair in extras if isinstance(pair[1], pd.Series | pd.DataFrame)]
     return shared_rows([*given, *indexed])
 

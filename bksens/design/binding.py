@@ -3,60 +3,27 @@
 from __future__ import annotations
 
 import ast
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from dataclasses import replace
+from types import ModuleType
+from typing import Any
 
-import pandas as pd
+import numpy as np
 from patsy import EvalEnvironment
 
 from bksens.design.columns import Column, read_column
-from bksens.design.containers import is_sequence, split_columns, table_columns
+from bksens.design.containers import is_sequence, label_of, split_columns, table_columns
 from bksens.design.environment import UNDEFINED, Namespace, look_up
+from bksens.design.expressions import (
+    Expression,
+    Slot,
+    Variable,
+    handles_missing,
+    is_setting,
+    use_of,
+)
 from bksens.design.syntax import Factor, column_name, is_call
 from bksens.design.table import Table
 from bksens.errors import BksensError, suggestion
-
-# What an expression does with a variable, which decides the type that it is given.
-Use = Literal["whole", "factor", "label", "number", "other"]
-_LABEL_METHODS = {"astype", "map", "isin", "replace", "eq", "ne"}
-_HANDLE_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
-_NEVER_COLUMNS = {"levels", "knots", "bins", "labels", "contrast"}
-
-
-@dataclass(frozen=True)
-class Slot:
-    """One place where an expression uses a variable."""
-
-    variable: str
-    use: Use
-    handles_missing: bool
-
-
-@dataclass(frozen=True)
-class Expression:
-    """A factor whose ``code`` has a placeholder in each of its slots."""
-
-    name: str
-    code: str
-    slots: dict[str, Slot]
-
-    @property
-    def variables(self) -> frozenset[str]:
-        return frozenset(slot.variable for slot in self.slots.values())
-
-    @property
-    def needs_complete(self) -> frozenset[str]:
-        """The variables whose missing values the expression does not deal with itself."""
-        return self.variables - {s.variable for s in self.slots.values() if s.handles_missing}
-
-
-@dataclass(frozen=True)
-class Outside:
-    """A copy of a variable from the caller's namespace: a column, an array or a frame."""
-
-    columns: tuple[Column, ...]
-    form: Literal["column", "array", "frame"]
-    labels: tuple[Any, ...] = ()
 
 
 class Binder:
@@ -65,7 +32,7 @@ class Binder:
     def __init__(self, table: Table, env: EvalEnvironment) -> None:
         self.table, self.env = table, env
         self.namespace = Namespace()
-        self.outside: dict[str, Outside] = {}
+        self.outside: dict[str, Variable] = {}
 
     def bind(self, factor: Factor) -> Expression:
         rewriter = _Rewriter(self, factor.code)
@@ -82,15 +49,15 @@ class Binder:
         if name is not None:
             return self._adopt(name, look_up(self.env, name))
         if is_call(node, "Q") and not self._uses_data(node, code):
-            name = self._evaluate(node.args[0])  # type: ignore[attr-defined]
-            return self.table.column(name).name
+            quoted = self._evaluate(node.args[0]) if node.args else None  # type: ignore[attr-defined]
+            return self.table.column(quoted).name if isinstance(quoted, str) else None
         if isinstance(node, ast.Attribute | ast.Subscript) and not self._uses_data(node, code):
             return self._adopt(ast.unparse(node), self._evaluate(node))
         return None
 
     def unknown(self, name: str) -> BksensError:
-        dotted = [known for known in self.table.names if str(known).startswith(name + ".")]
-        remedy = f'Write Q("{dotted[0]}").' if dotted else suggestion(name, self.table.names)
+        joined = [known for known in self.table.names if known.startswith((name + ".", name + "-"))]
+        remedy = f'Write Q("{joined[0]}").' if joined else suggestion(name, self.table.names)
         return BksensError(f"{name!r} in the formula is not a column of the data. {remedy}")
 
     def _no_variable(self, factor: Factor) -> BksensError:
@@ -118,27 +85,40 @@ class Binder:
             return name
         if not is_sequence(value) or len(value) != len(self.table):
             return None
+        self.table.check_rows(value, repr(name))
+        variable = _copy_of(value, name)
+        label = label_of(value)
+        if label in self.table and _same(variable.columns[0], self.table.column(label)):
+            return label  # data.m is m, so that the check on the other terms sees it
         if name in self.table:
             raise BksensError(
                 f'{name!r} in the formula is ambiguous. For the column write Q("{name}").'
             )
-        self.table.check_rows(value, repr(name))
-        parts = split_columns(value, repr(name), len(self.table))
-        is_table = table_columns(value) is not None
-        single = len(parts) == 1 and parts[0][1] is value
-        columns = [
-            read_column(part, name if single else f"{name}[{j}]")
-            for j, (_, part) in enumerate(parts)
-        ]
-        self.outside[name] = Outside(
-            tuple(replace(column, values=column.values.copy()) for column in columns),
-            "column" if single else "frame" if is_table else "array",
-            tuple(label for label, _ in parts),
-        )
+        self.outside[name] = variable
         return name
 
 
+def _copy_of(value: Any, name: str) -> Variable:
+    parts = split_columns(value, repr(name), len(value))
+    single = len(parts) == 1 and parts[0][1] is value
+    columns = [
+        read_column(part, name if single else f"{name}[{j}]") for j, (_, part) in enumerate(parts)
+    ]
+    return Variable(
+        tuple(replace(column, values=column.values.copy()) for column in columns),
+        "column" if single else "array" if table_columns(value) is None else "frame",
+        tuple(label for label, _ in parts),
+    )
+
+
+def _same(one: Column, other: Column) -> bool:
+    same_kind = (one.kind, one.levels) == (other.kind, other.levels)
+    return same_kind and np.array_equal(one.floats(), other.floats(), equal_nan=True)
+
+
 class _Rewriter(ast.NodeTransformer):
+    """Puts a placeholder in the place of each variable of one expression."""
+
     def __init__(self, binder: Binder, code: str) -> None:
         self.binder, self.code = binder, code
         self.slots: dict[str, Slot] = {}
@@ -147,16 +127,14 @@ class _Rewriter(ast.NodeTransformer):
     def visit(self, node: ast.AST) -> ast.AST:
         parent = self.parents[-1] if self.parents else None
         called = isinstance(parent, ast.Call) and parent.func is node
-        setting = any(getattr(above, "arg", None) in _NEVER_COLUMNS for above in self.parents[-1:])
-        if not called and not setting and not self._is_module_prefix(node, parent):
+        name = column_name(node, self.code)
+        setting = name not in self.binder.table and is_setting(node, parent)
+        if not (called or setting or self._is_module(node, parent)):
             variable = self.binder.variable_at(node, self.code)
             if variable is not None:
                 placeholder = f"_variable_{len(self.slots)}"
-                self.slots[placeholder] = Slot(
-                    variable, _use(node, parent), _handles_missing(parent)
-                )
+                self.slots[placeholder] = self._slot(variable, node, parent)
                 return ast.Name(placeholder, ast.Load())
-        name = column_name(node, self.code)
         if name is not None:
             self._keep(node, name, called)
             return node
@@ -165,48 +143,30 @@ class _Rewriter(ast.NodeTransformer):
         self.parents.pop()
         return node
 
-    def _is_module_prefix(self, node: ast.AST, parent: ast.AST | None) -> bool:
+    def _slot(self, variable: str, node: ast.AST, parent: ast.AST | None) -> Slot:
+        use, outside = use_of(node, parent), self.binder.outside.get(variable)
+        if use == "other" and outside is not None and outside.form == "frame":
+            # Which of its columns f(data) reads is unknown, so none of them may drop a row.
+            return Slot(variable, "table", handles_missing=True)
+        return Slot(variable, use, handles_missing(parent))
+
+    def _is_module(self, node: ast.AST, parent: ast.AST | None) -> bool:
         """A column named np does not hide np.log."""
         if not (isinstance(node, ast.Name) and isinstance(parent, ast.Attribute)):
             return False
         value = look_up(self.binder.env, node.id)
-        return isinstance(value, type(pd)) and hasattr(value, parent.attr)
+        return isinstance(value, ModuleType) and hasattr(value, parent.attr)
 
     def _keep(self, node: ast.AST, name: str, called: bool) -> None:
-        identifier = getattr(node, "id", None)
-        value = (
-            UNDEFINED if identifier is None else look_up(self.binder.env, identifier, called=called)
-        )
+        if not isinstance(node, ast.Name):
+            raise self.binder.unknown(name)
+        value = look_up(self.binder.env, node.id, called=called)
         if value is UNDEFINED and called:
-            hint = (
-                f" Did you mean np.{name}?" if hasattr(look_up(self.binder.env, "np"), name) else ""
-            )
+            hint = f" Did you mean np.{name}?" if hasattr(np, name) else ""
             raise BksensError(
                 f"The function {name!r} in the formula is not defined. Define or import it where "
                 f"the model is built, or pass it in eval_env.{hint}"
             )
         if value is UNDEFINED:
             raise self.binder.unknown(name)
-        self.binder.namespace.add(str(identifier), value)
-
-
-def _use(node: ast.AST, parent: ast.AST | None) -> Use:
-    if isinstance(parent, ast.Expression):
-        return "whole"
-    if is_call(parent, "C"):
-        return "factor"
-    if isinstance(parent, ast.Attribute):
-        return "label" if parent.attr in _LABEL_METHODS else "other"
-    if isinstance(parent, ast.Subscript):
-        return "label" if parent.slice is node else "other"
-    if isinstance(parent, ast.BinOp | ast.UnaryOp):
-        return "label" if isinstance(parent.op, ast.BitAnd | ast.BitOr | ast.Invert) else "number"
-    if isinstance(parent, ast.Compare):
-        sides = [getattr(side, "value", None) for side in (parent.left, *parent.comparators)]
-        return "number" if any(type(side) in (int, float) for side in sides) else "label"
-    return "other"
-
-
-def _handles_missing(parent: ast.AST | None) -> bool:
-    function = parent.func if isinstance(parent, ast.Call) else parent
-    return getattr(function, "attr", getattr(function, "id", None)) in _HANDLE_MISSING
+        self.binder.namespace.add(node.id, value)

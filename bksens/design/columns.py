@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import datetime
 from dataclasses import dataclass, replace
+from datetime import date, time, timedelta
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any, Literal
@@ -18,7 +18,7 @@ from bksens.errors import BksensError, quoted
 Kind = Literal["number", "bool", "text", "category", "date"]
 Mask = NDArray[np.bool_]
 Positions = NDArray[np.intp]
-_DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, pd.Period)
+_DATES = (date, time, timedelta, np.datetime64, np.timedelta64, pd.Period)
 
 
 @dataclass(frozen=True)
@@ -111,6 +111,8 @@ def _read_numbers(series: pd.Series, name: str) -> Column:
     if dtype.kind == "b":
         return Column(name, "bool", numbers.astype(np.int8), missing, (False, True))
     if dtype.kind == "f":
+        # pandas cannot hash half or extended precision.
+        numbers = numbers if numbers.itemsize in (4, 8) else numbers.astype(np.float64)
         missing = _unless_empty(np.isnan(numbers))
     return Column(name, "number", numbers, missing)
 

@@ -62,7 +62,8 @@ def split_columns(values: Any, argument: str, nobs: int | None = None) -> Labell
 
 def _split_nested(items: Any, argument: str, nobs: int | None) -> Labelled:
     plain = all(isinstance(item, list | tuple | np.ndarray) for item in items)
-    if not (items and plain and nobs in (None, len(items))):
+    by_rows = len(items) > 1 if nobs is None else len(items) == nobs
+    if not (items and plain and by_rows):
         return [pair for item in items for pair in split_columns(item, argument, len(item))]
     if len({len(row) for row in items}) > 1:
         raise BksensError(f"The rows of {argument} differ in length. Give a rectangular table.")

@@ -68,6 +68,13 @@ class Namespace:
         unpacked = {name: _unpack(name, packed) for name, packed in self._packed.items()}
         return EvalEnvironment([self._values | unpacked])
 
+    def has_user_code(self) -> bool:
+        provided = all(value is _PROVIDED.get(name) for name, value in self._values.items())
+        return not provided or any(packed != "" for packed in self._packed.values())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Namespace:
+        return self
+
     def __getstate__(self) -> dict[str, Any]:
         packed = {name: _pack(name, value) for name, value in self._values.items()}
         return {"_values": {}, "_packed": self._packed | packed}
@@ -93,6 +100,6 @@ def _unpack(name: str, packed: str | bytes | None) -> Any:
             return importlib.import_module(packed) if packed else _PROVIDED[name]
     raise BksensError(
         "Rows with no group or stratum must be left out, which means evaluating the formula again, "
-        f"but {name!r} in it did not survive pickling or copying. Build the model again from the "
+        f"but {name!r} in it did not survive pickling. Build the model again from the "
         "data, or leave those rows out before building it."
     )

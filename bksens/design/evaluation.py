@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment, EvalFactor
 
-from bksens.design.binding import Expression, Outside, Use
 from bksens.design.columns import Column, read_column
 from bksens.design.containers import is_sequence, split_columns
+from bksens.design.expressions import Expression, Use, Variable
 from bksens.design.screening import refuse_misread
 from bksens.errors import BksensError, quoted
 
@@ -20,7 +20,7 @@ Value = tuple[Column, ...]
 
 
 def evaluate(
-    expression: Expression, variables: dict[str, Outside], index: pd.Index, env: EvalEnvironment
+    expression: Expression, variables: dict[str, Variable], index: pd.Index, env: EvalEnvironment
 ) -> Value:
     """The complete, finite value of an expression. ``variables`` hold just the rows used."""
     first = next(iter(expression.slots.values()))
@@ -44,7 +44,7 @@ def evaluate(
 
 
 def _run(
-    expression: Expression, variables: dict[str, Outside], index: pd.Index, env: EvalEnvironment
+    expression: Expression, variables: dict[str, Variable], index: pd.Index, env: EvalEnvironment
 ) -> Any:
     data = {}
     for placeholder, slot in expression.slots.items():
@@ -69,7 +69,7 @@ def _run(
         ) from cause
 
 
-def _present(variable: Outside, use: Use, index: pd.Index) -> Any:
+def _present(variable: Variable, use: Use, index: pd.Index) -> Any:
     """A copy of a variable for the user's code, which is free to change it."""
     columns = [_as_array(column, use) for column in variable.columns]
     if variable.form == "column":

@@ -5,14 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
 
-from bksens.design.binding import Binder, Expression, Outside
+from bksens.design.binding import Binder
 from bksens.design.columns import Column, Mask, Positions
 from bksens.design.contrasts import covariate_blocks, with_reference_first
 from bksens.design.environment import Namespace
 from bksens.design.evaluation import Value, evaluate
+from bksens.design.expressions import Expression, Variable
 from bksens.design.matrix import Matrix, assemble
 from bksens.design.roles import Roles, mediation_roles, refuse_entangled, regression_roles
 from bksens.design.rows import choose_rows
@@ -24,7 +26,7 @@ from bksens.design.targets import Arms, Target, code_target
 from bksens.design.values import Design, Names
 from bksens.errors import BksensError
 
-Variables = dict[str, Outside]
+Variables = dict[str, Variable]
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class FormulaRecipe:
     def read(self, table: Table) -> Variables:
         slots = [slot for e in self.expressions.values() for slot in e.slots.values()]
         return {
-            name: self.outside.get(name) or Outside((table.column(name),), "column")
+            name: self.outside.get(name) or Variable((table.column(name),), "column")
             for name in dict.fromkeys(slot.variable for slot in slots)
         }
 
@@ -61,7 +63,11 @@ class FormulaRecipe:
     def rebuild(self, design: Design, kept: Positions) -> tuple[Matrix, Names, FormulaRecipe]:
         source: Source = design.source
         positions = kept if source.positions is None else source.positions[kept]
-        matrix, names = self.build(_take(self.read(source.table), positions), design.index[kept])
+        variables = self.read(source.table)
+        if self.namespace.has_user_code():
+            again, _ = self.build(_take(variables, source.positions), design.index)
+            _refuse_drift(again, design.matrix)
+        matrix, names = self.build(_take(variables, positions), design.index[kept])
         return matrix, names, self
 
 
@@ -131,14 +137,24 @@ def _design(
     others = _other_arms(recipe, variables)
     sample = choose_rows(table, required, missing=missing, other_arms=others, **row_options)
     variables = _take(variables, sample.positions)
-    for variable in variables.values():
-        for column in variable.columns:
+    for name in filter(needed.__contains__, variables):
+        for column in variables[name].columns:
             refuse_infinite(column.name, column.values)
     matrix, names = recipe.build(variables, sample.index)
     for column in _used_as_they_stand(recipe, variables):
         warn_of_missing_codes(column)
     source = Source(table, sample.positions, missing, recipe)
     return make_design(matrix, names, sample, source, formula)
+
+
+def _refuse_drift(again: Matrix, first: Matrix) -> None:
+    """The user's functions may read variables that have changed since the model was built."""
+    if again.shape != first.shape or not np.allclose(again, first, rtol=1e-12, atol=0):
+        raise BksensError(
+            "Rows with no group or stratum must be left out, which means evaluating the formula "
+            "again, but a function in it now gives other values than it did. Build the model "
+            "again, or leave those rows out before building it."
+        )
 
 
 def _other_arms(recipe: FormulaRecipe, variables: Variables) -> Mask | None:
@@ -158,7 +174,8 @@ def _take(variables: Variables, rows: Positions | None) -> Variables:
 def _used_as_they_stand(recipe: FormulaRecipe, variables: Variables) -> list[Column]:
     """Leave out variables that are only declared as factors or recoded: 99 is a label there."""
     slots = [slot for e in recipe.expressions.values() for slot in e.slots.values()]
-    names = dict.fromkeys(slot.variable for slot in slots if slot.use not in ("factor", "label"))
+    skipped = ("factor", "label", "table")
+    names = dict.fromkeys(slot.variable for slot in slots if slot.use not in skipped)
     return [column for name in names for column in variables[name].columns]
 
 
@@ -169,7 +186,8 @@ def _target(term: Term, values: dict[str, Value], role: str, arms: Arms | None =
             f"The {role} {term.name!r} makes {len(value)} columns, but must be one. Use one "
             "column or one transform of it."
         )
-    return code_target(with_reference_first(value[0]), role, arms)
+    picked = arms is not None and arms.picked
+    return code_target(value[0] if picked else with_reference_first(value[0]), role, arms)
 
 
 def _aliases(roles: Roles, names: Names) -> dict[str, str]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from bksens.design.columns import Column, Positions, in_label_order
 from bksens.design.containers import is_sequence, split_columns
+from bksens.design.screening import warn_of_missing_codes
 from bksens.design.table import Table
 from bksens.design.values import Grouping
 
@@ -16,6 +17,8 @@ from bksens.design.values import Grouping
 def make_grouping(column: Column) -> Grouping:
     """Number the labels of a complete column in their sorted order."""
     factor = column.as_factor()
+    if column.kind == "text":
+        warn_of_missing_codes(factor)
     if column.kind == "category":
         factor = in_label_order(factor)
     codes = np.array(factor.values, dtype=np.intp)
@@ -33,7 +36,7 @@ def absorbed_columns(table: Table, absorb: Any) -> list[Column]:
     items = list(absorb) if _lists_several(table, absorb) else [absorb]
     columns = []
     for item in items:
-        if isinstance(item, str):
+        if isinstance(item, str) or _is_list_of_tuples(item):
             columns.append(table.resolve(item, "absorb"))
             continue
         for label, values in split_columns(item, "absorb", len(table)):
@@ -41,6 +44,11 @@ def absorbed_columns(table: Table, absorb: Any) -> list[Column]:
             unnamed = "absorb" if not columns else f"absorb{len(columns) + 1}"
             columns.append(replace(column, name=label if isinstance(label, str) else unnamed))
     return columns
+
+
+def _is_list_of_tuples(values: Any) -> bool:
+    """``list(zip(state, year))`` labels one set of cells, as it does for ``groups``."""
+    return isinstance(values, list) and bool(values) and isinstance(values[0], tuple)
 
 
 def _lists_several(table: Table, absorb: Any) -> bool:

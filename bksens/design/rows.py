@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from bksens.design.columns import Column, Mask, Positions, read_column
 from bksens.design.containers import is_sequence
 from bksens.design.grouping import absorbed_columns, make_grouping
-from bksens.design.screening import refuse_infinite, refuse_misread
+from bksens.design.screening import refuse_infinite, refuse_misread, warn_of_missing_codes
 from bksens.design.table import Table
 from bksens.design.values import Grouping, RowCounts
 from bksens.errors import BksensError, quoted
@@ -41,7 +42,7 @@ def choose_rows(
     subset: Any = None,
     other_arms: Mask | None = None,
 ) -> Sample:
-    """Leave out, in this order, rows outside the subset, in other arms, incomplete or unweighted."""
+    """Leave out, in order, rows outside the subset, in other arms, incomplete or of no weight."""
     if not isinstance(missing, str) or missing not in ("drop", "raise"):
         raise BksensError(f"missing must be 'drop' or 'raise', not {missing!r}.")
     weight = None if weights is None else table.resolve(weights, "weights")
@@ -58,6 +59,8 @@ def choose_rows(
     refuse_no_rows(counts, gaps)
 
     positions = None if keep.all() else np.flatnonzero(keep)
+    if weight is not None:
+        warn_of_missing_codes(weight.take(positions))
     return Sample(
         positions,
         table.index if positions is None else table.index[positions],
@@ -151,7 +154,10 @@ def _subset_mask(table: Table, subset: Any) -> Mask:
 def _labelled_rows(index: pd.Index, labels: list[Any]) -> Mask:
     if isinstance(index, pd.MultiIndex) and not all(isinstance(label, tuple) for label in labels):
         index = index.get_level_values(0)
-    wanted = pd.Index(labels, dtype=index.dtype if index.dtype.kind == "M" else None)
+    wanted = pd.Index(labels)
+    if index.dtype.kind == "M":
+        with contextlib.suppress(ValueError, TypeError):  # reported as unknown labels
+            wanted = pd.Index(labels, dtype=index.dtype)
     unknown = wanted[~wanted.isin(index)]
     if len(unknown):
         raise BksensError(

@@ -96,18 +96,21 @@ def _stray_codes(numbers: NDArray[Any]) -> list[int]:
     rest, codes = numbers[~coded], numbers[coded]
     if rest.size < 10 or rest.min() == rest.max():
         return []
+    found, counts = np.unique(codes, return_counts=True)
+    pairs = zip(found.tolist(), counts.tolist(), strict=True)
+    return [int(code) for code, count in pairs if _is_stray(code, count, rest)]
+
+
+def _is_stray(code: float, count: int, rest: NDArray[np.float64]) -> bool:
+    """The extreme of heavy-tailed counts can be a 99 by chance, so fewer need to lie further."""
     low, high = rest.min(), rest.max()
-    gaps = np.maximum(low - codes, codes - high) / (high - low)
+    gap = max(low - code, code - high) / (high - low)
+    if abs(code) < 10:
+        return bool(count >= 3 and low >= 0 and gap > 0.5)
     # A negative code needs no distance from amounts that are otherwise never negative.
-    far = (gaps > 1) | ((codes < 0) & (low >= 0) & ((codes < -9) | (np.sum(codes < 0) > 2)))
-    if far.sum() == 1 and not _is_telling_alone(codes[far][0], gaps[far][0], rest):
-        return []
-    return [int(code) for code in np.unique(codes[far])]
-
-
-def _is_telling_alone(code: float, gap: float, rest: NDArray[np.float64]) -> bool:
-    """The largest of heavy-tailed counts can be a 99 by chance, so one value needs more."""
-    if abs(code) < 99 or set(str(int(abs(code)))) != {"9"}:
+    if count >= 2:
+        return bool(gap > 1 or code < 0 <= low)
+    if set(str(int(abs(code)))) != {"9"}:
         return False
-    whole = bool((rest == np.round(rest)).all())
-    return bool(not whole or (code < 0 <= rest.min()) or gap > 5)
+    whole = (rest == np.round(rest)).all()
+    return bool(code < 0 <= low or gap > (5 if whole else 1))

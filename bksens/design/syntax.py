@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,10 +74,11 @@ def read_formula(formula: Any) -> tuple[list[Term], list[Term]]:
 def term_key(text: str) -> frozenset[str] | None:
     """The key of the one term that a text spells, if it does."""
     try:
-        terms = _terms(_describe(text).rhs_termlist)
+        description = _describe(text)
+        terms = _terms(description.rhs_termlist)
     except BksensError:
         return None
-    return terms[0].key if len(terms) == 1 else None
+    return terms[0].key if len(terms) == 1 and not description.lhs_termlist else None
 
 
 def column_name(node: ast.AST, code: str) -> str | None:
@@ -99,6 +101,7 @@ def _describe(formula: str) -> ModelDesc:
     try:
         tree = parse_formula(formula)
         _refuse_lost_powers(tree)
+        tree.args = [_shallow(side) for side in tree.args]
         return ModelDesc.from_formula(tree)
     except BksensError:
         raise
@@ -111,6 +114,33 @@ def _describe(formula: str) -> ModelDesc:
         cause = error.message if isinstance(error, PatsyError) else error
         remedy = "For a power write I(x**2), not x^2." if "^" in formula else _QUOTING
         raise BksensError(f"The formula {formula!r} cannot be read: {cause}. {remedy}") from error
+
+
+def _shallow(side: Any) -> Any:
+    """Regroup a long sum, which patsy would otherwise recurse through one term at a time."""
+    steps = []
+    while side.type in ("+", "-") and len(side.args) == 2:
+        steps.append(side)
+        side = side.args[0]
+    for added, run in itertools.groupby(reversed(steps), _adds_plain_terms):
+        nodes = list(run)
+        if added:
+            nodes[0].args[1] = _balanced_sum([node.args[1] for node in nodes], nodes[0])
+        for node in nodes[:1] if added else nodes:
+            node.args[0], side = side, node
+    return side
+
+
+def _adds_plain_terms(node: Any) -> bool:
+    return node.type == "+" and node.args[1].type in ("PYTHON_EXPR", ":", "*")
+
+
+def _balanced_sum(terms: list[Any], plus: Any) -> Any:
+    if len(terms) == 1:
+        return terms[0]
+    half = len(terms) // 2
+    sides = [_balanced_sum(terms[:half], plus), _balanced_sum(terms[half:], plus)]
+    return type(plus)("+", plus.token, sides, plus.origin)
 
 
 def _refuse_lost_powers(tree: Any) -> None:

@@ -23,7 +23,7 @@ class Table:
     """
 
     def __init__(
-        self, names: list[Any], store: pd.DataFrame | list[Any], index: pd.Index, labelled: bool
+        self, names: list[str], store: pd.DataFrame | list[Any], index: pd.Index, labelled: bool
     ) -> None:
         self.names, self.index, self.labelled = names, index, labelled
         self._store = store
@@ -93,7 +93,7 @@ def read_table(data: Any) -> Table:
     """Take a snapshot that later changes to ``data`` do not reach."""
     if isinstance(data, pd.DataFrame):
         frame = pd.DataFrame(data).copy(deep=not _COPIES_ON_WRITE)
-        return Table(list(frame.columns), frame, frame.index, labelled=True)
+        return Table([str(name) for name in frame.columns], frame, frame.index, labelled=True)
     columns = table_columns(data)
     if not columns:
         lazy = " Call .collect() on it first." if hasattr(data, "collect") else ""
@@ -103,7 +103,7 @@ def read_table(data: Any) -> Table:
         )
     store = [_snapshot(values, str(name)) for name, values in columns]
     rows = shared_rows(columns)
-    return Table([name for name, _ in columns], store, rows.index, rows.labelled)
+    return Table([str(name) for name, _ in columns], store, rows.index, rows.labelled)
 
 
 def shared_rows(columns: Labelled) -> Table:

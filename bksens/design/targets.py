@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bksens.design.columns import Column, Mask
+from bksens.design.containers import is_sequence
 from bksens.design.screening import refuse_misread
 from bksens.errors import BksensError, quoted
 
@@ -26,6 +27,10 @@ class Arms:
 
     treated: Any = None
     control: Any = None
+
+    @property
+    def picked(self) -> bool:
+        return self.treated is not None or self.control is not None
 
     def others(self, exposure: Column) -> Mask | None:
         """The rows in neither arm. A row with no exposure is missing, not in another arm."""
@@ -57,7 +62,7 @@ class Arms:
 
 def code_target(column: Column, role: str, arms: Arms | None = None) -> Target:
     """Code a complete column. ``arms`` is given for the exposure of a mediation model."""
-    if arms is not None and (arms.treated is not None or arms.control is not None):
+    if arms is not None and arms.picked:
         return _code_arms(column.as_factor(), arms)
     if column.kind == "number":
         return _code_numbers(column, role)
@@ -105,7 +110,7 @@ def _indicator(factor: Column, zero: int, one: int) -> Target:
 def _find_level(factor: Column, argument: str, wanted: Any, where: str) -> int | None:
     if wanted is None:
         return None
-    if isinstance(wanted, list | set) or getattr(wanted, "ndim", 0):
+    if isinstance(wanted, set) or (is_sequence(wanted) and not isinstance(wanted, tuple)):
         raise BksensError(
             f"{argument}= takes one level of {factor.name!r}. To pool several, recode the column."
         )
