@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from bksens.results import MediationResults
 
 PARTS = ("direct", "indirect")
+# What one figure can show legibly.
+MOST_COVARIATES, MOST_MEDIATORS = 20, 8
 
 
 @dataclass(frozen=True)

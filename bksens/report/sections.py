@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bksens.analyses.effects import PARALLEL_MEDIATORS
-from bksens.report import facts, sentences
+from bksens.report import answers, facts, sentences
 from bksens.report.answers import Findings, with_inference
 from bksens.report.document import Block, Heading, Paragraph, Table
 from bksens.report.summary import Summary
@@ -119,6 +119,29 @@ def _benchmark(found: Findings, variables: list[str]) -> list[Block]:
     heading = Heading("Benchmark: one confounder as strong as the strongest covariate")
     if found.strongest is None:
         return [heading, Paragraph("The model has no covariates to compare a confounder with.")]
+    key = (
+        "The strongest covariate for an effect is the one at whose strength a confounder could "
+        f"move that estimate furthest towards or past 0. R2 is its partial R-squared with "
+        f"{listed(variables)}."
+    )
+    return [heading, _benchmark_table(found, found.strongest, key)]
+
+
+def each_covariate(found: Findings) -> list[Block]:
+    """The benchmarks that `plot_benchmarks` draws, where they add to the summary's."""
+    study = found.results._study
+    total = len(study.fit.prepared.terms)
+    if total < 2:
+        return []
+    shown = answers.ranked(study, answers.PARTS)[: answers.MOST_COVARIATES]
+    table = answers.benchmark(study, shown, 1, answers.PARTS, found.alpha).droplevel("setting")
+    key = "The strongest come first"
+    key += "." if len(shown) == total else f", and {total - len(shown):,} weaker are left out."
+    heading = Heading("Benchmarks: one confounder as strong as each covariate")
+    return [heading, _benchmark_table(found, table, key)]
+
+
+def _benchmark_table(found: Findings, table: pd.DataFrame, key: str) -> Table:
     roles = {"r2_a": "R2 exp.", "r2_m": "R2 med.", "r2_y": "R2 out."}
     if found.results.model.randomized:
         del roles["r2_a"]
@@ -129,20 +152,19 @@ def _benchmark(found: Findings, variables: list[str]) -> list[Block]:
             *(share(row[column]) for column in roles),
             *_numbers(row, bounds, found.effects["std_err"][str(label)]),
         ]
-        for label, row in found.strongest.iterrows()
+        for label, row in table.iterrows()
     ]
     notes = [
-        "The strongest covariate for an effect is the one at whose strength a confounder could "
-        f"move that estimate furthest towards or past 0. R2 is its partial R-squared with "
-        f"{listed(variables)}. The limits are percentiles that allow for its strength being "
-        "estimated."
+        key,
+        "The limits cover bias in either direction. They are percentiles that allow for the "
+        "covariate's strength being estimated.",
     ]
     if found.results.n_boot is None:
         notes.append(f"They come from simulated draws, with seed {found.results.seed}.")
-    if np.isinf(found.strongest[bounds].to_numpy(float)).any():
+    if np.isinf(table[bounds].to_numpy(float)).any():
         notes.append(
             "An infinite value means that such a confounder could fix the exposure or a mediator "
             "exactly, in the sample or (for a limit) in enough of the draws."
         )
     header = ["Effect: covariate", *roles.values(), "Worst est.", *_limits_header(found.alpha)]
-    return [heading, Table(header, rows, notes)]
+    return Table(header, rows, notes)

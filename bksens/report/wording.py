@@ -35,6 +35,12 @@ def share(value: float) -> str:
     return f"{value:.3f}" if value >= 0.01 else f"{value:#.2g}"
 
 
+def multiple(value: float) -> str:
+    """A multiple of a covariate's strength, which reads as 1 only if it is."""
+    digits = 6 if f"{value:.3g}" == "1" else 3
+    return f"{value:,.0f}" if 100 <= value < 1e6 else f"{value:.{digits}g}"
+
+
 def p_value(value: float) -> str:
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 

@@ -1,0 +1,89 @@
+"""Text that is drawn as itself, and broken into lines by its measured width."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
+from matplotlib.ticker import Formatter
+
+from bksens.report import wording
+from bksens.report.document import printable
+
+LINE_SPACING = 1.25
+# Hinting makes text on a screen a little wider than its outline.
+_SLACK = 1.06
+
+
+def number(value: float, error: float) -> str:
+    """A number as the tables have it, with the minus sign that the axes have."""
+    return Formatter.fix_minus(wording.number(value, error))
+
+
+def t_value(value: float) -> str:
+    return Formatter.fix_minus(wording.t_value(value))
+
+
+def tick(value: float, _position: int | None = None) -> str:
+    """A tick's whole value, since an offset in the corner is easily missed."""
+    return Formatter.fix_minus(f"{value + 0.0:.10g}")
+
+
+@dataclass(frozen=True)
+class Lettering:
+    """Text of one size. Every length is in points."""
+
+    size: float
+
+    @property
+    def properties(self) -> dict[str, Any]:
+        """What keeps a name such as ``$x$`` from being typeset, whatever the user's settings."""
+        return {
+            "fontsize": self.size,
+            "usetex": False,
+            "parse_math": False,
+            "linespacing": LINE_SPACING,
+        }
+
+    def width(self, text: str) -> float:
+        font = FontProperties(family=mpl.rcParams["font.family"], size=10)
+        widths = (sum(_advance(char, font) for char in line) for line in text.split("\n"))
+        return max(widths) * self.size / 10 * _SLACK
+
+    def height(self, text: str) -> float:
+        return (text.count("\n") + 1) * self.size * LINE_SPACING * _SLACK
+
+    def wrap(self, text: str, room: float) -> str:
+        """The whole of the text, in lines no wider than ``room``."""
+        lines: list[str] = []
+        for word in printable(text).split(" "):
+            if lines and self.width(f"{lines[-1]} {word}") <= room:
+                lines[-1] += " " + word
+            else:
+                lines += self._pieces(word, room)
+        return "\n".join(lines)
+
+    def _pieces(self, word: str, room: float) -> Iterator[str]:
+        while len(word) > 1 and self.width(word) > room:
+            end = 1
+            while self.width(word[: end + 1]) <= room:
+                end += 1
+            end = max(word.rfind(mark, end // 3, end) for mark in "_:/[(-") + 1 or end
+            yield word[:end]
+            word = word[end:]
+        yield word
+
+
+@lru_cache(maxsize=4096)
+def _advance(char: str, font: FontProperties) -> float:
+    """The room that a character takes. Alone, it would measure only its ink."""
+    between, without = (
+        text_to_path.get_text_width_height_descent(text, font, ismath=False)[0]
+        for text in (f"|{char}|", "||")
+    )
+    return between - without
