@@ -107,7 +107,7 @@ class Model(ABC, Generic[Results]):
         Examples
         --------
         >>> iron.model.fit("HC1").bse.round(3).tolist()
-        [0.188, 0.073, 0.181]
+        [0.196, 0.081, 0.198]
         """
         fit = fitting.fit(
             self._prepared,

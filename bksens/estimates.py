@@ -13,7 +13,7 @@ from bksens.analyses.fitting import Fit
 from bksens.analyses.settings import one_of
 from bksens.core.effect import t_statistic
 from bksens.core.linalg import Array, norm
-from bksens.core.moments import standardise
+from bksens.core.moments import standardise, without_rounding
 from bksens.inference.bootstrap import Bootstrap
 
 
@@ -29,7 +29,7 @@ class Estimates:
         self, fit: Fit, labels: Sequence[str], statistic: Callable[[Array], Array], **rest: Any
     ) -> None:
         moments = fit.replicates.moments
-        values = standardise(statistic(moments.factors), moments.scale)
+        values = without_rounding(standardise(statistic(moments.factors), moments.scale))
         vars(self).update(
             _fit=fit, _labels=tuple(labels), _statistic=statistic, _values=values, **rest
         )

@@ -1,4 +1,4 @@
-"""Print the sensitivity analysis of the iron study."""
+"""Does a physician's video raise grades through anaemia and cognition? Chong and others' trial."""
 
 from bksens import BaronKenny, datasets
 

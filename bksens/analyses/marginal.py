@@ -43,7 +43,7 @@ def worst_case(
     to_whitened = study.paths.from_correlations()
     box = Box(settings.stacked(*bounds), q, to_whitened, far_corners(to_whitened))
     shown = {name: v for name, v in settings.values.items() if q > 1 or name != "max_corr_u"}
-    rows = {}
+    rows: dict[str, tables.Columns] = {}
     with progress_bar("Worst cases", study.fit.progress) as advance:
         for label, effect in selection:
             estimate, t = worst_values(box, effect, True, advance, 1 / len(selection))

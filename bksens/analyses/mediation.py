@@ -9,14 +9,14 @@ from bksens.analyses import effects as named
 from bksens.analyses import tables
 from bksens.analyses.study import Study
 from bksens.core.linalg import Array, norm
-from bksens.core.moments import standardise
+from bksens.core.moments import standardise, without_rounding
 from bksens.errors import BksensError, InferenceWarning, warn
 
 
 def paths(study: Study, alpha: float) -> pd.DataFrame:
     into, out_of = study.paths.each_path()
     scale = study.paths.moments.scale
-    a, b, product = (standardise(values, scale) for values in (into, out_of, into * out_of))
+    a, b, product = without_rounding(standardise(np.stack([into, out_of, into * out_of]), scale))
     columns = {
         "a": a[:, 0],
         "a_std_err": norm(a[:, 1:]),

@@ -20,6 +20,7 @@ from bksens.core.linalg import (
     Flags,
     Positions,
     dot,
+    gram_factor,
     solve_lower,
     transpose,
     unit,
@@ -52,7 +53,7 @@ class Yardstick:
         relative[:, 1:-1] = paths.rotation[:count] @ relative[:, 1:-1]
         # A factor of I + relative relativeᵀ. Forming that sum would lose a dominant covariate.
         stacked = np.concatenate([relative, np.broadcast_to(np.eye(size), (count, size, size))], 2)
-        conversion = transpose(np.linalg.qr(transpose(stacked), mode="r"))
+        conversion = gram_factor(stacked)
         conversion = conversion * np.sign(np.einsum("nii->ni", conversion))[:, None]
         # Symmetric in the mediators, so that a direction means the same in every replicate.
         left, lengths, right = np.linalg.svd(conversion[:, 1:-1, 1:-1])

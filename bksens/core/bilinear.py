@@ -36,8 +36,8 @@ def lowest(region: Region, effect: Effect, goal: Goal, solver: Solver) -> Optimu
     if len(rows) and (solver == "sdp" or (solver == "auto" and not lift.full)):
         from bksens.core import relaxation
 
-        for row in rows if _can_prove(lift) else ():
-            form = _lifted_form(region.take(row[None]), effect, goal, lift, optimum.value[[row]])
+        for row in rows[:, None] if _can_prove(lift) else ():
+            form = _lifted_form(region.take(row), effect, goal, lift, optimum.value[row])
             optimum.proven[row] = relaxation.holds_on_two_spheres(form[0], lift)
     return optimum
 

@@ -71,7 +71,7 @@ class Bounded(Region):
         proven = proof.on_sphere(goal.form(mean, cov, value), direction, solver)
         better = value.reshape(2, count).argmin(axis=0) * count + np.arange(count)
         point = points(direction[:, None])[better, 0]
-        return Optimum(value[better], point, proven.reshape(2, count).all(axis=0))
+        return Optimum(value[better], point, proven[:count] & proven[count:])
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bksens.core.linalg import Array, dot, norm
-from bksens.core.moments import standardise
+from bksens.core.linalg import Array, dot, gram_factor, norm
+from bksens.core.moments import standardise, without_rounding
 
 _BLOCK_CELLS = 1 << 18
 
@@ -146,9 +146,11 @@ class Effect:
 def effects_together(coefficients: Sequence[Coefficients]) -> list[Effect]:
     """Effects whose error terms line up, so that their inner products are covariances."""
     tables = [standardise(each.linear, each.scale) for each in coefficients]
+    for table in tables:
+        without_rounding(table[0])
     if not any(len(each.left) for each in coefficients):
         stacked = np.concatenate(tables)
-        root = np.linalg.qr(stacked[:, 1:].T, mode="r").T
+        root = gram_factor(stacked[:, 1:])
         tables = np.split(np.column_stack([stacked[:, 0], root]), len(tables))
     return [
         Effect(table, each.left, each.right, each.scale)

@@ -13,6 +13,8 @@ from bksens.core.linalg import Array, Flags, Positions, outer
 # Where a proof comes from. "auto" tries the multipliers, then the semidefinite relaxation.
 Solver = Literal["auto", "multipliers", "sdp"]
 
+_ROUNDING = 1e-14
+
 
 @dataclass(frozen=True)
 class Goal:
@@ -34,10 +36,12 @@ class Goal:
         The estimate is ``mean·w`` and its variance ``wᵀ cov w``. Squaring is sound only while the
         estimate stays above the level (above 0, for a ratio), which the callers see to.
         """
-        if self.ratio:
-            return outer(mean) - level[:, None, None] ** 2 * cov
+        # Where confounding moves nothing, the form would otherwise be rounding error of any sign.
         shifted = mean.copy()
-        shifted[:, 0] -= level
+        shifted[:, 0] += _ROUNDING * np.abs(mean[:, 0])
+        if self.ratio:
+            return outer(shifted) - level[:, None, None] ** 2 * cov
+        shifted[:, 0] -= level - _ROUNDING * np.abs(level)
         if not self.is_estimate:
             return outer(shifted) - self.critical**2 * cov
         form = np.zeros_like(cov)

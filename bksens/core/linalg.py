@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+# Always float64, but numpy's linear algebra is typed as returning any float.
+Array = NDArray[np.floating[Any]]
 Flags = NDArray[np.bool_]
 Positions = NDArray[np.intp]
 
@@ -48,6 +51,11 @@ def unit(vectors: Array) -> Array:
 def with_one(vectors: Array) -> Array:
     """Put a 1 in front of each vector."""
     return np.concatenate([np.ones((*vectors.shape[:-1], 1)), vectors], axis=-1)
+
+
+def gram_factor(matrices: Array) -> Array:
+    """A lower triangular F with F Fᵀ = M Mᵀ, found without forming that product."""
+    return transpose(np.asarray(np.linalg.qr(transpose(matrices), mode="r")))
 
 
 def solve_lower(lower: Array, right: Array) -> Array:

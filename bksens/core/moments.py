@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bksens.core.linalg import Array
+from bksens.core.linalg import Array, norm
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,16 @@ def standardise(values: Array, scale: float) -> Array:
     result *= np.sqrt(scale)
     result[..., 0] = values[..., 0]
     return result
+
+
+def without_rounding(values: Array) -> Array:
+    """Set to 0, in place, each standardised estimate that is rounding error beside its error.
+
+    A robustness value can be a ratio of two such estimates, and would then be arbitrary.
+    """
+    values[..., 0] *= np.abs(values[..., 0]) > 1e-10 * norm(values[..., 1:])
+    values[..., 0] += 0.0  # No -0.0.
+    return values
 
 
 def percentile(values: Array, share: float, scale: float) -> Array:

@@ -91,7 +91,7 @@ class Paths:
 
         left, right = [], []
         for j in np.flatnonzero((extra != 0) | (weights.into != 0) | (weights.out_of != 0)):
-            into_slope, out_slope = self._slopes(j)
+            into_slope, out_slope = self._slopes(int(j))
             into, out = dot(into_slope, self.b), dot(out_slope, self.g)
             linear[0] += extra[j] * into * out + weights.into[j] * into + weights.out_of[j] * out
             second -= (extra[j] * into + weights.out_of[j]) * out_slope.T

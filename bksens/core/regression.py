@@ -17,17 +17,19 @@ from bksens.core.goal import Goal, Optimum, Solver
 from bksens.core.linalg import (
     Array,
     apply,
+    dot,
     orthogonal_part,
     polar_rotation,
     solve_lower,
     symmetric_root,
     transpose,
+    unit,
     with_one,
 )
 from bksens.core.moments import Moments
 from bksens.core.region import Region
 
-_MAX_STEPS = 500
+_MAX_STEPS, _STARTS = 500, 16
 
 
 @dataclass(frozen=True)
@@ -132,14 +134,21 @@ class BiasBall(Region):
         def minimiser(slope: Array) -> Array:
             return -orthogonal_part(self._matrices(slope)).reshape(slope.shape)
 
-        point = minimiser(mean[:, 1:])
+        if goal.is_estimate:
+            point = minimiser(mean[:, 1:])
+            return sphere.value_at(mean, cov, goal, point), point
+        # A contrast of low rank leaves part of Φ to the error alone, which has several optima.
+        nudges = np.random.default_rng(0).standard_normal((_STARTS // 2, self.sizes[0]))
+        mean, cov = mean[:, None], cov[:, None]
+        point = minimiser(unit(mean[..., 1:]) + 0.01 * np.vstack([nudges, -nudges]))
         value = sphere.value_at(mean, cov, goal, point)
-        for _ in range(0 if goal.is_estimate else _MAX_STEPS):
+        for _ in range(_MAX_STEPS):
             w = with_one(point)
             pull = apply(cov, w)
-            weight = (value if goal.ratio else goal.critical) / np.sqrt((w * pull).sum(axis=1))
-            point = minimiser((mean - weight[:, None] * pull)[:, 1:])
-            before, value = value, sphere.value_at(mean, cov, goal, point)
-            if (before - value <= 1e-15 * np.abs(before)).all():
+            weight = (value if goal.ratio else goal.critical) / np.sqrt(dot(w, pull))
+            before, point = point, minimiser((mean - weight[..., None] * pull)[..., 1:])
+            value = sphere.value_at(mean, cov, goal, point)
+            if np.abs(point - before).max() < 1e-9:
                 break
-        return value, point
+        best = np.arange(len(self)), value.argmin(axis=1)
+        return value[best], point[best]

@@ -23,7 +23,13 @@ def holds_on_sphere(form: Array, columns: int) -> bool:
     moments = cp.Variable(form.shape, PSD=True)
     starts = range(1, len(form), columns)
     gram = sum(moments[i : i + columns, i : i + columns] for i in starts)
-    return _least(form, moments, [gram == np.eye(columns)]) >= -_TOLERANCE
+    constraints = [gram == np.eye(columns)]
+    if columns > 1:
+        # The rows of such a matrix are no longer than 1 in any blend, which tightens the bound.
+        by_rows = sum(moments[1 + j :: columns, 1 + j :: columns] for j in range(columns))
+        room = np.eye(len(starts)) - by_rows
+        constraints.append(room == 0 if len(starts) == columns else room >> 0)
+    return _least(form, moments, constraints) >= -_TOLERANCE
 
 
 def holds_on_two_spheres(form: Array, lift: Lift) -> bool:

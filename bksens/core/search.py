@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from bksens.core.linalg import Array, Positions, apply, dot, norm, outer
+from bksens.core.linalg import Array, Flags, Positions, apply, dot, norm, outer
 
 # Maps (M, P, d) points, and the problem that each of the M rows belongs to, to (M, P) values.
 Objective = Callable[[Array, Positions], Array]
@@ -126,7 +126,7 @@ def _descend(objective: Objective, angles: Array, per_problem: int) -> Array:
     return angles
 
 
-def _update(inverse: Array, move: Array, change: Array, fresh: Array) -> Array:
+def _update(inverse: Array, move: Array, change: Array, fresh: Flags) -> Array:
     """The BFGS update of the inverse Hessians, skipped where the curvature is not positive."""
     curvature = dot(move, change)
     usable = curvature > 1e-10 * norm(move) * norm(change)

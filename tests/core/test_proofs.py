@@ -1,0 +1,63 @@
+"""The exact steps against brute force, and proofs that must fail for a false claim."""
+
+import numpy as np
+import pytest
+
+from bksens.core import bilinear, proof, relaxation, sphere
+from bksens.core.bounded import AnyNumber
+from bksens.core.goal import Goal
+from bksens.core.linalg import unit, with_one
+from tests import oracle
+
+
+def values(form, points):
+    return np.einsum("pi,ij,pj->p", with_one(points), form, with_one(points))
+
+
+def quadratic(case):
+    rng = np.random.default_rng(0)
+    form = rng.standard_normal((4, 4))
+    form += form.T
+    if case != "ordinary":
+        # The hard case: no slope along the lowest axis, which may be a repeated one.
+        form = np.diag([0.0, -1.0, -1.0 if case == "repeated" else 0.5, 2.0])
+        form[0, 3] = form[3, 0] = 0.0 if case == "no slope" else 0.7
+    return form
+
+
+@pytest.mark.parametrize("case", ["ordinary", "hard", "repeated", "no slope"])
+def test_the_trust_region_step_beats_brute_force(case):
+    form, points = quadratic(case), unit(np.random.default_rng(1).standard_normal((100_000, 3)))
+    point = sphere.minimise_quadratic(form[None])
+    assert np.linalg.norm(point) == pytest.approx(1)
+    assert 0 <= values(form, points).min() - values(form, point)[0] < 1e-3
+
+
+@pytest.mark.parametrize("solver", ["multipliers", "sdp"])
+@pytest.mark.parametrize("case", ["ordinary", "hard"])
+def test_only_a_true_bound_on_a_sphere_is_proven(case, solver):
+    form = quadratic(case)[None]
+    point = sphere.minimise_quadratic(form)
+    form[0, 0, 0] -= values(form[0], point)[0]
+    assert proof.on_sphere(form, point, solver)[0]
+    form[0, 0, 0] -= 1e-5
+    assert not proof.on_sphere(form, point, solver)[0]
+
+
+@pytest.mark.parametrize("name", ["indirect", "indirect[m1]"])
+def test_only_a_true_bound_on_two_spheres_is_proven(name):
+    ((_, effect),) = oracle.model_of(oracle.random_data(1, 2)).fit("HC1")._study.select(name)
+    region, goal = AnyNumber(np.array([[0.1, 0.2, 0.1]]), 2), Goal(1.96)
+    optimum, lift = region.lowest(effect, goal), proof.Lift(3, effect.singles_out)
+    for excess, holds in ((0, True), (1e-4, False)):
+        form = bilinear._lifted_form(region, effect, goal, lift, optimum.value + excess)
+        assert proof.on_two_spheres(form, lift, *np.hsplit(optimum.point, 2))[0] == holds
+        assert relaxation.holds_on_two_spheres(form[0], lift) == holds
+
+
+def test_the_flag_is_false_where_no_proof_is_found(monkeypatch):
+    results = oracle.model_of(oracle.random_data(1, 2)).fit("HC1")
+    monkeypatch.setattr(relaxation, "_least", lambda *_: -np.inf)
+    assert results.worst_case(0.1, 0.1, 0.1)["global_optimum"].all()
+    assert not results.worst_case(0.1, 0.1, 0.1, solver="sdp")["global_optimum"].any()
+    assert not results.robustness_value(solver="sdp")["global_optimum"].any()

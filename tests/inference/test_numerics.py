@@ -1,0 +1,108 @@
+"""Ill-conditioned designs give the numbers of their well-conditioned twins."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+
+from bksens import BaronKenny, BksensError, DataWarning, InferenceWarning
+from tests import oracle
+
+
+def answers(model, cov_type="bootstrap"):
+    return model.fit(cov_type, n_boot=100, rng=0).summary_frame()
+
+
+@pytest.mark.parametrize("cov_type", ["bootstrap", "HC1"])
+@pytest.mark.parametrize("column", ["y", "a", "m1", "c1"])
+def test_an_offset_of_a_billion(column, cov_type):
+    shifted = oracle.random_data(0, 2)
+    shifted[column] += 1e9
+    clean = shifted.assign(**{column: shifted[column] - 1e9})
+    found, expected = (answers(oracle.model_of(data), cov_type) for data in (shifted, clean))
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-8, atol=0)
+
+
+def test_a_raw_cubic_in_the_calendar_year():
+    data = oracle.random_data(0, 2, 300).assign(year=2005 + np.arange(300) % 15)
+    data["y"] += (data["year"] - 2010) ** 3 / 100
+    found, expected = (
+        answers(
+            BaronKenny.from_formula(
+                f"y ~ a + m1 + m2 + {terms}", data, exposure="a", mediators=["m1", "m2"]
+            )
+        )
+        for terms in ("year + I(year**2) + I(year**3)", "bs(year, df=3)")
+    )
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("scales", [(1e-6, 1, 1e6), (1e6, 1e-6, 1), (1e6, 1, 1e-6)])
+def test_mediators_on_very_different_scales(scales):
+    clean = oracle.random_data(0, 3)
+    scaled = clean.copy()
+    scaled[["m1", "m2", "m3"]] *= np.array(scales)
+    first, second = (oracle.model_of(data).fit(n_boot=100, rng=0) for data in (clean, scaled))
+    effects = ["direct", "indirect", "indirect[m1]", "indirect[m2]", "indirect[m3]"]
+    np.testing.assert_allclose(second.bse, first.bse, rtol=1e-9)
+    for analysis, column in (
+        (lambda r: r.worst_case(0.1, 0.1, 0.1, effects=effects), "worst_estimate"),
+        (
+            lambda r: r.sensitivity(r_a=0.1, corr_m=[0.1, 0.2, 0.3], r_y=0.4, effects=effects),
+            "adjusted",
+        ),
+        (lambda r: r.benchmark("c1", effects=effects), "worst_estimate"),
+    ):
+        np.testing.assert_allclose(analysis(second)[column], analysis(first)[column], rtol=1e-8)
+    u = second.worst_confounder(0.1, 0.1, 0.1)
+    bound = first.worst_case(0.1, 0.1, 0.1).loc["indirect", "worst_estimate"]
+    assert oracle.least_squares(clean, u)["indirect"] == pytest.approx(bound, abs=1e-9)
+
+
+def test_longley_against_its_certified_values():
+    data = sm.datasets.longley.load_pandas().data
+    formula = "TOTEMP ~ GNPDEFL + GNP + UNEMP + ARMED + POP + YEAR"
+    model = BaronKenny.from_formula(formula, data, exposure="GNP", mediators="UNEMP")
+    results = model.fit("nonrobust")
+    # From NIST's Statistical Reference Datasets.
+    assert results.params["direct"] == pytest.approx(-0.358191792925910e-01, rel=1e-10)
+    assert results.bse["direct"] == pytest.approx(0.334910077722432e-01, rel=1e-7)
+    assert results.paths()["b"].item() == pytest.approx(-2.02022980381683, rel=1e-10)
+    with pytest.warns(InferenceWarning) as caught:
+        assert np.isfinite(model.fit(rng=0).summary_frame()).all(axis=None)
+    assert "small for the bootstrap" in str(caught[0].message)
+
+
+def test_redundant_covariates_are_dropped_by_name():
+    clean = oracle.random_data(0, 2)
+    messy = clean.assign(c4=0.1, c5=clean["c1"] - 3 * clean["c2"] + 7)
+    with pytest.warns(DataWarning, match="'c4', 'c5'") as caught:
+        model = oracle.model_of(messy)
+    assert caught[0].filename == oracle.__file__
+    assert model.covariate_names == ["c1", "c2", "c3"]
+    pd.testing.assert_frame_equal(answers(model), answers(oracle.model_of(clean)))
+    with pytest.raises(BksensError, match="was dropped"):
+        model.fit("HC1").benchmark("c5")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: d.assign(a=1.0), "exposure 'a'"),
+        (lambda d: d.assign(a=d["c1"] + d["c3"]), "exposure 'a' is collinear with 'c1', 'c3'"),
+        (lambda d: d.assign(m2=d["m1"]), "mediator 'm2' is collinear with 'm1'"),
+        (lambda d: d.assign(m2=1e9 + d["m1"] - d["a"]), "'m2' is collinear with 'a', 'm1'"),
+        (lambda d: d.assign(y=d["m1"] + d["m2"]), "'y' is fitted exactly by 'm1', 'm2'"),
+        (lambda d: d[:7], "Too few rows: 7 are used.*at least 8"),
+        (lambda d: d[:3], "Too few rows"),
+    ],
+)
+def test_designs_with_nothing_to_estimate(change, message):
+    with pytest.raises(BksensError, match=message):
+        oracle.model_of(change(oracle.random_data(0, 2)))
+
+
+def test_an_exposure_that_the_fixed_effects_absorb():
+    levels = np.arange(120) // 30
+    with pytest.raises(BksensError, match="constant within the absorbed"):
+        oracle.model_of(oracle.random_data(0, 1).assign(a=levels % 2 * 0.1), absorb=levels)

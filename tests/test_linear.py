@@ -1,0 +1,105 @@
+"""One regression, against least squares and against PySensemakr."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+
+from bksens import BksensError, LinearOVB, partial_r
+from tests import oracle
+
+DARFUR = (
+    "peacefactor ~ directlyharmed + age + farmer_dar + herder_dar + pastvoted + hhsize_darfur"
+    " + female + village"
+)
+
+
+def study(n_outcomes, n_exposures):
+    data = oracle.random_data(1, 5)
+    outcomes, exposures = ["y", "m4", "m5"][:n_outcomes], ["a", "m1", "m2"][:n_exposures]
+    formula = f"{' + '.join(outcomes)} ~ {' + '.join(exposures)} + c1 + c2"
+    results = LinearOVB.from_formula(formula, data, exposure=exposures).fit(n_boot=200, rng=0)
+    return results, data[outcomes], data[exposures], data[["c1", "c2"]]
+
+
+def least_squares(y, a, *controls):
+    exog = np.column_stack([a, *controls, np.ones(len(y))])
+    return np.concatenate(
+        [sm.OLS(y[name].to_numpy(), exog).fit().params[: a.shape[1]] for name in y]
+    )
+
+
+@pytest.mark.parametrize("q", [1, 3])
+@pytest.mark.parametrize("shape", [(1, 1), (1, 3), (2, 1), (2, 3), (3, 2)])
+def test_stated_confounders(shape, q):
+    (results, y, a, c), rng = study(*shape), np.random.default_rng(0)
+    np.testing.assert_allclose(results.params, least_squares(y, a, c))
+    r_y, r_a = (rng.uniform(-0.3, 0.3, (size, q)) for size in shape)
+    cov_u = np.eye(q) + 0.4 + np.diag(np.arange(q))
+    u = oracle.construct((a, y), (r_a, r_y), c, cov_u)
+    table = results.sensitivity(r_a=r_a, r_y=r_y, cov_u=cov_u)
+    np.testing.assert_allclose(table["adjusted"], least_squares(y, a, c, u), atol=1e-9)
+    np.testing.assert_allclose(partial_r(a, u, c), r_a, atol=1e-10)
+    np.testing.assert_allclose(partial_r(y, u, np.hstack([c, a])), r_y, atol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 3), (2, 2), (3, 2)])
+def test_the_bound_is_attained_and_never_beaten(shape):
+    (results, y, a, c), rng = study(*shape), np.random.default_rng(0)
+    v, w = (rng.standard_normal(size) for size in shape)
+    contrast = {"rank one": (v, w), "any": rng.standard_normal(shape)}
+    table = results.worst_case(0.1, 0.2, contrast=contrast)
+    assert table["global_optimum"].all()
+
+    r_y, r_a = (
+        oracle.random_measures(rng, 400, n, 2, rho)
+        for n, rho in zip(shape, (0.2, 0.1), strict=True)
+    )
+    stated = results.sensitivity(r_a=r_a, r_y=r_y, cov_u=np.eye(2), contrast=contrast)
+    oracle.assert_within(stated, table)
+
+    # The worst confounder lies along the residuals of the two blends that the contrast weighs.
+    left, right = oracle.residuals(y, c, a), oracle.residuals(a, c)
+    on_y = oracle.r_measure(y, left @ v, c, a) * np.sqrt(0.2)
+    on_a = oracle.r_measure(a, right @ np.linalg.solve(right.T @ right, w), c) * np.sqrt(0.1)
+    u = oracle.construct((a, y), (on_a, on_y), c, [[1.0]])
+    attained = least_squares(y, a, c, u) @ np.outer(v, w).ravel()
+    assert attained == pytest.approx(table.loc["rank one", "lower"], abs=1e-9)
+
+
+def test_at_the_robustness_values():
+    results = study(2, 2)[0]
+    row = results.robustness_value(contrast={"y ~ m1": 1, "m4 ~ a": -0.1}).iloc[0]
+    rho = [row["rv_estimate"], row["rv_ci"]]
+    at = results.worst_case(rho, rho, contrast={"y ~ m1": 1, "m4 ~ a": -0.1})
+    assert at["worst_estimate"].iloc[0] == pytest.approx(0, abs=1e-10)
+    assert abs(at["worst_t"].iloc[1]) == pytest.approx(1.959964)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:sensemakr.sensitivity_statistics")
+def test_darfur_agrees_with_pysensemakr():
+    import sensemakr
+
+    data = sensemakr.load_darfur()
+    results = LinearOVB.from_formula(DARFUR, data, exposure="directlyharmed").fit("nonrobust")
+    peer = {"model": smf.ols(DARFUR, data).fit()}
+    value = results.robustness_value()["rv_estimate"].item()
+    assert [results.params.item(), value] == pytest.approx([0.09732, 0.13878], abs=1e-5)
+    assert results.bse.item() == pytest.approx(peer["model"].bse["directlyharmed"])
+    for q in (1, 0.4):
+        expected = sensemakr.robustness_value(**peer, covariates="directlyharmed", q=q).item()
+        assert results.robustness_value(q=q)["rv_estimate"].item() == pytest.approx(expected)
+    expected = sensemakr.adjusted_estimate(0.05, 0.2, **peer, treatment="directlyharmed")
+    assert results.worst_case(0.05, 0.2)["worst_estimate"].item() == pytest.approx(expected)
+
+
+def test_bad_input():
+    results, y, _, c = study(2, 2)
+    with pytest.raises(BksensError, match="Did you mean 'y ~ a'"):
+        results.worst_case(0.1, 0.1, contrast="y~a")
+    with pytest.raises(BksensError, match="2 outcome.*2 exposure"):
+        results.worst_case(0.1, 0.1, contrast=[1, 2, 3])
+    with pytest.raises(BksensError, match="r_a is impossible"):
+        results.sensitivity(r_a=[0.8, 0.8], r_y=[0, 0])
+    with pytest.raises(BksensError, match="x: the column 'c1'"):
+        partial_r(y, c, c["c1"] * 2)

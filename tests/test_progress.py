@@ -1,0 +1,52 @@
+"""Progress bars, and stopping long work."""
+
+import io
+import sys
+import threading
+
+import pytest
+
+from bksens import progress
+from bksens.inference import gram, threads
+from tests import oracle
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize(
+    ("stream", "option", "patience", "shown"),
+    [
+        (Terminal, None, 0, True),
+        (Terminal, None, 3600, False),
+        (Terminal, False, 0, False),
+        (io.StringIO, None, 0, False),
+        (io.StringIO, True, 3600, True),
+    ],
+)
+def test_a_bar_is_for_long_work_that_someone_watches(monkeypatch, stream, option, patience, shown):
+    monkeypatch.setattr(sys, "stderr", stream())
+    monkeypatch.setattr(progress, "PATIENCE_SECONDS", patience)
+    oracle.model_of(oracle.random_data(0, 1)).fit(rng=0, progress=option).benchmark()
+    output = sys.stderr.getvalue()
+    assert ("Bootstrap" in output and "Benchmarks" in output) if shown else not output
+
+
+def test_an_interrupt_stops_the_threads_and_leaves_the_model_usable(monkeypatch):
+    model, started = oracle.model_of(oracle.random_data(0, 1, 100_000)), []
+    expected = model.fit(n_boot=20, rng=0).bse
+    monkeypatch.setattr(gram, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(threads, "worker_count", lambda: 2)
+
+    def interrupted(*_):
+        started.append(threading.current_thread())
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(gram, "_block_products", interrupted)
+        model.fit(rng=0)
+    assert 0 < len(started) <= 6
+    assert not any(thread.is_alive() for thread in started)
+    assert model.fit(n_boot=20, rng=0).bse.equals(expected)
