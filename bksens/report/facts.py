@@ -35,6 +35,14 @@ def standard_errors(results: Estimates) -> str:
     return f"{'stratified ' * bool(fit.strata)}{'cluster ' * bool(fit.groups)}bootstrap"
 
 
+def adjustment(fit: Fit) -> str:
+    """Such as "3 covariates and fixed effects", or nothing."""
+    terms, absorbed = fit.prepared.terms, fit.prepared.absorb
+    return listed(
+        [counted(len(terms), "covariate")] * bool(terms) + ["fixed effects"] * bool(absorbed)
+    )
+
+
 def contrast(names: Names, exposure: str) -> str:
     """The exposure with what is compared, such as "arm (drug versus placebo)"."""
     if exposure not in names.codings:

@@ -24,8 +24,7 @@ def of_mediation(found: Findings) -> Summary:
     model = results.model
     blocks: list[Block] = [facts.describe(results, model.randomized)]
     blocks += _estimates("Effect", found.effects, alpha)
-    if len(model.mediator_names) > 1:
-        blocks += _paths(results.paths(alpha), alpha)
+    blocks += _paths(results.paths(alpha), alpha)
     variables = sentences.confounded(model.randomized, len(model.mediator_names))
     blocks += _robustness("Effect", found.effects, alpha)
     blocks.append(Paragraph(sentences.meaning(variables, model.randomized)))
@@ -89,6 +88,8 @@ def _paths(paths: pd.DataFrame, alpha: float) -> list[Block]:
         "a is the path from the exposure to the mediator, b the path from the mediator to the "
         "outcome, and a*b the effect through that mediator, to which the limits belong."
     )
+    if len(rows) == 1:
+        return [Heading("Paths through the mediator"), Table(header, rows, [key])]
     return [Heading("Paths through each mediator"), Table(header, rows, [key, PARALLEL_MEDIATORS])]
 
 
@@ -124,7 +125,8 @@ def _benchmark(found: Findings, variables: list[str]) -> list[Block]:
         f"move that estimate furthest towards or past 0. R2 is its partial R-squared with "
         f"{listed(variables)}."
     )
-    return [heading, _benchmark_table(found, found.strongest, key)]
+    remarks = map(Paragraph, sentences.differing_limits(found))
+    return [heading, _benchmark_table(found, found.strongest, key), *remarks]
 
 
 def each_covariate(found: Findings) -> list[Block]:

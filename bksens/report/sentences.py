@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from bksens.design.values import Design
 from bksens.report import facts
 from bksens.report.answers import Findings
 from bksens.report.wording import counted, level, listed, number, share
@@ -31,8 +32,8 @@ def meaning(variables: Sequence[str], randomized: bool) -> str:
     return (
         f"A robustness value is the least common bound on the confounders' partial R-squared with "
         f"{listed(variables)} at which they can overturn a result. Confounders that together are "
-        f"weaker than it on {every} cannot, however many they are. Being below it on one and above "
-        f"it on another decides nothing."
+        f"weaker than it on {every} cannot, however many they are. It says nothing about "
+        f"confounders that are weaker on one and stronger on another."
         + " The exposure is randomized, so it is taken to be unconfounded."
         * randomized
     )
@@ -82,7 +83,7 @@ def _benchmarks(found: Findings) -> list[str]:
         del roles["r2_a"]
     rows = {label: found.strongest.loc[label] for label in _LEADING_FIRST}
     shared = len({row["covariate"] for row in rows.values()}) == 1
-    parts = []
+    parts: list[str] = []
     for group in [_LEADING_FIRST] if shared else [(label,) for label in _LEADING_FIRST]:
         row = rows[group[0]]
         strengths = listed([f"{_strength(row[key])} with {role}" for key, role in roles.items()])
@@ -93,7 +94,22 @@ def _benchmarks(found: Findings) -> list[str]:
             f"The strongest observed covariate for {subject}{opening} is {row['covariate']} "
             f"(partial R-squared {strengths}): one confounder as strong could {outcomes}."
         )
-    return parts
+    return parts + differing_limits(found)
+
+
+def differing_limits(found: Findings) -> list[str]:
+    """Explain a benchmark's limits that exclude 0 beside an interval that already covers it."""
+    if found.strongest is None:
+        return []
+    excluded = (found.strongest["ci_lower"] > 0) | (found.strongest["ci_upper"] < 0)
+    labels = [p for p in _LEADING_FIRST if excluded[p] and found.effects["rv_ci"][p] == 0]
+    if not labels:
+        return []
+    return [
+        f"For the {listed(labels)} effect{'s' * (len(labels) > 1)}, these percentile limits "
+        f"exclude 0 although the Wald interval covers it without any confounding, so the "
+        f"conclusion depends on the kind of interval."
+    ]
 
 
 def _worst(found: Findings, label: str, row: Any) -> str:
@@ -105,7 +121,7 @@ def _worst(found: Findings, label: str, row: Any) -> str:
     verdict = "include" if row["ci_lower"] <= 0 <= row["ci_upper"] else "exclude"
     return (
         f"at worst move the {label} effect{past} to {number(row['worst_estimate'], error)} "
-        f"({level(found.alpha)} limits {lower} to {upper}, which {verdict} 0)"
+        f"({level(found.alpha)} percentile limits {lower} to {upper}, which {verdict} 0)"
     )
 
 
@@ -129,8 +145,12 @@ def _estimates(found: Findings) -> str:
     sample = counted(results.nobs, "observation")
     if fit.groups is not None:
         sample += f" in {counted(fit.groups.size, 'cluster')}"
+    if isinstance(fit.prepared.design, Design) and fit.prepared.design.weights is not None:
+        sample += ", weighted,"
+    adjusted = facts.adjustment(fit)
     return (
-        f"Assuming no unmeasured confounding, the indirect effect of "
+        f"Assuming no unmeasured confounding{adjusted and ' and adjusting for ' + adjusted}, the "
+        f"indirect effect of "
         f"{facts.contrast(fit.prepared.names, model.exposure_name)} on {model.outcome_name} "
         f"through {listed(model.mediator_names, limit=8)} is estimated at {stated('indirect')} and "
         f"the direct effect at {stated('direct')}, from {sample} with "
@@ -142,7 +162,11 @@ def _assumptions(found: Findings) -> str:
     model, names = found.results.model, found.results._fit.prepared.names
     mediators = "the mediator" + "s" * (len(names.mediators) > 1)
     binary = [name for name in (*names.mediators, *names.outcomes) if name in names.codings]
-    linear = f" (also for the binary {listed(binary, limit=8)})" if binary else ""
+    linear = ""
+    if binary:
+        linear = (
+            f" (also for {listed(binary, limit=8)}, which {'are' if binary[1:] else 'is'} binary)"
+        )
     exposure = (
         "The exposure is randomized, so it is taken to be unconfounded."
         if model.randomized

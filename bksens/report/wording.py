@@ -36,9 +36,9 @@ def share(value: float) -> str:
 
 
 def multiple(value: float) -> str:
-    """A multiple of a covariate's strength, which reads as 1 only if it is."""
+    """A multiple of a covariate's strength, with enough digits to tell it from 1."""
     digits = 6 if f"{value:.3g}" == "1" else 3
-    return f"{value:,.0f}" if 100 <= value < 1e6 else f"{value:.{digits}g}"
+    return f"{value:,.0f}" if 99.95 <= value < 1e6 else f"{value:#.{digits}g}"
 
 
 def p_value(value: float) -> str:

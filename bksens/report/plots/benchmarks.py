@@ -21,7 +21,7 @@ from bksens.report.wording import level
 if TYPE_CHECKING:
     from bksens.results import MediationResults
 
-_LABEL_SHARE, _POINTS_PER_EFFECT = 0.42, 10.0
+_LABEL_SHARE, _POINTS_PER_EFFECT, _ARROW_INSET = 0.42, 10.0, 0.02
 
 
 def plot(
@@ -56,7 +56,8 @@ def plot(
         ax.axhspan(row - 0.5, row + 0.5, color=styles.GREY, alpha=0.08, linewidth=0)
     keys: list[Key] = []
     for place, (label, style) in enumerate(zip(words.selection.weights, looks, strict=True)):
-        rows = np.arange(count) + 0.75 * ((place + 0.5) / len(looks) - 0.5)
+        rows = np.arange(count, dtype=np.float64)
+        rows += 0.75 * ((place + 0.5) / len(looks) - 0.5)
         drawn = _effect(ax, label, table.loc[[label]], rows, style, limits)
         names = ("worst estimate" + f" with {level(alpha)} limits" * limits, "observed estimate")
         for key, name in zip(drawn, names, strict=True):
@@ -68,11 +69,11 @@ def plot(
 
     notes += [naming.benchmark_limits(strength)] * limits + words.assumptions()
     as_strong = "as strong as" if k == 1 else f"{k:g} times as strong as"
-    x_label = f"Effect in the worst case, with one confounder {as_strong} the covariate"
+    x_label = f"Worst case with one confounder {as_strong} the covariate"
     names_given, width = list(table["covariate"].iloc[:count]), _LABEL_SHARE * canvas.room()[0]
     tallest = _name_rows(ax, names_given, canvas.small, width)
     pitch = max(tallest + 5, _POINTS_PER_EFFECT * len(looks) + 6)
-    canvas.finish(Captions(words.title(), x_label, "", keys, notes), max(count * pitch, 70))
+    canvas.finish(Captions(words.title(), x_label, "", keys, notes), max(count * pitch, 90))
     # A given Axes cannot grow, so the names must fit the rows that it has.
     size = canvas.small.size
     while tallest > canvas.room()[1] / count and size > 2:
@@ -84,7 +85,7 @@ def plot(
 def _name_rows(ax: Axes, names: list[str], text: Lettering, width: float) -> float:
     """Label the rows, and return the height of the tallest label."""
     labels = [text.wrap(name, width) for name in names]
-    ax.set_yticks(range(len(labels)), labels, va="center", **text.properties)
+    ax.set_yticks(range(len(labels)), labels, va="center", **text.properties("".join(labels)))
     ax.tick_params(axis="y", which="both", length=0)
     return max(map(text.height, labels))
 
@@ -93,20 +94,22 @@ def _effect(
     ax: Axes, label: str, table: pd.DataFrame, rows: Array, style: styles.Style, limits: bool
 ) -> tuple[Any, Any]:
     """Draw one effect, and return the legend's samples of its points and its reference line."""
-    reference = {"color": style.color, "linestyle": style.dashes, "linewidth": 1.0}
+    reference: dict[str, Any] = {"color": style.color, "linestyle": style.dashes, "linewidth": 1.0}
     ax.axvline(table["observed"].iloc[0], gid=f"{label}:observed", **reference)
     worst, gid = table["worst_estimate"].to_numpy(), f"{label}:worst_estimate"
     ax.plot(worst, rows, linestyle="none", zorder=3, gid=gid, **style.point())
     columns = ["ci_lower", "ci_upper"] if limits else []
+    left, right = ax.get_xlim()
+    edges = left + _ARROW_INSET * (right - left), right - _ARROW_INSET * (right - left)
     if limits:
-        lower, upper = (table[column].clip(*ax.get_xlim()) for column in columns)
+        lower, upper = (table[column].clip(*edges) for column in columns)
         ax.hlines(rows, lower, upper, color=style.color, linewidth=1.2, gid=f"{label}:limits")
     for column in [*columns, "worst_estimate"]:
-        look = style.point(filled=column == "worst_estimate") | {"clip_on": False, "zorder": 4}
-        for edge, infinity, arrow in zip(ax.get_xlim(), (-np.inf, np.inf), "<>", strict=True):
+        look = style.point(filled=column == "worst_estimate") | styles.ON_TOP
+        for edge, infinity, arrow in zip(edges, (-np.inf, np.inf), "<>", strict=True):
             if len(at := rows[table[column].to_numpy() == infinity]):
                 look |= {"marker": arrow, "markersize": 7, "gid": f"{label}:{column}:unbounded"}
-                ax.plot(np.full(len(at), edge), at, linestyle="none", **look)
+                ax.plot(np.full(len(at), edge), at, **look)
     sample = styles.key(linestyle="solid" if limits else "none", linewidth=1.2, **style.point())
     return sample, styles.key(**reference)
 

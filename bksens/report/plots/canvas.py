@@ -75,13 +75,20 @@ class Canvas:
         return layout.in_points(self.ax, box.width), layout.in_points(self.ax, box.height)
 
     def widest(self) -> float:
-        """The width that the Axes can have with nothing beside it."""
-        return 72 * _WIDTH_INCHES - 2 * _GAP if self.grows else self.room()[0]
+        """The width that the Axes can count on, with nothing beside it."""
+        if self.grows:
+            return 72 * _WIDTH_INCHES - 2 * _GAP
+        # A layout engine lends a panel room that it takes back once the others have their labels.
+        place = self.ax.get_subplotspec()
+        if place is None or place.get_geometry()[:2] == (1, 1):
+            return self.room()[0]
+        share = place.get_position(layout.figure_of(self.ax)).width
+        return min(layout.in_points(self.ax, share * self.ax.figure.bbox.width), self.room()[0])
 
     @cached_property
     def normal(self) -> Lettering:
         """The user's size of text, or a smaller one in a narrow panel."""
-        fitting = max(self.room()[0] / _POINTS_PER_LETTER, 7.5)
+        fitting = max(self.widest() / _POINTS_PER_LETTER, 7.5)
         return Lettering(min(mpl.rcParams["font.size"], fitting))
 
     @property
@@ -96,16 +103,20 @@ class Canvas:
             axis = getattr(self.ax, f"{name}axis")
             axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
             axis.set_major_formatter(FuncFormatter(lettering.tick))
+            # The numbers match the words around them, which TeX never sees.
+            for label in axis.get_ticklabels():
+                label.set_usetex(False)
 
     def finish(self, captions: Captions, height: float = _HEIGHT_POINTS) -> Axes:
         """Add the words. In a new figure, the Axes ends up ``height`` points high."""
         ax, normal = self.ax, self.normal
         upright = height if self.grows else (0.85 - _FOOTER_SHARE) * self.room()[1]
-        ax.set_ylabel(normal.wrap(captions.y_label, max(upright, 110)), **normal.properties)
+        look = normal.properties(captions.title + captions.x_label + captions.y_label)
+        ax.set_ylabel(normal.wrap(captions.y_label, max(upright, 110)), **look)
         self._resize(height)
-        width, full_height = self.room()
-        ax.set_title(normal.wrap(captions.title, width), loc="left", **normal.properties)
-        ax.set_xlabel(normal.wrap(captions.x_label, width), **normal.properties)
+        width, full_height = min(self.room()[0], self.widest()), self.room()[1]
+        ax.set_title(normal.wrap(captions.title, width), loc="left", **look)
+        ax.set_xlabel(normal.wrap(captions.x_label, width), **look)
         self._footer(captions, width, np.inf if self.grows else _FOOTER_SHARE * full_height)
         self._resize(height)
         return ax
@@ -134,7 +145,7 @@ class Canvas:
             drop += self._legend([key for key, _ in captions.keys], labels, key_text, drop) + _GAP
         if note:
             place = {"transform": self._beneath(drop), "ha": "left", "va": "top"}
-            ax.text(0, 0, note, gid="note", **place, **note_text.properties)
+            ax.text(0, 0, note, gid="note", **place, **note_text.properties(note))
 
     def _beneath(self, points: float) -> Any:
         return offset_copy(self.ax.transAxes, layout.figure_of(self.ax), y=-points, units="points")
@@ -158,5 +169,5 @@ class Canvas:
             numpoints=1,
         )
         for entry, label in zip(legend.get_texts(), labels, strict=True):
-            entry.set(text=label, **text.properties)
+            entry.set(text=label, **text.properties(label))
         return layout.in_points(self.ax, legend.get_window_extent().height)

@@ -24,8 +24,9 @@ if TYPE_CHECKING:
     from bksens.results import MediationResults
 
 Grid = tuple[Array, Array, Array]
+Levels = list[tuple[float, Array]]
 
-_HEIGHT_POINTS, _FARTHEST = 290.0, 0.9
+_HEIGHT_POINTS, _FARTHEST = 290.0, 0.95
 
 
 def plot(
@@ -60,13 +61,13 @@ def plot(
     canvas.number_axes("xy")
     ax.set(xlim=(0, ends[0]), ylim=(0, ends[1]))
     ((_, chosen),) = words.selection
-    error = np.inf if with_t else float(norm(chosen.table[0, 1:]))
+    error = float(norm(chosen.table[0, 1:]))
     threshold = sign_of(chosen.observed) * study.fit.reference.critical(alpha) if with_t else 0.0
     written = lettering.t_value if with_t else lambda value: lettering.number(value, error)
     lines, boundary = _contours(ax, grid, threshold)
-    keys = _surface_keys(plane, grid[2], bool(lines), boundary, threshold, written)
-    corner = {"marker": "^", "color": styles.ink(), "markersize": 7, "linestyle": "none"}
-    ax.plot(0, 0, clip_on=False, zorder=4, **corner)
+    keys = _surface_keys(plane, grid[2], bool(lines), bool(boundary), threshold, written)
+    corner = {"marker": "^", "color": styles.ink(), "markersize": 7}
+    ax.plot(0, 0, **styles.ON_TOP, **corner)
     origin = "Without confounding" if not held else "With the exposure's bound alone"
     keys.append((styles.key(**corner), f"{origin}: {written(grid[2][0, 0])}"))
     for points, style in zip(marked, looks, strict=True):
@@ -77,7 +78,7 @@ def plot(
     labels = [f"Bound on the confounders' partial R² with {v}" for v in (along_x, words.outcome)]
     notes = _notes(words, plane, bool(marked))
     canvas.finish(Captions(words.title(), labels[0], labels[1], keys, notes), _HEIGHT_POINTS)
-    _label(canvas, lines, marked)
+    _label(canvas, lines, boundary, marked)
     return ax
 
 
@@ -96,8 +97,9 @@ def _axis_ends(
     """By default the axes are equal, and reach past the robustness values and the benchmarks."""
     end = axis_end(plane.robustness_values())
     for points in marked:
-        farthest = points.loc[np.isfinite(points["value"]), ["x", "y"]].to_numpy().max(axis=1)
-        end = max(end, 1.1 * farthest[1.1 * farthest <= _FARTHEST].max(initial=0.0))
+        reach = points.loc[np.isfinite(points["value"]), ["x", "y"]].to_numpy().max(axis=1)
+        farthest = reach[reach <= _FARTHEST].max(initial=0.0)
+        end = max(end, min(1.1 * farthest, (1 + 2 * farthest) / 3))
     x_end, y_end = (
         options.one_number(name, end if value is None else value, options.R2_AXIS)
         for name, value in (("max_rho_m", max_rho_m), ("max_rho_y", max_rho_y))
@@ -105,27 +107,36 @@ def _axis_ends(
     return x_end, y_end
 
 
-def _contours(ax: Axes, grid: Grid, threshold: float) -> tuple[list[tuple[float, Array]], bool]:
-    """Draw them. Returns each level with its longest line, and whether the threshold is crossed."""
+def _contours(ax: Axes, grid: Grid, threshold: float) -> tuple[Levels, list[Array]]:
+    """Draw them. Returns each level with its longest line, and the lines of the threshold."""
     x, y, values = grid
     low, high = values.min(), values.max()
     if high - low <= 1e-9 * max(abs(low), abs(high)):
-        return [], False
-    # The far corner falls steeply, and would take most of the levels.
-    steps = MaxNLocator(9, steps=[1, 2, 2.5, 5, 10]).tick_values(*np.quantile(values, [0.01, 0.99]))
-    apart = np.abs(np.subtract(steps, threshold)) > 0.3 * (steps[1] - steps[0])
-    levels = np.asarray(steps)[apart & np.greater(steps, low) & np.less(steps, high)]
-    lines = []
+        return [], []
+    levels, lines = _levels(values, threshold), []
     if len(levels):
         thin = ax.contour(x, y, values, levels, colors=styles.GREY, linewidths=0.7, linestyles="-")
         thin.set_gid("levels")
         for value, pieces in zip(levels, thin.allsegs, strict=True):
             lines.append((float(value), max(pieces, key=len)))
-    crossed = bool(low < threshold < high)
-    if crossed:
-        look: dict[str, Any] = {"colors": [styles.ink()], "linewidths": 2.0, "linestyles": "--"}
-        ax.contour(x, y, values, [threshold], **look).set_gid("threshold")
-    return lines, crossed
+    if not low < threshold < high:
+        return lines, []
+    heavy = ax.contour(x, y, values, [threshold], colors=[styles.ink()], linestyles="--")
+    heavy.set(gid="threshold", linewidth=2.0)
+    return lines, list(heavy.allsegs[0])
+
+
+def _levels(values: Array, threshold: float) -> Array:
+    """Even steps from the start to well past 0, and then doubling ones up the steep far corner."""
+    start, (low, high) = values[0, 0], (values.min(), values.max())
+    reach = max(3 * abs(start), float(np.quantile(np.abs(values - start), 0.7)))
+    ends = max(low, start - reach), min(high, start + reach)
+    even = np.asarray(MaxNLocator(9, steps=[1, 2, 2.5, 5, 10]).tick_values(*ends))
+    last = even[np.abs(even - start).argmax()]
+    beyond = last * 2.0 ** np.arange(1, 4) if last * start <= 0 else np.empty(0)
+    levels = np.union1d(even, beyond)
+    apart = np.abs(levels - threshold) > 0.3 * (even[1] - even[0])
+    return levels[apart & (low < levels) & (levels < high)]
 
 
 def _surface_keys(
@@ -149,8 +160,9 @@ def _surface_keys(
 
 def _mark(ax: Axes, points: pd.DataFrame, style: styles.Style, written: Any) -> Key:
     covariate, shown = points["covariate"].iloc[0], points[points["shown"]]
-    look = {"linestyle": "none", **style.point()}
-    ax.plot(shown["x"], shown["y"], clip_on=False, zorder=4, gid=f"benchmark:{covariate}", **look)
+    look = style.point()
+    ax.plot(shown["x"], shown["y"], gid=f"benchmark:{covariate}", **styles.ON_TOP, **look)
+    ax.hlines(shown["y"], shown["x_least"], shown["x"], color=style.color, linewidth=1.2)
     values = [
         f"unbounded at {k:g}×"
         if np.isinf(value)
@@ -160,11 +172,15 @@ def _mark(ax: Axes, points: pd.DataFrame, style: styles.Style, written: Any) -> 
     return styles.key(**look), f"One confounder like {covariate}: {', '.join(values)}"
 
 
-def _label(canvas: Canvas, lines: list[tuple[float, Array]], marked: list[pd.DataFrame]) -> None:
+def _label(
+    canvas: Canvas, lines: Levels, boundary: list[Array], marked: list[pd.DataFrame]
+) -> None:
     placer = Placer(canvas)
     shown = [points.loc[points["shown"], ["k", "x", "y"]].to_numpy() for points in marked]
     rows = np.vstack([np.empty((0, 3)), *shown])
     placer.avoid([np.zeros(2), *rows[:, 1:]])
+    for line in boundary:
+        placer.avoid_line(line)
     for row in rows:
         placer.beside(f"{row[0]:g}×", row[1:])
     for value, line in lines:
@@ -175,16 +191,16 @@ def _label(canvas: Canvas, lines: list[tuple[float, Array]], marked: list[pd.Dat
 def _notes(words: naming.Naming, plane: Plane, marked: bool) -> list[str]:
     notes = [naming.confounders(is_single(plane.n_confounders))]
     if plane.rho_a is None:
-        notes.append("The exposure has the same bound as the mediators.")
+        notes.append("The horizontal axis sets two bounds, which are equal.")
     else:
         notes += words.held({"rho_a": plane.rho_a})
     if marked:
-        larger = " (across, the larger of the two)" * (plane.rho_a is None)
-        notes.append(
-            f"A point is at the partial R² of the worst confounder that is so many times as strong "
-            f"as the covariate{larger}. The contours there admit other confounders too, so they "
-            f"can be worse than its value."
-        )
+        notes.append("A point at k× is the worst confounder k times as strong as the covariate.")
+        if plane.rho_a is None:
+            notes.append("Its bar spans its two horizontal strengths, and it sits at the larger.")
+        elif plane.rho_a:
+            notes.append("With the exposure, it has the bound that is held.")
+        notes.append("The contours admit other confounders too, so they can be worse there.")
         if plane.with_t:
-            notes.append("Its t takes the covariate's strength as known.")
+            notes.append("A point's t takes the covariate's strength as known.")
     return notes + words.assumptions()

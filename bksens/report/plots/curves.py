@@ -60,10 +60,6 @@ def draw(
     keys: list[Key] = []
     for curve, style in zip(curves, looks, strict=True):
         near, far = curve.limits
-        bottom, top = ax.get_ylim()
-        edges = [curve.table[c] for c in (near, far if alone else "worst_estimate")]
-        shaded = [edge.clip(2 * bottom - top, 2 * top - bottom) for edge in edges]
-        ax.fill_between(strengths, *shaded, color=style.color, alpha=0.12, linewidth=0)
         side = "limits" if alone else f"{near.removeprefix('ci_')} limit"
         names = ("worst estimate", f"{level(alpha)} {side}")
         for column, name, crossing in zip(
@@ -74,15 +70,15 @@ def draw(
             if crossing <= strengths[-1]:
                 point = style.point(filled=is_estimate)
                 gid = f"{curve.label}:{column}:zero"
-                ax.plot(crossing, 0, linestyle="none", clip_on=False, zorder=4, gid=gid, **point)
+                ax.plot(crossing, 0, gid=gid, **styles.ON_TOP, **point)
                 look |= point
             fate = _fate(is_estimate, crossing, written)
-            if np.isinf(values := curve.table[column].to_numpy()).any():
-                fate += f"; unbounded by {written(strengths[np.isinf(values)][0])}"
             subject = name.capitalize() if alone else f"{curve.name}, {name}"
             keys.append((styles.key(**look), f"{subject}: {fate}"))
         if alone:
             _line(ax, strengths, curve, far, style)
+            one, other = (_drawable(ax, curve.table[name].to_numpy()) for name in curve.limits)
+            ax.fill_between(strengths, one, other, color=style.color, alpha=0.12, linewidth=0)
     drawn = [line for line in ax.lines if str(line.get_gid()).endswith(":unbounded")]
     if drawn:
         sample = styles.key(marker=drawn[0].get_marker(), color=styles.GREY)
@@ -94,14 +90,21 @@ def _line(ax: Axes, strengths: Array, curve: Curve, column: str, style: Style) -
     """Draw one column, with an arrowhead at the edge where it turns infinite. Returns its look."""
     values, gid = curve.table[column].to_numpy(), f"{curve.label}:{column}"
     width = 2.0 if column == "worst_estimate" else 0.9
-    look = {"color": style.color, "linestyle": style.dashes, "linewidth": width}
-    ax.plot(strengths, values, gid=gid, **look)
+    look: dict[str, Any] = {"color": style.color, "linestyle": style.dashes, "linewidth": width}
+    ax.plot(strengths, _drawable(ax, values), gid=gid, **look)
     if np.isinf(values).any():
         first = np.flatnonzero(np.isinf(values))[0]
         upward = int(values[first] > 0)
-        arrow = {"marker": "v^"[upward], "color": style.color, "clip_on": False, "zorder": 4}
+        arrow = {"marker": "v^"[upward], "color": style.color, **styles.ON_TOP}
         ax.plot(strengths[first], ax.get_ylim()[upward], gid=f"{gid}:unbounded", **arrow)
     return look
+
+
+def _drawable(ax: Axes, values: Array) -> Array:
+    """Infinite values as ones beyond the edge, so that a line runs out of sight."""
+    bottom, top = ax.get_ylim()
+    beyond = 3 * (top - bottom)
+    return np.nan_to_num(values, nan=np.nan, neginf=bottom - beyond, posinf=top + beyond)
 
 
 def _fate(is_estimate: bool, crossing: float, written: Callable[[float], str]) -> str:

@@ -84,8 +84,10 @@ class Naming:
     def multiple_of(self, covariate: str, randomized: bool) -> str:
         """What it means to be some multiple as strong as a covariate."""
         variables = list(self.variables.values())[randomized:]
-        meaning = f"Strength is partial R² with {listed(variables)}, relative to {covariate}."
-        return f"{meaning} {_UNCONFOUNDED}" if randomized else meaning
+        meaning = (
+            f"Strength is partial R² with {listed(variables)}, relative to that of {covariate}."
+        )
+        return f"{_UNCONFOUNDED} {meaning}" if randomized else meaning
 
 
 def confounders(single: bool) -> str:
@@ -94,5 +96,5 @@ def confounders(single: bool) -> str:
 
 def benchmark_limits(strength: str) -> str:
     if strength == "fixed":
-        return "The limits take the covariate's strength as known, so they may be too narrow."
-    return "The limits allow for the covariate's strength being estimated."
+        return "The limits take that strength as known, so they may be too narrow."
+    return "The limits are percentiles, which allow for that strength being estimated."

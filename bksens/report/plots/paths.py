@@ -13,17 +13,20 @@ from matplotlib.path import Path
 
 from bksens.analyses.effects import MAIN_EFFECTS, PARALLEL_MEDIATORS
 from bksens.errors import BksensError
-from bksens.report import answers
+from bksens.report import answers, facts
 from bksens.report.plots import lettering, naming, styles
 from bksens.report.plots.canvas import Canvas, Captions
 from bksens.report.plots.lettering import Lettering
-from bksens.report.wording import counted, level
+from bksens.report.wording import level
 
 if TYPE_CHECKING:
     from bksens.results import MediationResults
 
 # Shares of the width: where the exposure's box ends, its arrows turn level, and a mediator starts.
-_END, _BEND, _MIDDLE = 0.17, 0.235, 0.355
+_END, _BEND, _MIDDLE = 0.16, 0.235, 0.36
+# With more mediators the arrows are steep, and their heads would run together unless level.
+_SLANTED_TIPS, _LEVEL_TIP = 2, 0.022
+_LEAST_FOR_WHOLE_WORDS = 6.8
 _DASHED = (0, (3, 2))
 
 
@@ -57,29 +60,37 @@ class _Boxes:
     text: Lettering
     ends: list[str]
     mediators: list[str]
+    splits_a_word: bool
 
     @classmethod
     def of(cls, text: Lettering, ends: list[str], rows: list[_Row], width: float) -> _Boxes:
-        outer, inner = (share * width - text.size for share in (_END, 1 - 2 * _MIDDLE))
+        outer, inner = (share * width - 0.7 * text.size for share in (_END, 1 - 2 * _MIDDLE))
         mediators = [
             f"{text.wrap(row.mediator, inner)}\n{text.wrap(f'Indirect {row.product}', inner)}"
             for row in rows
         ]
-        return cls(text, [text.wrap(end, outer) for end in ends], mediators)
+        names = [*((end, outer) for end in ends), *((row.mediator, inner) for row in rows)]
+        splits = any(text.splits_a_word(name, room) for name, room in names)
+        return cls(text, [text.wrap(end, outer) for end in ends], mediators, splits)
 
     def height_of(self, labels: list[str]) -> float:
         return max(map(self.text.height, labels)) + self.text.size
 
     @property
+    def end_height(self) -> float:
+        """Enough for the names, and for an arrowhead from each row."""
+        return max(self.height_of(self.ends), (len(self.mediators) + 1) * self.text.size)
+
+    @property
     def height(self) -> float:
         """The whole diagram's, in which the ends stand level with the direct effect."""
         count, pitch = len(self.mediators), self.height_of(self.mediators) + self.text.size
-        return max((count + 1) * pitch + self.overhang, self.height_of(self.ends) + pitch)
+        return max((count + 1) * pitch + self.overhang, self.end_height + pitch)
 
     @property
     def overhang(self) -> float:
         """How far the ends reach below their row, where that is the last."""
-        extra = self.height_of(self.ends) - self.height_of(self.mediators)
+        extra = self.end_height - self.height_of(self.mediators)
         return max(extra, 0) / 2 if len(self.mediators) == 1 else 0.0
 
 
@@ -108,10 +119,11 @@ def plot(canvas: Canvas, results: MediationResults, *, alpha: float = 0.05) -> A
         for covers, verb in ((False, "excludes"), (True, "covers"))
         if any(arrow.covers_zero == covers for arrow in arrows)
     ]
+    adjusted = facts.adjustment(results._fit)
     notes = [
         f"Indirect effect {indirect}; total effect {total}.",
-        f"Coefficients with standard errors in parentheses, {_adjustment(results)}assuming no "
-        f"unmeasured confounding.",
+        f"Coefficients (standard errors), assuming no unmeasured confounding"
+        f"{adjusted and ' and adjusting for ' + adjusted}.",
         *([PARALLEL_MEDIATORS] if count > 1 else []),
     ]
     ends = [words.contrast, words.outcome]
@@ -123,18 +135,12 @@ def plot(canvas: Canvas, results: MediationResults, *, alpha: float = 0.05) -> A
     while True:
         boxes = _Boxes.of(Lettering(size), ends, rows, width)
         fits = boxes.text.width(numbers) <= (_MIDDLE - _BEND) * width - 2
+        fits &= not boxes.splits_a_word or size < _LEAST_FOR_WHOLE_WORDS
         if (fits and boxes.height <= height) or size < 2:
             break
         size *= 0.95
     _draw(ax, boxes, rows, direct, height)
     return ax
-
-
-def _adjustment(results: MediationResults) -> str:
-    prepared = results._fit.prepared
-    parts = [counted(len(prepared.terms), "covariate")] if prepared.terms else []
-    parts += ["fixed effects"] if prepared.absorb else []
-    return f"adjusted for {' and '.join(parts)}, and " if parts else ""
 
 
 def _look(covers_zero: bool) -> dict[str, Any]:
@@ -147,7 +153,7 @@ def _draw(ax: Axes, boxes: _Boxes, rows: list[_Row], direct: _Coefficient, heigh
     levels = list(1 - (1 - base) * (np.arange(len(rows) + 1) + 0.5) / (len(rows) + 1))
     above = math.ceil(len(rows) / 2)
     middle = levels.pop(above)
-    end_height, row_height = (boxes.height_of(b) / height for b in (boxes.ends, boxes.mediators))
+    end_height, row_height = boxes.end_height / height, boxes.height_of(boxes.mediators) / height
     for left, label in zip((0, 1 - _END), boxes.ends, strict=True):
         _box(ax, text, label, left, _END, middle, end_height)
     _arrow(ax, [(_END, middle), (1 - _END, middle)], direct, text)
@@ -157,6 +163,8 @@ def _draw(ax: Axes, boxes: _Boxes, rows: list[_Row], direct: _Coefficient, heigh
         # Each arrow meets the end boxes at its own height, so that the heads stay apart.
         port = middle + 0.45 * end_height * (y - middle) / (levels[0] - middle)
         into = [(_END, port), (_BEND, y), (_MIDDLE, y)]
+        if len(rows) > _SLANTED_TIPS:
+            into.insert(1, (_END + _LEVEL_TIP, port))
         out_of = [(1 - x, at) for x, at in reversed(into)]
         for name, points, arrow in (("a", into, row.into), ("b", out_of, row.out_of)):
             _arrow(ax, points, arrow, text)
@@ -171,7 +179,9 @@ def _box(
 ) -> None:
     look = {"facecolor": styles.paper(), "edgecolor": styles.ink(), "linewidth": 0.9}
     ax.add_patch(Rectangle((left, y - height / 2), width, height, clip_on=False, **look))
-    ax.text(left + width / 2, y, label, ha="center", va="center", gid="box", **text.properties)
+    ax.text(
+        left + width / 2, y, label, ha="center", va="center", gid="box", **text.properties(label)
+    )
 
 
 def _arrow(
@@ -194,6 +204,6 @@ def _write(
     ax: Axes, text: Lettering, label: str, place: tuple[float, float], side: int, gid: str
 ) -> None:
     """Write just above an arrow, or with a ``side`` of -1 just below."""
-    align = {"ha": "center", "va": "bottom" if side > 0 else "top", "gid": gid}
+    align: dict[str, Any] = {"ha": "center", "va": "bottom" if side > 0 else "top", "gid": gid}
     offset = (0, 0.3 * side * text.size)
-    ax.annotate(label, place, offset, textcoords="offset points", **align, **text.properties)
+    ax.annotate(label, place, offset, textcoords="offset points", **align, **text.properties(label))

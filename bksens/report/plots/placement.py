@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from matplotlib.transforms import Bbox
 
-from bksens.core.linalg import Array
+from bksens.core.linalg import Array, norm
 from bksens.report.plots import styles
 from bksens.report.plots.canvas import Canvas
 
-_MARKER, _CLEARANCE = 9.0, 3.0
-_ANGLES = np.radians([45, 0, 90, -45, 135, 180, -90, -135])
+_MARKER, _CLEARANCE, _STEP = 9.0, 3.0, 4.0
+_ANGLES = np.radians([0, 90, 45, -45, 135, 180, -90, -135])
 _DISTANCES = (13.0, 24.0, 36.0, 50.0, 70.0)
 
 
@@ -28,6 +28,9 @@ class Placer:
     def avoid(self, points: Iterable[Array]) -> None:
         self._taken += [_box(point * self._scale, _MARKER, _MARKER) for point in points]
 
+    def avoid_line(self, line: Array) -> None:
+        self._taken += [_box(point, 1, 1) for point in _spaced(line * self._scale)]
+
     def beside(self, label: str, point: Array) -> None:
         """Label a point, with a line to it if the nearest spots are taken."""
         directions = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
@@ -40,19 +43,17 @@ class Placer:
 
     def along(self, label: str, line: Array) -> None:
         """Label a line on itself, as near the diagonal as there is room."""
-        steps = np.linspace(0, len(line) - 1, 6 * len(line))
-        spots = np.column_stack([np.interp(steps, range(len(line)), part) for part in line.T])
-        shares = spots * self._scale / self._room
-        spots = spots[np.argsort(np.abs(shares[:, 0] - shares[:, 1]))]
-        spot = self._claim(label, spots * self._scale)
+        spots = _spaced(line * self._scale)
+        spots = spots[np.argsort(np.ptp(spots / self._room, axis=1))]
+        spot = self._claim(label, spots)
         if spot is not None:
-            self._write(label, spots[spot], np.zeros(2), gid="level")
+            self._write(label, spots[spot] / self._scale, np.zeros(2), gid="level")
 
     def _claim(self, label: str, centres: Array) -> int | None:
         size = self._text.width(label) + _CLEARANCE, self._text.height(label) + _CLEARANCE
         for number, centre in enumerate(centres):
             box = _box(centre, *size)
-            inside = (box.min >= 0).all() and (box.max <= self._room).all()
+            inside = min(box.x0, box.y0) >= 0 and (self._room >= box.max).all()
             if inside and not box.count_overlaps(self._taken):
                 self._taken.append(box)
                 return number
@@ -68,9 +69,16 @@ class Placer:
             va="center",
             bbox={"facecolor": styles.paper(), "edgecolor": "none", "pad": 0.8},
             in_layout=False,
-            **self._text.properties,
+            **self._text.properties(label),
             **more,
         )
+
+
+def _spaced(line: Array) -> Array:
+    """Evenly spaced points along a line."""
+    travelled = np.append(0, np.cumsum(norm(np.diff(line, axis=0))))
+    steps = np.arange(0, travelled[-1] + _STEP, _STEP)
+    return np.column_stack([np.interp(steps, travelled, part) for part in line.T])
 
 
 def _box(centre: Array, width: float, height: float) -> Bbox:

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from bksens.analyses.settings import R2, is_single
 from bksens.report.plots import curves, naming, options
 from bksens.report.plots.canvas import Canvas, Captions
-from bksens.report.wording import listed, share
+from bksens.report.wording import level, listed, share
 
 if TYPE_CHECKING:
     from bksens.core.linalg import Array
@@ -60,6 +60,7 @@ def plot(
     ]
     keys = curves.draw(canvas, strengths, lines, alpha, share)
     notes = [naming.confounders(is_single(n_confounders)), *words.held(held)]
+    notes.append(f"The limits enclose every {level(alpha)} interval within the bounds.")
     if (marks <= end).any():
         notes.append("The markers on the zero line are the robustness values.")
     if not (values["global_optimum"].all() and table["global_optimum"].all()):

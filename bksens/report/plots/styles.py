@@ -11,6 +11,8 @@ from matplotlib.lines import Line2D
 from bksens.errors import BksensError
 
 GREY = "0.5"
+# A marker that shows whole at the edge of the Axes, and does not move that edge.
+ON_TOP: dict[str, Any] = {"linestyle": "none", "clip_on": False, "in_layout": False, "zorder": 4}
 
 
 @dataclass(frozen=True)

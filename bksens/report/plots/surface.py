@@ -15,8 +15,8 @@ from bksens.progress import progress_bar
 if TYPE_CHECKING:
     from bksens.results import MediationResults
 
-# Past zero, each t takes a search of its own.
-_ESTIMATE_STEPS, _T_STEPS = 41, 21
+# Steps along each axis, for the estimate and for t. Past zero, each t takes a search of its own.
+_FINE, _MEDIUM, _COARSE = (121, 31), (71, 21), (41, 13)
 
 
 @dataclass(frozen=True)
@@ -46,18 +46,21 @@ class Plane:
 
     def values(self, x_end: float, y_end: float) -> tuple[Array, Array, Array]:
         """x, y and the worst value on a grid, even in the square roots as the bias nearly is."""
-        steps = np.linspace(0, 1, _T_STEPS if self.with_t else _ESTIMATE_STEPS) ** 2
+        ((_, effect),) = self.results._study.select(self.effect)
+        # With one mediator, or with nothing on the exposure, the optimum needs no iteration.
+        is_cheap = effect.n_mediators == 1 or self.rho_a == 0
+        counts = _COARSE if effect.singles_out else _FINE if is_cheap else _MEDIUM
+        steps = np.linspace(0, 1, counts[self.with_t]) ** 2
         x, y = np.meshgrid(x_end * steps, y_end * steps)
         exposure = x if self.rho_a is None else np.full_like(x, self.rho_a)
         settings = np.stack([exposure, x, y], axis=-1).reshape(-1, 3)
         region = self.results._regions(self.n_confounders)(settings)
-        ((_, effect),) = self.results._study.select(self.effect)
         with progress_bar("Contours", self.results._fit.progress) as advance:
             worst = bounds.worst_values(region, effect, self.with_t, advance, 1.0)
         return x, y, worst[self.with_t].reshape(x.shape)
 
     def benchmarks(self, j: Any, multiples: Array) -> list[pd.DataFrame]:
-        """For each covariate, ``covariate, k, x, y, value`` with a row for each multiple.
+        """For each covariate, ``covariate, k, x, x_least, y, value`` with a row for each multiple.
 
         A point is the least pair of bounds that admits the benchmark's worst confounder. Its own
         partial R² are given all the covariates, as the axes are, and are not k times the
@@ -78,6 +81,7 @@ class Plane:
                 "covariate": label,
                 "k": multiples,
                 "x": table[along_x].to_numpy().max(axis=1),
+                "x_least": table[along_x].to_numpy().min(axis=1),
                 "y": table["rho_y"].to_numpy(),
                 "value": table["worst_t" if self.with_t else "worst_estimate"].to_numpy(),
             }
