@@ -9,10 +9,11 @@ from collections.abc import Iterator, Sequence
 from bksens.report.document import Block, Facts, Heading, Table, printable, width
 
 # Digits of \small type across the 345 points of the standard article.
-_COLUMNS, _GAP, _LEAST_LABEL = 74, 2, 10
+_COLUMNS, _LEAST_LABEL = 72, 10
 # A tabular cannot break across pages.
 _ROWS_AT_ONCE = 16
 _LONG_WORD = 20
+_POWER = re.compile(r"([-<>]?[\d.]+)e([-+]\d+)")
 
 _SYMBOLS = {
     **{char: "\\" + char for char in "&%$#_{}"},
@@ -57,7 +58,12 @@ def escape(text: str) -> str:
 def _word(word: str) -> str:
     pieces = [_character(char) for char in word]
     is_long = len(word) > _LONG_WORD or any("U+" in piece for piece in pieces)
-    return (r"\penalty200{}" if is_long else "").join(pieces)
+    if not is_long:
+        return "".join(pieces)
+    # A break after an underscore reads best.
+    costs = [200 if char == "_" else 5000 for char in word[:-1]]
+    breaks = [rf"\penalty{cost}{{}}" for cost in costs]
+    return "".join(piece + after for piece, after in zip(pieces, [*breaks, ""], strict=True))
 
 
 def _character(char: str) -> str:
@@ -71,8 +77,8 @@ def _character(char: str) -> str:
 
 
 def render(title: str, blocks: Sequence[Block]) -> str:
-    opening = r"\begingroup\small\raggedright\setlength{\tabcolsep}{0.5em}"
-    parts = [opening, rf"\noindent\textbf{{\large {escape(title)}}}\par\nopagebreak"]
+    opening = r"\begingroup\small\raggedright\setlength{\tabcolsep}{0.3em}"
+    parts = [opening, rf"{{\noindent\large\bfseries {escape(title)}\par}}\nopagebreak"]
     return "\n".join([*parts, *map(_block, blocks), r"\endgroup", ""])
 
 
@@ -85,7 +91,9 @@ def _block(block: Block) -> str:
     if isinstance(block, Table):
         lines = [
             line
-            for panel in block.panels(_COLUMNS - _LEAST_LABEL, _GAP)
+            for panel in block.panels(
+                _COLUMNS - max(_LEAST_LABEL, width(block.header[0])), _gap(block)
+            )
             for start in range(0, len(panel.rows), _ROWS_AT_ONCE)
             for line in _tabular(panel, panel.rows[start : start + _ROWS_AT_ONCE])
         ]
@@ -94,9 +102,14 @@ def _block(block: Block) -> str:
     return rf"\smallskip\noindent {escape(block.text)}\par"
 
 
+def _gap(table: Table) -> int:
+    """The digits to allow between columns. A power of ten is wider in type than as "e-09"."""
+    return 2 if any(_POWER.fullmatch(cell) for row in table.rows for cell in row[1:]) else 1
+
+
 def _tabular(table: Table, rows: Sequence[Sequence[str]]) -> Iterator[str]:
     _, *sizes = table.widths()
-    room = _COLUMNS - sum(sizes) - _GAP * len(sizes)
+    room = _COLUMNS - sum(sizes) - _gap(table) * len(sizes)
     columns = r"@{\extracolsep{\fill}}l" + "r" * len(sizes) + "@{}"
     yield rf"\smallskip\noindent\begin{{tabular*}}{{\linewidth}}{{{columns}}}\hline"
     yield " & ".join(map(escape, table.header)) + r" \\ \hline"
@@ -119,6 +132,6 @@ def _span(label: str) -> float:
 def _number(cell: str) -> str:
     if cell.lstrip("-") == "inf":
         return f"${cell.replace('inf', '')}\\infty$"
-    if match := re.fullmatch(r"([-<>]?[\d.]+)e([-+]\d+)", cell):
+    if match := _POWER.fullmatch(cell):
         return rf"${match[1]}{{\cdot}}10^{{{int(match[2])}}}$"
     return f"${cell}$" if re.fullmatch(r"-?[\d.]+", cell) else escape(cell)

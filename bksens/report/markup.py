@@ -11,6 +11,7 @@ from bksens.report.document import Block, Facts, Heading, Table, printable
 _LEFT = 'style="text-align:left;vertical-align:top;overflow-wrap:anywhere"'
 _LABEL = 'style="text-align:left;vertical-align:top;white-space:nowrap"'
 _RIGHT = 'style="text-align:right;white-space:nowrap"'
+_LONG_WORD = 24
 
 
 def escape(text: str) -> str:
@@ -18,6 +19,12 @@ def escape(text: str) -> str:
     escaped = html.escape(printable(text))
     # MathJax looks for its delimiters within one element at a time.
     return escaped.replace("$", "<span>$</span>").replace("\\", "<span>\\</span>")
+
+
+def _breakable(label: str) -> str:
+    """A long name may break after an underscore, and so need not break within a word."""
+    is_long = max(map(len, label.split(" "))) > _LONG_WORD
+    return escape(label).replace("_", "_<wbr>") if is_long else escape(label)
 
 
 def render(title: str, blocks: Sequence[Block]) -> str:
@@ -52,7 +59,7 @@ def _table(table: Table) -> str:
     lines = ['<table class="numbers">', f"<thead><tr>{head}</tr></thead>", "<tbody>"]
     for label, *cells in table.rows:
         numbers = "".join(f"<td {_RIGHT}>{escape(cell)}</td>" for cell in cells)
-        lines.append(f'<tr><th scope="row" {_LEFT}>{escape(label)}</th>{numbers}</tr>')
+        lines.append(f'<tr><th scope="row" {_LEFT}>{_breakable(label)}</th>{numbers}</tr>')
     lines += ["</tbody>", "</table>"]
     if table.notes:
         lines.append(f'<p class="note"><small>{escape(" ".join(table.notes))}</small></p>')

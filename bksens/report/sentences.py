@@ -106,9 +106,9 @@ def differing_limits(found: Findings) -> list[str]:
     if not labels:
         return []
     return [
-        f"For the {listed(labels)} effect{'s' * (len(labels) > 1)}, these percentile limits "
-        f"exclude 0 although the Wald interval covers it without any confounding, so the "
-        f"conclusion depends on the kind of interval."
+        f"For the {listed(labels)} effect{'s' * (len(labels) > 1)}, the benchmark's limits, "
+        f"which are percentiles, exclude 0 although the Wald interval covers it without any "
+        f"confounding, so the conclusion depends on the kind of interval."
     ]
 
 
@@ -121,7 +121,7 @@ def _worst(found: Findings, label: str, row: Any) -> str:
     verdict = "include" if row["ci_lower"] <= 0 <= row["ci_upper"] else "exclude"
     return (
         f"at worst move the {label} effect{past} to {number(row['worst_estimate'], error)} "
-        f"({level(found.alpha)} percentile limits {lower} to {upper}, which {verdict} 0)"
+        f"({level(found.alpha)} limits {lower} to {upper}, which {verdict} 0)"
     )
 
 

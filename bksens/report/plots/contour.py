@@ -71,7 +71,8 @@ def plot(
     origin = "Without confounding" if not held else "With the exposure's bound alone"
     keys.append((styles.key(**corner), f"{origin}: {written(grid[2][0, 0])}"))
     for points, style in zip(marked, looks, strict=True):
-        points["shown"] = np.isfinite(points["value"]) & (points[["x", "y"]] <= ends).all(axis=1)
+        inside = (points["x"] <= ends[0]) & (points["y"] <= ends[1])
+        points["shown"] = inside & np.isfinite(points["value"])
         keys.append(_mark(ax, points, style, written))
 
     along_x = words.mediators + f" and with {words.exposure}" * (held is None)
@@ -131,7 +132,7 @@ def _levels(values: Array, threshold: float) -> Array:
     start, (low, high) = values[0, 0], (values.min(), values.max())
     reach = max(3 * abs(start), float(np.quantile(np.abs(values - start), 0.7)))
     ends = max(low, start - reach), min(high, start + reach)
-    even = np.asarray(MaxNLocator(9, steps=[1, 2, 2.5, 5, 10]).tick_values(*ends))
+    even = np.asarray(MaxNLocator(12, steps=[1, 2, 2.5, 5, 10]).tick_values(*ends))
     last = even[np.abs(even - start).argmax()]
     beyond = last * 2.0 ** np.arange(1, 4) if last * start <= 0 else np.empty(0)
     levels = np.union1d(even, beyond)
@@ -197,7 +198,7 @@ def _notes(words: naming.Naming, plane: Plane, marked: bool) -> list[str]:
     if marked:
         notes.append("A point at k× is the worst confounder k times as strong as the covariate.")
         if plane.rho_a is None:
-            notes.append("Its bar spans its two horizontal strengths, and it sits at the larger.")
+            notes.append("It is at the larger of those two partial R², with a bar from the other.")
         elif plane.rho_a:
             notes.append("With the exposure, it has the bound that is held.")
         notes.append("The contours admit other confounders too, so they can be worse there.")

@@ -111,7 +111,7 @@ def plot(canvas: Canvas, results: MediationResults, *, alpha: float = 0.05) -> A
         _Coefficient.of(results.params[name], results.bse[name], critical) for name in MAIN_EFFECTS
     )
     words, ax = naming.Naming(results._study, MAIN_EFFECTS), canvas.ax
-    ax.set(xlim=(0, 1), ylim=(0, 1))
+    ax.set(xlim=(0, 1), ylim=(0, 1), xticks=[], yticks=[])
     ax.set_axis_off()
     arrows = [direct, *(arrow for row in rows for arrow in (row.into, row.out_of))]
     keys = [

@@ -18,13 +18,15 @@ if TYPE_CHECKING:
     from bksens.results import MediationResults
 
 _POINTS = 41
+# Nearer to 1, the bias grows too steeply to draw.
+_FARTHEST = 0.97
 
 
 def axis_end(values: Array) -> float:
     """An end for an axis of partial R² that leaves room past each robustness value."""
     inside = values[(values > 0) & (values < 1)]
     largest = float(inside.max()) if len(inside) else 0.35
-    return min(1.35 * largest, (1 + 2 * largest) / 3)
+    return min(1.35 * largest, (1 + 2 * largest) / 3, _FARTHEST)
 
 
 def plot(

@@ -1,0 +1,72 @@
+"""The HTML report."""
+
+import base64
+import re
+from html.parser import HTMLParser
+
+import matplotlib as mpl
+import pytest
+from matplotlib import pyplot
+
+import bksens
+from bksens import BksensError
+from tests.report.cases import HOSTILE, HOSTILE_COVARIATES, case
+
+
+class Page(HTMLParser):
+    def __init__(self, file):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(file.read_text(encoding="utf-8"))
+        encoded = (link.partition(",")[2] for link in self.links if "image/svg" in link)
+        self.images = [base64.b64decode(each).decode() for each in encoded]
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.links += [value for name, value in attrs if name in ("src", "href", "srcset")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.mark.parametrize(
+    ("name", "n_images", "phrases"),
+    [
+        ("hostile", 7, [HOSTILE["outcome"], *HOSTILE["mediators"], *HOSTILE_COVARIATES]),
+        ("nine", 4, ["no path diagram", "no covariates"]),
+        ("covariance", 7, ["given as a covariance"]),
+        ("clusters", 7, ["49 degrees of freedom"]),
+    ],
+)
+def test_the_report_is_complete_and_self_contained(name, n_images, phrases, tmp_path):
+    results = case(name)
+    page = Page(results.report(tmp_path / "report.html", alpha=0.1))
+    rv_ci = results.robustness_value(alpha=0.1).loc["direct", "rv_ci"]
+    always = [results.interpret(0.1), f"{rv_ci:.3f}", "Seed7", f"bksens {bksens.__version__}"]
+    assert [phrase for phrase in always + phrases if phrase not in page.text] == []
+    assert all(link.startswith("data:") for link in page.links)
+    assert not page.tags & {"script", "b", "iframe", "object"}
+    assert not re.search(r"url\(|@import", page.text)
+    assert len(page.images) == n_images
+    assert not any(re.search(r'href="[^#]|url\([^#]', image) for image in page.images)
+    assert any("90% limits" in image for image in page.images)
+    assert not pyplot.get_fignums()
+
+
+def test_the_users_style_neither_changes_the_report_nor_is_changed(tmp_path):
+    plain = case("bare").report(str(tmp_path / "plain.html"))
+    with mpl.rc_context({"text.usetex": True, "font.size": 30}):
+        styled = case("bare").report(tmp_path / "styled.html")
+        assert (mpl.rcParams["font.size"], mpl.rcParams["svg.hashsalt"]) == (30, None)
+    assert plain.read_bytes() == styled.read_bytes()
+
+
+def test_a_bad_path_or_level_is_named_and_spares_an_earlier_report(tmp_path):
+    results, earlier = case("bare"), tmp_path / "earlier.html"
+    for path, message in ((tmp_path, "a folder"), (earlier / "x", "not exist"), (3, "path=3")):
+        with pytest.raises(BksensError, match=message):
+            results.report(path)
+    earlier.write_text("earlier")
+    with pytest.raises(BksensError, match="alpha"):
+        results.report(earlier, alpha=95)
+    assert earlier.read_text() == "earlier"
