@@ -36,8 +36,10 @@ def images(found: Findings) -> list[Image]:
 
 
 def _uri(plot: Plot) -> str:
-    file = io.BytesIO()
-    layout.figure_of(plot(Canvas(detached=True))).savefig(file, format="svg", metadata=_NO_METADATA)
+    file, figure = io.BytesIO(), layout.figure_of(plot(Canvas(detached=True)))
+    # It is laid out already, and with an engine savefig would draw it twice.
+    figure.set_layout_engine(None)
+    figure.savefig(file, format="svg", metadata=_NO_METADATA)
     return "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode("ascii")
 
 

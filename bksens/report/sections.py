@@ -125,7 +125,7 @@ def _benchmark(found: Findings, variables: list[str]) -> list[Block]:
         f"move that estimate furthest towards or past 0. R2 is its partial R-squared with "
         f"{listed(variables)}."
     )
-    remarks = map(Paragraph, sentences.differing_limits(found))
+    remarks = map(Paragraph, sentences.reconciled(found))
     return [heading, _benchmark_table(found, found.strongest, key), *remarks]
 
 

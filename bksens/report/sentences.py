@@ -94,14 +94,32 @@ def _benchmarks(found: Findings) -> list[str]:
             f"The strongest observed covariate for {subject}{opening} is {row['covariate']} "
             f"(partial R-squared {strengths}): one confounder as strong could {outcomes}."
         )
-    return parts + differing_limits(found)
+    return parts + reconciled(found)
 
 
-def differing_limits(found: Findings) -> list[str]:
-    """Explain a benchmark's limits that exclude 0 beside an interval that already covers it."""
+def reconciled(found: Findings) -> list[str]:
+    """Explain a benchmark that seems to contradict the robustness values."""
     if found.strongest is None:
         return []
-    excluded = (found.strongest["ci_lower"] > 0) | (found.strongest["ci_upper"] < 0)
+    return [*_differing_scales(found, found.strongest), *_differing_limits(found, found.strongest)]
+
+
+def _differing_scales(found: Findings, strongest: pd.DataFrame) -> list[str]:
+    """A covariate is weaker than the robustness value, yet its like brings the estimate past 0."""
+    columns = ["r2_a", "r2_m", "r2_y"][found.results.model.randomized :]
+    weaker = strongest[columns].max(axis=1) < found.effects["rv_estimate"][strongest.index]
+    if not (weaker & (strongest["worst_estimate"] * strongest["observed"] < 0)).any():
+        return []
+    return [
+        "Such a confounder can exceed a robustness value although the covariate does not: the two "
+        "are compared without adjusting for that covariate, and adjusting for it can make the "
+        "confounder's partial R-squared much larger."
+    ]
+
+
+def _differing_limits(found: Findings, strongest: pd.DataFrame) -> list[str]:
+    """A benchmark's limits exclude 0, yet the interval already covers it."""
+    excluded = (strongest["ci_lower"] > 0) | (strongest["ci_upper"] < 0)
     labels = [p for p in _LEADING_FIRST if excluded[p] and found.effects["rv_ci"][p] == 0]
     if not labels:
         return []

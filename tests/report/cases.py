@@ -12,6 +12,7 @@ LONG_MEDIATORS = [
     f"{name}_measured_at_the_twelve_month_follow_up"
     for name in ("efficacy", "social_support", "job_search", "strain", "sleep", "activity")
 ]
+CLUSTERS = np.arange(300) // 6
 HOSTILE = {"outcome": "<b>", "exposure": "$x$", "mediators": ["a_b & c%", r"$\bad{$"]}
 HOSTILE_COVARIATES = ["_under #1", '"><script>']
 
@@ -38,14 +39,14 @@ def model(outcome="y", exposure="a", mediators=("m",), covariates=("c",), random
     )
 
 
-def fitted(**options):
-    return model(**options).fit(n_boot=100, rng=7)
+def fitted(groups=None, **options):
+    return model(**options).fit(n_boot=100, rng=7, groups=groups)
 
 
-def _from_covariance():
-    cov = table("y", "a", ["m"], ["c"]).cov()
-    roles = {"outcome": "y", "exposure": "a", "mediators": ["m"], "covariates": ["c"]}
-    return BaronKenny.from_covariance(cov, 300, **roles).fit(n_boot=100, rng=7)
+def _from_covariance(mediators, covariates):
+    cov = table("y", "a", mediators, covariates).cov()
+    roles = {"outcome": "y", "exposure": "a", "mediators": mediators, "covariates": covariates}
+    return BaronKenny.from_covariance(cov, 300, randomized=True, **roles).fit(n_boot=100, rng=7)
 
 
 _CASES = {
@@ -65,14 +66,16 @@ _CASES = {
         randomized=True,
         pull=0.15,
     ),
-    "hostile": lambda: fitted(**HOSTILE, covariates=HOSTILE_COVARIATES, randomized=True),
+    "hostile": lambda: fitted(
+        **HOSTILE, covariates=HOSTILE_COVARIATES, randomized=True, groups=CLUSTERS
+    ),
     "bare": lambda: fitted(covariates=[], randomized=True),
-    "nine": lambda: fitted(mediators=[f"m{i}" for i in range(9)], covariates=[], randomized=True),
+    "nine": lambda: _from_covariance([f"m{i}" for i in range(9)], []),
     "unbounded": lambda: fitted(covariates=["huge", "c"], pull=3, randomized=True),
     "tiny": lambda: fitted(scale=1e-9),
     "vast": lambda: fitted(scale=1e9),
-    "clusters": lambda: model().fit(n_boot=100, rng=7, groups=np.arange(300) // 6),
-    "covariance": _from_covariance,
+    "clusters": lambda: fitted(groups=CLUSTERS),
+    "covariance": lambda: _from_covariance(["m"], ["c"]),
 }
 NAMES = list(_CASES)
 

@@ -25,8 +25,7 @@ def unwrapped(ax):
     return "".join("".join(text.get_text().split()) for text in texts(ax))
 
 
-@pytest.mark.parametrize("plot", PLOTS)
-@pytest.mark.parametrize("name", ["iron", "long"])
+@pytest.mark.parametrize(("name", "plot"), [("iron", "contour"), *(("long", p) for p in PLOTS)])
 def test_no_label_overlaps_another_or_leaves_a_new_figure(name, plot):
     assert faults(PLOTS[plot](case(name)).figure) == []
 

@@ -2,6 +2,7 @@
 
 import base64
 import re
+from functools import cache
 from html.parser import HTMLParser
 
 import matplotlib as mpl
@@ -29,18 +30,25 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("reports")
+    return cache(lambda name: case(name).report(folder / f"{name}.html", alpha=0.1))
+
+
 @pytest.mark.parametrize(
     ("name", "n_images", "phrases"),
     [
-        ("hostile", 7, [HOSTILE["outcome"], *HOSTILE["mediators"], *HOSTILE_COVARIATES]),
-        ("nine", 4, ["no path diagram", "no covariates"]),
-        ("covariance", 7, ["given as a covariance"]),
-        ("clusters", 7, ["49 degrees of freedom"]),
+        (
+            "hostile",
+            7,
+            ["49 degrees", HOSTILE["outcome"], *HOSTILE["mediators"], *HOSTILE_COVARIATES],
+        ),
+        ("nine", 4, ["no path diagram", "no covariates", "given as a covariance"]),
     ],
 )
-def test_the_report_is_complete_and_self_contained(name, n_images, phrases, tmp_path):
-    results = case(name)
-    page = Page(results.report(tmp_path / "report.html", alpha=0.1))
+def test_the_report_is_complete_and_self_contained(name, n_images, phrases, written):
+    results, page = case(name), Page(written(name))
     rv_ci = results.robustness_value(alpha=0.1).loc["direct", "rv_ci"]
     always = [results.interpret(0.1), f"{rv_ci:.3f}", "Seed7", f"bksens {bksens.__version__}"]
     assert [phrase for phrase in always + phrases if phrase not in page.text] == []
@@ -53,10 +61,10 @@ def test_the_report_is_complete_and_self_contained(name, n_images, phrases, tmp_
     assert not pyplot.get_fignums()
 
 
-def test_the_users_style_neither_changes_the_report_nor_is_changed(tmp_path):
-    plain = case("bare").report(str(tmp_path / "plain.html"))
+def test_the_users_style_neither_changes_the_report_nor_is_changed(written, tmp_path):
+    plain = written("nine")
     with mpl.rc_context({"text.usetex": True, "font.size": 30}):
-        styled = case("bare").report(tmp_path / "styled.html")
+        styled = case("nine").report(str(tmp_path / "styled.html"), alpha=0.1)
         assert (mpl.rcParams["font.size"], mpl.rcParams["svg.hashsalt"]) == (30, None)
     assert plain.read_bytes() == styled.read_bytes()
 

@@ -60,7 +60,7 @@ def test_the_printed_numbers_are_the_analyses_to_three_digits(name):
         row = table.iloc[(table["worst_estimate"] / table["observed"]).argmin()]
         assert covariate == row["covariate"]
         expected = row[["worst_estimate", "ci_lower", "ci_upper"]].astype(float)
-        assert_allclose(list(map(float, cells[3:])), expected, rtol=5e-3)
+        assert_allclose(list(map(float, cells[-3:])), expected, rtol=5e-3)
 
 
 def test_the_printed_paths_are_the_analyses():
@@ -139,6 +139,16 @@ def test_the_paragraph_on_a_negative_effect():
 def test_the_paragraph_fits_the_case(name, present, absent):
     assert present in paragraph(name)
     assert absent not in paragraph(name)
+
+
+def test_a_weaker_covariate_whose_like_overturns_the_estimate_is_explained():
+    results = fitted(mediators=LONG_MEDIATORS, randomized=True, pull=0.36)
+    row = results.benchmark("c").loc["indirect"]
+    value = results.robustness_value().loc["indirect", "rv_estimate"]
+    assert max(row["r2_m"], row["r2_y"]) < value < max(row["rho_m"], row["rho_y"])
+    assert "indirect effect past 0" in results.interpret()
+    assert "can exceed a robustness value" in results.interpret()
+    assert "can exceed a robustness value" not in paragraph("iron")
 
 
 def test_limits_that_exclude_zero_beside_an_interval_that_covers_it_are_explained():
