@@ -85,7 +85,8 @@ def worst_values(
 ) -> tuple[Array, Array]:
     """The worst estimates and, if asked for, the worst t, without the limits or their proofs."""
     sign = sign_of(effect.observed)
-    estimates, ts = [], [np.empty(0)]
+    estimates: list[Array] = []
+    ts: list[Array] = [np.empty(0)]
     for part in chunks(region, effect, advance, share):
         lowest = part.lowest(effect.times(sign), ESTIMATE, "multipliers")
         estimates.append(lowest.value)

@@ -43,7 +43,7 @@ def parse(contrast: Any, names: Names) -> dict[str, Array]:
 
 def _matrix(contrast: Any, known: list[str], shape: tuple[int, int]) -> Array:
     if isinstance(contrast, str | Mapping):
-        weights = np.zeros(len(known))
+        weights: Array = np.zeros(len(known))
         for name, weight in labelled("contrast", {"contrast": contrast})["contrast"].items():
             if name not in known:
                 raise BksensError(f"contrast: no coefficient {name!r}. {suggestion(name, known)}")

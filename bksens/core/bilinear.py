@@ -14,8 +14,9 @@ from bksens.core.proof import Lift
 from bksens.core.region import Region
 
 _MAX_ROUNDS = 60
-# Past this many dimensions, the form in every product xᵢzⱼ is too large to test.
-_FULL_LIFT_DIMENSION = 21
+# Past this many dimensions, the form in every product xᵢzⱼ is too large to test, and a relaxation
+# of the small form is slow.
+_LARGE_DIMENSION = 21
 
 
 def lowest(region: Region, effect: Effect, goal: Goal, solver: Solver) -> Optimum:
@@ -32,13 +33,15 @@ def lowest(region: Region, effect: Effect, goal: Goal, solver: Solver) -> Optimu
         optimum.put(rows, _alternate(rest, effect, goal, start, solver))
     rows = np.flatnonzero(~optimum.proven)
     lift = Lift(region.sizes[0], effect.singles_out)
-    # A relaxation in every product takes seconds, so it runs only when asked for.
-    if len(rows) and (solver == "sdp" or (solver == "auto" and not lift.full)):
+    # A large relaxation can take minutes, so it runs only when asked for.
+    small = not lift.full and lift.dimension <= _LARGE_DIMENSION
+    if len(rows) and (solver == "sdp" or (solver == "auto" and small)):
         from bksens.core import relaxation
 
         for row in rows[:, None] if _can_prove(lift) else ():
             form = _lifted_form(region.take(row), effect, goal, lift, optimum.value[row])
-            optimum.proven[row] = relaxation.holds_on_two_spheres(form[0], lift)
+            weak = proof.weakest_direction(form, lift, *np.hsplit(optimum.point[row], 2))
+            optimum.proven[row] = relaxation.holds_on_two_spheres(form[0], lift, weak[0])
     return optimum
 
 
@@ -82,7 +85,7 @@ def _alternate(region: Region, effect: Effect, goal: Goal, start: Array, solver:
 
 
 def _can_prove(lift: Lift) -> bool:
-    return not lift.full or lift.dimension <= _FULL_LIFT_DIMENSION
+    return not lift.full or lift.dimension <= _LARGE_DIMENSION
 
 
 def _with_other_half_fixed(

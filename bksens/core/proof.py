@@ -104,6 +104,11 @@ def on_two_spheres(form: Array, lift: Lift, x: Array, z: Array) -> Flags:
     return proven
 
 
+def weakest_direction(form: Array, lift: Lift, x: Array, z: Array) -> Array:
+    """The unit w along which `on_two_spheres` comes nearest to failing, or fails most."""
+    return np.linalg.eigh(_lagrangian(form, lift, x, z, np.zeros(len(form))))[1][..., 0]
+
+
 def _lagrangian(form: Array, lift: Lift, x: Array, z: Array, stiffness: Array) -> Array:
     """The form plus the multiples of the constraints that make it stationary at (x, z)."""
     lagrangian = form.copy()

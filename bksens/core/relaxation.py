@@ -16,6 +16,7 @@ _TOLERANCE = 1e-7
 _INTERIOR_POINT_SIDE = 50
 # Spheres up to this dimension can afford the tight relaxation in all of (1, x) ⊗ (1, z).
 _TENSOR_DIMENSION = 6
+_MAX_SLABS = 31
 
 
 def holds_on_sphere(form: Array, columns: int) -> bool:
@@ -32,14 +33,32 @@ def holds_on_sphere(form: Array, columns: int) -> bool:
     return _least(form, moments, constraints) >= -_TOLERANCE
 
 
-def holds_on_two_spheres(form: Array, lift: Lift) -> bool:
-    """The claim of `proof.on_two_spheres`, for one form."""
-    if not lift.full and _least_lifted(form, lift) >= -_TOLERANCE:
+def holds_on_two_spheres(form: Array, lift: Lift, weak: Array) -> bool:
+    """The claim of `proof.on_two_spheres`, for one form. ``weak`` is `proof.weakest_direction`."""
+    if not lift.full and _holds_in_slabs(form, lift, weak):
         return True
     return lift.dimension <= _TENSOR_DIMENSION and _least_tensor(form, lift) >= -_TOLERANCE
 
 
-def _least_lifted(form: Array, lift: Lift) -> float:
+def _holds_in_slabs(form: Array, lift: Lift, across: Array) -> bool:
+    """Branch and bound: where the relaxation has a gap, cut the region into slabs.
+
+    A gap opens when the exposure's and the outcome's paths are alike, so that x and z can trade
+    places. Any unit vector ``across`` gives a sound proof, since no w is longer than 2.
+    """
+    slabs = [(-2.0, 2.0)]
+    for _ in range(_MAX_SLABS if len(form) <= _INTERIOR_POINT_SIDE else 1):
+        low, high = slabs.pop()
+        if _least_lifted(form, lift, across, low, high) < -_TOLERANCE:
+            # The optimum is at 0, where the slabs have to be thin.
+            middle = (low + high) / (2 if low * high else 16)
+            slabs += [(low, middle), (middle, high)]
+        if not slabs:
+            return True
+    return False
+
+
+def _least_lifted(form: Array, lift: Lift, across: Array, low: float, high: float) -> float:
     moments = cp.Variable(form.shape, PSD=True)
     cross = moments[lift.x, lift.z]
     constraints = [
@@ -48,6 +67,7 @@ def _least_lifted(form: Array, lift: Lift) -> float:
         moments[0, -2] == cp.trace(cross[:-1, :-1]),
         moments[0, -1] == cross[-1, -1],
         moments[-2, -2] + moments[-1, -1] <= 1,
+        across @ moments @ across + low * high <= (low + high) * (across @ moments[:, 0]),
     ]
     return _least(form, moments, constraints)
 
@@ -94,4 +114,5 @@ def _least(form: Array, moments: Any, constraints: list[Any]) -> float:
                 problem.solve(solver=cp.SCS, eps=1e-9, max_iters=20_000)
     except cp.SolverError:
         return -np.inf
-    return float(problem.value) if problem.status == cp.OPTIMAL else -np.inf
+    # An empty slab is infeasible, and its least value is infinite.
+    return float(problem.value) if problem.status in (cp.OPTIMAL, cp.INFEASIBLE) else -np.inf

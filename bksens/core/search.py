@@ -97,7 +97,7 @@ def _descend(objective: Objective, angles: Array, per_problem: int) -> Array:
     rows = np.arange(count)
     values = objective(angles[:, None], rows // per_problem)[:, 0]
     slope = slope_at(rows)
-    inverse = np.zeros((count, dimension, dimension))
+    inverse: Array = np.zeros((count, dimension, dimension))
     fresh = np.ones(count, bool)
     for iteration in range(_MAX_STEPS):
         inverse[fresh] = identity * (0.3 / (norm(slope[fresh]) + 1e-150))[:, None, None]

@@ -3,6 +3,7 @@
 Run with `make bench`. Words as arguments pick the measurements whose names contain them.
 """
 
+import compileall
 import os
 import platform
 import subprocess
@@ -16,6 +17,7 @@ import pandas as pd
 import statsmodels.api as sm
 from statsmodels.stats.mediation import Mediation
 
+import bksens
 from bksens import BaronKenny, datasets
 from tests.studies import JOBS_FORMULA, iron_model, jobs_model, r_data
 
@@ -176,6 +178,7 @@ def importing():
     def fresh(modules):
         return lambda: subprocess.run([sys.executable, "-c", f"import {modules}"], check=True)
 
+    compileall.compile_dir(bksens.__path__[0], quiet=1)  # As pip does for all of them.
     own, base = seconds(fresh("bksens"), fresh("numpy, pandas, patsy"), repeats=11)
     show("import: time over numpy, pandas and patsy", own / base, "x", (own, base), most=1.3)
 

@@ -51,8 +51,21 @@ def test_only_a_true_bound_on_two_spheres_is_proven(name):
     optimum, lift = region.lowest(effect, goal), proof.Lift(3, effect.singles_out)
     for excess, holds in ((0, True), (1e-4, False)):
         form = bilinear._lifted_form(region, effect, goal, lift, optimum.value + excess)
-        assert proof.on_two_spheres(form, lift, *np.hsplit(optimum.point, 2))[0] == holds
-        assert relaxation.holds_on_two_spheres(form[0], lift) == holds
+        x, z = np.hsplit(optimum.point, 2)
+        assert proof.on_two_spheres(form, lift, x, z)[0] == holds
+        weak = proof.weakest_direction(form, lift, x, z)[0]
+        assert relaxation.holds_on_two_spheres(form[0], lift, weak) == holds
+
+
+def test_slabs_close_the_gap_that_equal_paths_open():
+    paths = np.full(7, 0.4)
+    results = oracle.model_of(oracle.exact_data(1, paths, paths, nobs=256)).fit("nonrobust")
+    by = {
+        s: results.robustness_value(effects="indirect", solver=s) for s in ("multipliers", "auto")
+    }
+    assert not by["multipliers"]["global_optimum"].item()
+    assert by["auto"]["global_optimum"].item()
+    assert by["auto"]["rv_ci"].item() == by["multipliers"]["rv_ci"].item()
 
 
 def test_the_flag_is_false_where_no_proof_is_found(monkeypatch):
