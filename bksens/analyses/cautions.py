@@ -12,7 +12,7 @@ from bksens.inference.bootstrap import Bootstrap
 if TYPE_CHECKING:
     from bksens.analyses.fitting import Fit
 
-FEW_CLUSTERS = 30
+FEW_CLUSTERS, FEW_EFFECTIVE_CLUSTERS = 30, 8
 FEW_ROWS, FEW_ROWS_PER_COLUMN = 30, 2.5
 SMALL_LEVEL = 20
 LOST_DRAWS = 0.01
@@ -29,11 +29,23 @@ def messages(fit: Fit) -> list[str]:
 
 
 def _clusters(fit: Fit) -> str | None:
-    if fit.groups is None or fit.groups.size >= FEW_CLUSTERS:
+    if fit.groups is None:
+        return None
+    if fit.groups.size < FEW_CLUSTERS:
+        return (
+            f"There are only {fit.groups.size} clusters in {fit.groups.name!r}. With fewer than "
+            f"{FEW_CLUSTERS}, intervals tend to be too narrow. Read them as optimistic."
+        )
+    basis = fit.prepared.basis
+    assert basis.rows is not None
+    shares = np.bincount(fit.groups.codes, basis.rows[:, -basis.n_targets] ** 2) / basis.nobs
+    effective = 1 / (shares @ shares)
+    if effective >= FEW_EFFECTIVE_CLUSTERS:
         return None
     return (
-        f"There are only {fit.groups.size} clusters in {fit.groups.name!r}. With fewer than "
-        f"{FEW_CLUSTERS}, intervals tend to be too narrow. Read them as optimistic."
+        f"In effect only {effective:.1f} of the {fit.groups.size} clusters in {fit.groups.name!r} "
+        f"carry the variation of {fit.prepared.names.exposures[0]!r}, as when one arm has few "
+        f"clusters. Intervals then tend to be too narrow. Read them as optimistic."
     )
 
 

@@ -25,7 +25,7 @@ def simulate(
     """Draw normal data with no confounding and a direct effect of 1.
 
     The exposure's paths to the mediators rise evenly from 0, and theirs to the outcome fall evenly
-    in the proportion 1 to −0.5. Mediators i and j have errors correlated 0.5 to the power |i − j|.
+    in the proportion 1 to −0.5. The errors of mediators that are k apart have correlation 0.5ᵏ.
     A single mediator has two positive paths.
 
     Parameters

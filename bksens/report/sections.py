@@ -23,7 +23,7 @@ def of_mediation(found: Findings) -> Summary:
     results, alpha = found.results, found.alpha
     model = results.model
     blocks: list[Block] = [facts.describe(results, model.randomized)]
-    blocks += _estimates("Effect", found.effects, alpha)
+    blocks += _estimates("Effect", found.effects, alpha, sentences.skew(found))
     blocks += _paths(results.paths(alpha), alpha)
     variables = sentences.confounded(model.randomized, len(model.mediator_names))
     blocks += _robustness("Effect", found.effects, alpha)
@@ -58,7 +58,9 @@ def _numbers(row: Any, columns: Sequence[str], error: float) -> list[str]:
     return [number(row[column], error) for column in columns]
 
 
-def _estimates(noun: str, table: pd.DataFrame, alpha: float) -> list[Block]:
+def _estimates(
+    noun: str, table: pd.DataFrame, alpha: float, notes: Sequence[str] = ()
+) -> list[Block]:
     rows = [
         [
             str(label),
@@ -70,7 +72,7 @@ def _estimates(noun: str, table: pd.DataFrame, alpha: float) -> list[Block]:
         for label, row in table.iterrows()
     ]
     header = [noun, "Estimate", "Std. err.", "t", "p", *_limits_header(alpha)]
-    return [Heading(f"{noun}s, assuming no unmeasured confounding"), Table(header, rows)]
+    return [Heading(f"{noun}s, assuming no unmeasured confounding"), Table(header, rows, notes)]
 
 
 def _paths(paths: pd.DataFrame, alpha: float) -> list[Block]:

@@ -14,6 +14,7 @@ from bksens.report.answers import Findings
 from bksens.report.wording import counted, level, listed, number, share
 
 _LEADING_FIRST = ("indirect", "direct")
+_NEARLY_NORMAL_T = 10
 
 
 def block_of(role: str, count: int) -> str:
@@ -57,6 +58,17 @@ def example(effects: pd.DataFrame, label: str, alpha: float) -> str:
         second = f"bringing the estimate to 0 takes a strength of {_strength(row['rv_estimate'])}"
     doubt = "" if row["global_optimum"] else " (unproven: the true values may be lower)"
     return f"{first[0].upper()}{first[1:]}; {second}{doubt}."
+
+
+def skew(found: Findings) -> list[str]:
+    """A product of two estimates has a long tail away from 0, which a Wald interval ignores."""
+    if abs(found.effects["t"]["indirect"]) >= _NEARLY_NORMAL_T:
+        return []
+    remedy = " after a bootstrap" * (found.results.n_boot is None)
+    return [
+        f"The indirect effect's estimate is skewed, so its limit further from 0 tends to be too "
+        f"near. conf_int(method='percentile'){remedy} allows for that."
+    ]
 
 
 def _strength(value: float) -> str:

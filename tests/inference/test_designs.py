@@ -203,6 +203,12 @@ def test_cautions_point_at_the_callers_line(data, built, fitted, rows, message):
     assert results.cautions == [str(each.message) for each in caught]
 
 
+def test_few_treated_clusters_are_warned_of_however_many_clusters_there_are(data):
+    model(data.assign(a=data["school"] % 2)).fit("cluster", groups="school")
+    with pytest.warns(InferenceWarning, match=r"In effect only [34]\.\d of the 35 clusters"):
+        model(data.assign(a=data["school"] < 3)).fit("cluster", groups="school")
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

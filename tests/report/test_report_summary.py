@@ -35,6 +35,13 @@ def test_text_fits_80_columns_and_the_paragraph_passes_no_verdict(name):
     assert not re.search(r"\b(robust|nan|inf|None)\b", paragraph(name))
 
 
+def test_the_skew_of_an_imprecise_indirect_effect_is_pointed_out():
+    for nobs, noted in ((200, True), (20_000, False)):
+        data = datasets.simulate(nobs, 1, rng=0)
+        text = str(BaronKenny(data["y"], data["a"], data["m1"]).fit("HC1").summary())
+        assert ("estimate is skewed" in text) == noted
+
+
 def test_wide_characters_count_twice():
     text = fitted(mediators=["压力" * 30, "line\nbreak"]).summary().as_text()
     assert max(map(width, text.splitlines())) <= 80
