@@ -33,7 +33,8 @@ docs: .venv/.ready
 	$(DEV)/python -m sphinx -W --keep-going -q docs build/docs
 
 notebooks: .venv/.ready
-	$(DEV)/jupyter-execute --inplace notebooks/*.ipynb
+	PATH="$(abspath $(DEV)):$$PATH" jupyter-execute --inplace notebooks/*.ipynb
+	$(DEV)/python docs/figure.py
 
 bench: .venv-bench/.ready
 	.venv-bench/bin/python -m tests.benchmarks.speed
