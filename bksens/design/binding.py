@@ -25,6 +25,9 @@ from bksens.design.syntax import Factor, column_name, is_call
 from bksens.design.table import Table
 from bksens.errors import BksensError, suggestion
 
+# np.poly exists, but is no polynomial basis.
+_FROM_R = {"factor": "C()", "poly": "x + I(x**2)"}
+
 
 class Binder:
     """Binds the expressions of one formula, and keeps what they took from the caller."""
@@ -162,7 +165,8 @@ class _Rewriter(ast.NodeTransformer):
             raise self.binder.unknown(name)
         value = look_up(self.binder.env, node.id, called=called)
         if value is UNDEFINED and called:
-            hint = f" Did you mean np.{name}?" if hasattr(np, name) else ""
+            meant = _FROM_R.get(name, f"np.{name}" if hasattr(np, name) else "")
+            hint = f" Did you mean {meant}?" if meant else ""
             raise BksensError(
                 f"The function {name!r} in the formula is not defined. Define or import it where "
                 f"the model is built, or pass it in eval_env.{hint}"

@@ -14,7 +14,7 @@ import patsy
 from bksens.design.columns import Column
 from bksens.design.evaluation import Value
 from bksens.design.matrix import Block, Matrix, check_size, column_block, constant_block
-from bksens.design.screening import refuse_infinite, refuse_misread
+from bksens.design.screening import refuse_identifier, refuse_infinite, refuse_misread
 from bksens.design.syntax import Term
 from bksens.errors import BksensError, quoted
 
@@ -32,6 +32,8 @@ def covariate_blocks(terms: Sequence[Term], values: dict[str, Value], nobs: int)
     )
     if simple:
         return [column_block(used[term.factors[0].key][0]) for term in terms]
+    for value in used.values():
+        refuse_identifier(value[0])
     codings = _choose_codings(terms, used)
     check_size({term.name: sum(s.num_columns for s in codings[term]) for term in terms}, nobs)
     return [_block(term, codings[term], used) for term in terms]

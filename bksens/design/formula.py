@@ -20,7 +20,7 @@ from bksens.design.roles import Roles, mediation_roles, refuse_entangled, regres
 from bksens.design.rows import choose_rows
 from bksens.design.screening import refuse_infinite, warn_of_missing_codes
 from bksens.design.source import Source, make_design
-from bksens.design.syntax import Term, read_formula
+from bksens.design.syntax import Term, read_formula, refuse_unquoted
 from bksens.design.table import Table, read_table
 from bksens.design.targets import Arms, Target, code_target
 from bksens.design.values import Design, Names
@@ -88,7 +88,7 @@ def from_formula(
     """The design of a mediation model, whose outcome regression is ``formula``."""
     left, right = read_formula(formula)
     binder = Binder(read_table(data), env)
-    expressions = _bind(binder, left + right)
+    expressions = _bind(binder, formula, left + right)
     roles = mediation_roles(left, right, exposure, mediators)
     arms = Arms(treated, control)
     recipe = FormulaRecipe(roles, expressions, binder.outside, binder.namespace, arms)
@@ -111,7 +111,7 @@ def regression_from_formula(
     """The design of one regression, with any number of outcomes and exposures."""
     left, right = read_formula(formula)
     binder = Binder(read_table(data), env)
-    expressions = _bind(binder, left + right)
+    expressions = _bind(binder, formula, left + right)
     roles = regression_roles(left, right, exposure)
     recipe = FormulaRecipe(roles, expressions, binder.outside, binder.namespace, None)
     return _design(
@@ -119,7 +119,8 @@ def regression_from_formula(
     )
 
 
-def _bind(binder: Binder, terms: list[Term]) -> dict[str, Expression]:
+def _bind(binder: Binder, formula: str, terms: list[Term]) -> dict[str, Expression]:
+    refuse_unquoted(formula, binder.table)
     factors = {factor.key: factor for term in terms[::-1] for factor in term.factors}
     written = dict.fromkeys(factor.key for term in terms for factor in term.factors)
     return {key: binder.bind(factors[key]) for key in written}

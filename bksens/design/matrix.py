@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from bksens import limits
 from bksens.design.columns import Column, Positions
-from bksens.design.screening import refuse_misread
+from bksens.design.screening import refuse_identifier, refuse_misread
 from bksens.design.table import refuse_duplicates
 from bksens.design.targets import Target
 from bksens.design.values import Names
@@ -46,6 +46,7 @@ def column_block(column: Column, rows: Positions | None = None) -> Block:
         return constant_block(name)
 
     def fill(out: Matrix) -> None:
+        refuse_identifier(factor)  # here, so that the limit on columns speaks first
         others = np.flatnonzero(factor.values)
         out.fill(0.0)
         out[others, factor.values[others] - 1] = 1.0

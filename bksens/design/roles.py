@@ -140,6 +140,9 @@ def _find(text: str, terms: Sequence[Term], argument: str) -> Term:
         return term
     around = [t.name for t in terms if f"({text})" in t.code]
     hint = f"Did you mean {around[0]!r}?" if around else suggestion(text, [t.name for t in terms])
+    parts = [part.strip() for part in text.replace("+", ",").split(",")]
+    if all(_match(part, terms) for part in parts):
+        hint = f"For several, give a list: {parts}."
     raise BksensError(
         f"{text!r} in {argument}= is not a term on the right of the formula, which must hold the "
         f"exposure and every mediator. {hint if terms else 'Add it there.'}"

@@ -8,16 +8,30 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bksens.design.columns import Column
+from bksens.design.columns import Column, Mask
 from bksens.errors import BksensError, DataWarning, quoted, warn
 
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 # Decimal commas, thousands separators, currencies and percentages.
 _DRESSED_NUMBER = re.compile(r"\s*[-+−]?[$€£]?\s?\d[\d.,' ]*\s?[%€]?\s*")
-_DATE = re.compile(r"\s*(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d){1,2})([ T]\d.*)?\s*")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    r"\s*([a-z]{3,9},? )?(\d{4}([-/.])\d\d?\3\d\d?|\d\d?([-/.])\d\d?\4(\d\d){1,2}"
+    rf"|\d\d?[-/ ]?{_MONTH}[-/ ]?(\d\d){{1,2}}|{_MONTH} \d\d?,? \d{{4}})([ T:]\d.*)?\s*",
+    re.IGNORECASE,
+)
+# A few doses, sessions or bands make an ordinary factor. Many are measurements.
+_FEW_LEVELS = 12
+_TIME = re.compile(r"\s*\d+:\d\d(:\d\d)?(\.\d+)?( ?[ap]m)?\s*", re.IGNORECASE)
+_QUANTITY = re.compile(
+    r"\s*[-+−<>≤≥~(]?([A-Z]{0,2}[$€£¥₹]|USD|EUR|GBP|CHF)?\s?-?\d[\d.,'\s]*"
+    r"(\W|(?!st|nd|rd|th)\D{2,8}|\s\D)?\s*"  # but 3a and 21st are labels
+)
+_BAND = re.compile(r"\s*([<>≤≥]=? ?\d+|\d+ ?(\+|(-|–|to) ?\d+|or \w+))\s*")
 _MISSING_LABELS = {"", ".", "nan", "n/a", "#n/a", "<na>", "null"}
-_HIGH_CODES = [10**digits - last for digits in range(2, 10) for last in (1, 2, 3)]
+_HIGH_CODES: list[float] = [10**digits - last for digits in range(2, 10) for last in (1, 2, 3)]
 _HIGH_CODES += [int(digit * length) for digit in "678" for length in range(2, 6)]
+_HIGH_CODES += [99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99]
 _LOW_CODES = [-7, -8, -9, *(-code for code in _HIGH_CODES)]
 
 
@@ -34,11 +48,36 @@ def refuse_misread(column: Column) -> None:
     present = factor.values if factor.missing is None else factor.values[~factor.missing]
     shares = np.bincount(present) / len(present)
     texts = [str(level) for level in factor.levels]
-    if shares[[bool(_DATE.fullmatch(text)) for text in texts]].sum() > 0.5:
+    many = len(texts) > _FEW_LEVELS
+    if shares[_match(_DATE, texts) | (many & _match(_TIME, texts))].sum() > 0.5:
         raise _date_error(name)
-    numeric = np.array([bool(_NUMBER.fullmatch(t) or _DRESSED_NUMBER.fullmatch(t)) for t in texts])
+    odd = [text for text in texts if not _NUMBER.fullmatch(text)]
+    if odd and not many and _match(_BAND, odd).all():
+        return
+    numeric = _match(_NUMBER, texts) | _match(_QUANTITY if many else _DRESSED_NUMBER, texts)
     if shares[numeric].sum() > 0.5 or numeric.mean() > 0.5:
-        raise _text_error(name, [text for text in texts if not _NUMBER.fullmatch(text)])
+        raise _text_error(name, odd)
+
+
+def _match(pattern: re.Pattern[str], texts: list[str]) -> Mask:
+    return np.array([bool(pattern.fullmatch(text)) for text in texts])
+
+
+def refuse_identifier(factor: Column) -> None:
+    """A dummy for every row leaves too few rows, and that error would not name the column."""
+    if len(factor.levels) == len(factor.values) > _FEW_LEVELS:
+        raise BksensError(
+            f"The covariate {factor.name!r} has another label in every row, such as "
+            f"{factor.levels[0]!r}, so its dummies would fit the data exactly. Leave it out, or "
+            "give it as numbers."
+        )
+
+
+def in_numeric_order(factor: Column) -> Column:
+    """Put "5" before "10", which as text comes first and would reverse the contrast."""
+    if factor.kind != "text" or not _match(_NUMBER, list(map(str, factor.levels))).all():
+        return factor
+    return factor.with_levels(tuple(sorted(factor.levels, key=lambda level: float(str(level)))))
 
 
 def _date_error(name: str) -> BksensError:
@@ -86,7 +125,7 @@ def warn_of_missing_codes(column: Column) -> None:
         )
 
 
-def _stray_codes(numbers: NDArray[Any]) -> list[int]:
+def _stray_codes(numbers: NDArray[Any]) -> list[float]:
     if not numbers.size or not (
         float(numbers.min()) in _LOW_CODES or float(numbers.max()) in _HIGH_CODES
     ):
@@ -98,7 +137,8 @@ def _stray_codes(numbers: NDArray[Any]) -> list[int]:
         return []
     found, counts = np.unique(codes, return_counts=True)
     pairs = zip(found.tolist(), counts.tolist(), strict=True)
-    return [int(code) for code, count in pairs if _is_stray(code, count, rest)]
+    stray = [code for code, count in pairs if _is_stray(code, count, rest)]
+    return [int(code) if code.is_integer() else code for code in stray]
 
 
 def _is_stray(code: float, count: int, rest: NDArray[np.float64]) -> bool:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import ast
 import itertools
+import re
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +15,9 @@ from patsy.parse_formula import parse_formula
 from bksens.errors import BksensError
 
 _QUOTING = 'Write a name with spaces or punctuation as Q("my name").'
+_STRING = re.compile(r"""(['"])(\\.|(?!\1).)*\1""")
+_DOTTED_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?![\w(])")
+_JOINED_NAME = re.compile(r"(?<![\w.])[^\W\d][\w.]*(?:[-/][\w.]+)+")
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,23 @@ def read_formula(formula: Any) -> tuple[list[Term], list[Term]]:
             "Remove the '- 1' or '0 +'."
         )
     return left, right
+
+
+def refuse_unquoted(formula: str, columns: Container[str]) -> None:
+    """Beside a column ``age``, a bare ``age-group`` or ``age.T`` would be read as just that."""
+    code = _STRING.sub("''", formula)
+    # Inside a call such as I(), minus and slash are arithmetic.
+    bare = [
+        found[0]
+        for found in _JOINED_NAME.finditer(code)
+        if code.count("(", 0, found.start()) == code.count(")", 0, found.start())
+    ]
+    for name in (*_DOTTED_NAME.findall(code), *bare):
+        if name in columns:
+            raise BksensError(
+                f"The column {name!r} has punctuation in its name, which a formula reads as an "
+                f'operator. Write Q("{name}").'
+            )
 
 
 def term_key(text: str) -> frozenset[str] | None:
@@ -183,6 +205,11 @@ def _factor(code: str) -> Factor:
 
 
 def _refuse_unsupported(root: ast.AST, code: str) -> None:
+    if isinstance(root, ast.BinOp) and isinstance(root.op, ast.BitOr):
+        raise BksensError(
+            f"The term {code!r} uses |, which here marks neither fixed nor random effects. Pass "
+            "fixed effects as absorb= and clusters as groups=, and write 'either' as I(x | z)."
+        )
     for node in ast.walk(root):
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
             raise BksensError(

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from bksens.design.columns import Column, Mask
 from bksens.design.containers import is_sequence
-from bksens.design.screening import refuse_misread
+from bksens.design.screening import in_numeric_order, refuse_misread
 from bksens.errors import BksensError, quoted
 
 
@@ -80,7 +80,7 @@ def code_target(column: Column, role: str, arms: Arms | None = None) -> Target:
             f"The {role} {column.name!r} has {len(factor.levels)} levels: {_listed(factor)}. "
             + remedy
         )
-    return _indicator(factor, 0, 1)
+    return _indicator(in_numeric_order(factor), 0, 1)
 
 
 def _code_arms(factor: Column, arms: Arms) -> Target:

@@ -225,3 +225,37 @@ def test_one_regression_with_several_outcomes_and_exposures(frame):
         design.regression_from_formula("y ~ g", frame, exposure="g", env=env)
     with pytest.raises(BksensError, match="also inside"):
         design.regression_from_formula("y ~ a + I(y**2)", frame, exposure="a", env=env)
+
+
+@pytest.mark.parametrize("terms", ["k | school", "x + (1 | school)", "x + (1 + k | school)"])
+def test_a_bar_is_not_taken_for_a_bitwise_or(frame, build, terms):
+    with pytest.raises(BksensError, match="absorb="):
+        build(f"y ~ a + m + {terms}", frame)
+    built = build("y ~ a + m + I(flag | (x > 0))", frame)
+    np.testing.assert_array_equal(built.matrix[:, 0], frame.flag | (frame.x > 0))
+
+
+@pytest.mark.parametrize("name", ["age-group", "age.T", "a.before", "x/z", "age.sq-1"])
+def test_a_bare_name_with_punctuation_is_not_taken_for_its_first_part(frame, build, name):
+    frame[name] = frame.w
+    with pytest.raises(BksensError, match=f'Write Q."{name}".'):
+        build(f"y ~ a + m + age + {name} + 1", frame)
+    np.testing.assert_array_equal(build(f"y ~ a + m + Q({name!r})", frame).matrix[:, 0], frame.w)
+
+
+def test_arithmetic_may_spell_the_name_of_a_column(frame, build):
+    built = build("y ~ a + m + I(x-z)", frame.assign(**{"x-z": 0}))
+    np.testing.assert_array_equal(built.matrix[:, 0], frame.x - frame.z)
+
+
+@pytest.mark.parametrize(
+    ("term", "mediators", "hint"),
+    [
+        ("factor(k)", "m", r"Did you mean C\(\)"),
+        ("poly(x, 2)", "m", r"Did you mean x \+ I"),
+        ("m2", "m + m2", r"give a list: \['m', 'm2'\]"),
+    ],
+)
+def test_habits_from_other_programs_get_the_right_hint(frame, build, term, mediators, hint):
+    with pytest.raises(BksensError, match=hint):
+        build(f"y ~ a + m + {term}", frame, mediators=mediators)
