@@ -9,11 +9,12 @@ import pandas as pd
 
 from bksens.analyses.fitting import Fit
 from bksens.analyses.prepare import demeaned
+from bksens.core.linalg import Array
 
 
 def regression(fit: Fit, needed_by: str, target: int, n_regressors: int) -> Any:
     """Regress one target on the constant, the first few targets and the covariates."""
-    from statsmodels.regression.linear_model import OLS, WLS
+    from statsmodels.regression import linear_model as sm
 
     prepared = fit.prepared
     design, names = prepared.rows(needed_by), prepared.names
@@ -28,15 +29,44 @@ def regression(fit: Fit, needed_by: str, target: int, n_regressors: int) -> Any:
     endog, exog = frame.iloc[:, -1], frame.iloc[:, :-1]
 
     if design.weights is None:
-        model = OLS(endog, exog, hasconst=True)
+        model, kind = sm.OLS(endog, exog, hasconst=True), sm.OLSResults
     else:
-        model = WLS(endog, exog, design.weights.copy(), hasconst=True)
-    # statsmodels would judge the rank by a threshold that mistakes a large offset for collinearity.
-    nobs, n_columns = exog.shape
-    model.df_model, model.df_resid = n_columns - 1, nobs - n_columns - fit.n_absorbed
-    options: dict[str, Any] = {"method": "qr", "use_t": fit.reference.df is not None}
-    if fit.groups is None:
-        return model.fit(cov_type="HC1" if fit.cov_type == "bootstrap" else fit.cov_type, **options)
-    results = model.fit(cov_type="cluster", cov_kwds={"groups": fit.groups.codes}, **options)
-    results._results.cov_params_default *= (nobs - n_columns) / model.df_resid
-    return results
+        model, kind = (
+            sm.WLS(endog, exog, design.weights.copy(), hasconst=True),
+            sm.RegressionResults,
+        )
+
+    # statsmodels' own inverse takes a large offset or mixed scales for collinearity, and its
+    # standard errors are then wrong. So it gets ours.
+    nobs, model.rank = exog.shape
+    model.df_model, model.df_resid = model.rank - 1, nobs - model.rank - fit.n_absorbed
+    model.pinv_wexog = inverse = _left_inverse(model.wexog)
+    model.normalized_cov_params = inverse @ inverse.T
+    options: dict[str, Any] = {"cov_type": "HC1" if fit.cov_type == "bootstrap" else fit.cov_type}
+    if fit.groups is not None:
+        options = {"cov_type": "cluster", "cov_kwds": {"groups": fit.groups.codes}}
+    centre = np.average(endog, weights=design.weights)
+    params = inverse @ (model.wendog - centre * model.wexog[:, 0])
+    params[0] += centre
+    results = kind(
+        model, params, model.normalized_cov_params, use_t=fit.reference.df is not None, **options
+    )
+    if fit.groups is not None:
+        size = fit.groups.size
+        scores = np.array([np.bincount(fit.groups.codes, row * results.wresid) for row in inverse])
+        results.cov_params_default = (
+            scores @ scores.T * size / (size - 1) * (nobs - 1) / model.df_resid
+        )
+    return sm.RegressionResultsWrapper(results)
+
+
+def _left_inverse(columns: Array) -> Array:
+    """The least-squares solver of columns whose first is the (weighted) constant."""
+    from scipy.linalg import solve_triangular
+
+    constant = columns[:, 0]
+    means = np.r_[0.0, constant @ columns[:, 1:] / (constant @ constant)]
+    q, r = np.linalg.qr(columns - np.outer(constant, means))
+    inverse = solve_triangular(r, q.T)
+    inverse[0] -= means @ inverse
+    return inverse

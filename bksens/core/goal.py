@@ -40,7 +40,8 @@ class Goal:
         shifted = mean.copy()
         shifted[:, 0] += _ROUNDING * np.abs(mean[:, 0])
         if self.ratio:
-            return outer(shifted) - level[:, None, None] ** 2 * cov
+            # With very few replicates, a point can have no error at all.
+            return outer(shifted) - np.minimum(level, 1e50)[:, None, None] ** 2 * cov
         shifted[:, 0] -= level - _ROUNDING * np.abs(level)
         if not self.is_estimate:
             return outer(shifted) - self.critical**2 * cov

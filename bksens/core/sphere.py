@@ -62,15 +62,16 @@ def lowest(
         return value, point
 
     def offer(candidate: Array) -> Array:
-        gain = value - (offered := value_at(mean, cov, goal, candidate))
-        better = gain > 0
+        better = (offered := value_at(mean, cov, goal, candidate)) < value
+        gain = np.subtract(value, offered, out=np.zeros_like(value), where=better)
         value[better], point[better] = offered[better], candidate[better]
         return gain
 
     if start is not None:
         offer(start)
-    tolerance = 1e-13 * (np.abs(value) + (0.0 if goal.ratio else np.abs(mean).max(axis=1)))
+    size = 0.0 if goal.ratio else np.abs(mean).max(axis=1)
     for _ in range(steps):
-        if not (offer(minimise_quadratic(goal.form(mean, cov, value))) > tolerance).any():
+        gain = offer(minimise_quadratic(goal.form(mean, cov, value)))
+        if not (gain > 1e-13 * (np.abs(value) + size)).any():
             break
     return value, point

@@ -75,6 +75,11 @@ class Bootstrap:
                 f"vary, and has {usable.sum()} of {len(usable)}. Give more draws in n_boot or "
                 f"resamples, or use cov_type='HC1'."
             )
+        if np.ptp(whitened[usable], axis=0).max() < _NO_VARIANCE:
+            raise BksensError(
+                "Every usable bootstrap draw is the same, so the standard errors would be 0. Use "
+                "more clusters in groups, or resamples that differ."
+            )
         factors = basis.target_factor @ np.concatenate([np.eye(k)[None], whitened[usable]])
         moments = Moments(factors, inflation / (usable.sum() - 1))
         return cls(basis, moments, usable, tuple(whole) if keep else draws, units, progress)

@@ -225,6 +225,7 @@ def test_few_treated_clusters_are_warned_of_however_many_clusters_there_are(data
         ({"use_t": "yes"}, "use_t='yes'"),
         ({"resamples": [[0, 800]] * 2}, "from 0 to 799"),
         ({"resamples": [[0.5, 1.0]] * 2}, "array of integers"),
+        ({"resamples": [np.arange(800)] * 5}, "draw is the same"),
         ({"resamples": []}, "needs 2 or more draws"),
     ],
 )

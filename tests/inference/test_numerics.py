@@ -59,6 +59,22 @@ def test_mediators_on_very_different_scales(scales):
     assert oracle.least_squares(clean, u)["indirect"] == pytest.approx(bound, abs=1e-9)
 
 
+@pytest.mark.parametrize(
+    "options", [{"cov_type": "HC1"}, {"cov_type": "nonrobust"}, {"groups": np.arange(400) % 40}]
+)
+@pytest.mark.parametrize("weights", [None, 1 + np.arange(400) % 3])
+def test_the_statsmodels_regressions_keep_their_digits_too(options, weights):
+    clean = oracle.random_data(0, 2, 400)
+    hard = clean.assign(y=clean["y"] + 1e7, c1=clean["c1"] + 1e9)
+    hard = hard.assign(m1=clean["m1"] * 1e-8, m2=clean["m2"] * 1e8)
+    found, expected = (
+        oracle.model_of(data, weights=weights).fit(n_boot=20, **options).outcome_results
+        for data in (hard, clean)
+    )
+    np.testing.assert_allclose(found.tvalues[1:], expected.tvalues[1:], rtol=1e-5)
+    assert "c1" in str(expected.summary())
+
+
 def test_longley_against_its_certified_values():
     data = sm.datasets.longley.load_pandas().data
     formula = "TOTEMP ~ GNPDEFL + GNP + UNEMP + ARMED + POP + YEAR"
