@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TypeVar
 
 Advance = Callable[[float], None]
+Step = TypeVar("Step")
 
 PATIENCE_SECONDS = 2.0
 
@@ -47,3 +49,11 @@ def progress_bar(label: str, show: bool | None) -> Iterator[Advance]:
     finally:
         if bar is not None:
             bar.close()
+
+
+def tracked(steps: Sequence[Step], label: str, show: bool | None = None) -> Iterator[Step]:
+    """Each of the steps, under a bar that counts them alike."""
+    with progress_bar(label, show) as advance:
+        for step in steps:
+            yield step
+            advance(1 / len(steps))

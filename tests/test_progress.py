@@ -27,11 +27,20 @@ class Terminal(io.StringIO):
     ],
 )
 def test_a_bar_is_for_long_work_that_someone_watches(monkeypatch, stream, option, patience, shown):
+    model = oracle.model_of(oracle.random_data(0, 1))
     monkeypatch.setattr(sys, "stderr", stream())
     monkeypatch.setattr(progress, "PATIENCE_SECONDS", patience)
-    oracle.model_of(oracle.random_data(0, 1)).fit(rng=0, progress=option).benchmark()
+    model.fit(rng=0, progress=option).benchmark()
     output = sys.stderr.getvalue()
     assert ("Bootstrap" in output and "Benchmarks" in output) if shown else not output
+
+
+def test_building_a_model_and_a_sandwich_have_bars_too(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr(progress, "PATIENCE_SECONDS", 0)
+    oracle.model_of(oracle.random_data(0, 1), absorb=[0, 1] * 60).fit("HC1")
+    for label in ("Fixed effects", "Design", "Standard errors"):
+        assert label in sys.stderr.getvalue()
 
 
 def test_an_interrupt_stops_the_threads_and_leaves_the_model_usable(monkeypatch):

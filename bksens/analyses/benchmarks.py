@@ -22,11 +22,11 @@ from bksens.core.paths import Paths, Weights
 from bksens.core.robustness import first_crossings
 from bksens.core.worst_case import lowest_t
 from bksens.errors import UnboundedWarning, warn
-from bksens.progress import progress_bar
+from bksens.progress import tracked
 
 _MULTIPLES = ("k_a", "k_m", "k_y")
 # Covariates are taken a few at a time, since each holds a matrix for every replicate.
-_CHUNK_CELLS, _CHUNK_COVARIATES = 1 << 23, 32
+_CHUNK_CELLS, _CHUNK_CASES = 1 << 23, 32
 
 
 @dataclass(frozen=True)
@@ -92,12 +92,9 @@ def _cases(
     estimated = one_of("strength", strength, ("estimated", "fixed")) == "estimated"
     study.fit.reference.critical(alpha)
     cells = 1000 * study.fit.prepared.basis.n_targets**2
-    size = int(np.clip(_CHUNK_CELLS // cells, 1, _CHUNK_COVARIATES))
-    with progress_bar("Benchmarks", study.fit.progress) as advance:
-        for start in range(0, len(chosen), size):
-            part = chosen[start : start + size]
-            yield _Cases(study, part, settings.count, estimated, alpha)
-            advance(len(part) / len(chosen))
+    size = max(1, min(_CHUNK_CELLS // cells, _CHUNK_CASES // settings.count))
+    for start in tracked(range(0, len(chosen), size), "Benchmarks", study.fit.progress):
+        yield _Cases(study, chosen[start : start + size], settings.count, estimated, alpha)
 
 
 def _joined(parts: list[dict[str, tables.Columns]], listed: bool) -> pd.DataFrame:

@@ -87,7 +87,7 @@ def fit(
         inflation = basis.nobs / (basis.nobs - n_absorbed)
         replicates = Bootstrap.run(basis, n_regressors, draws, units, inflation, progress)
     else:
-        covariance = _covariance(prepared, cov_type, units, df_resid)
+        covariance = _covariance(prepared, cov_type, units, df_resid, progress)
         replicates = DeltaMethod.run(basis, covariance, seed or 0, n_boot)
 
     df = df_resid if groups is None else groups.size - 1
@@ -197,7 +197,7 @@ def _draws(
 
 
 def _covariance(
-    prepared: Prepared, cov_type: str, units: Units, df_resid: int
+    prepared: Prepared, cov_type: str, units: Units, df_resid: int, progress: bool | None
 ) -> Sandwich | NormalTheory:
     nobs, names = prepared.basis.nobs, prepared.names
     if cov_type == "nonrobust":
@@ -205,5 +205,5 @@ def _covariance(
         sizes = [len(names.exposures), len(names.mediators), len(names.outcomes)]
         return NormalTheory(df_resid + np.repeat([sizes[0] + sizes[1], sizes[1], 0.0], sizes))
     if cov_type == "cluster":
-        return Sandwich(units, units.count / (units.count - 1) * (nobs - 1) / df_resid)
-    return Sandwich(units, nobs / df_resid if cov_type == "HC1" else 1.0)
+        return Sandwich(units, units.count / (units.count - 1) * (nobs - 1) / df_resid, progress)
+    return Sandwich(units, nobs / df_resid if cov_type == "HC1" else 1.0, progress)

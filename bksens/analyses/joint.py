@@ -16,7 +16,7 @@ from bksens.analyses.study import Selection, Study
 from bksens.core import joint
 from bksens.core.effect import Effect, effects_together
 from bksens.errors import BksensError, quoted
-from bksens.progress import progress_bar
+from bksens.progress import tracked
 
 
 def worst_case(
@@ -32,11 +32,10 @@ def worst_case(
     critical = study.fit.reference.wald_critical(alpha, len(selection))
     bounds = {name: argument(name, value, R2) for name, value in rhos.items()}
     settings = broadcast(bounds | _null(selection, null), grid)
-    statistic = np.empty(settings.count)
-    with progress_bar("Joint tests", study.fit.progress) as advance:
-        for i, shifted in enumerate(_less_nulls(selection, settings)):
-            statistic[i] = joint.least_wald(region_of(settings.stacked(*rhos)[[i]]), shifted)[0]
-            advance(1 / settings.count)
+    regions = [region_of(each[None]) for each in settings.stacked(*rhos)]
+    cases = list(zip(regions, _less_nulls(selection, settings), strict=True))
+    steps = tracked(cases, "Joint tests", study.fit.progress)
+    statistic = np.concatenate([joint.least_wald(*case) for case in steps])
     p_value = study.fit.reference.wald_p_value(statistic, len(selection))
     columns = {
         "statistic": statistic,
@@ -59,12 +58,9 @@ def robustness_value(
     selection = study.select(effects)
     critical = study.fit.reference.wald_critical(alpha, len(selection))
     settings = broadcast(held_bounds(rhos) | _null(selection, null), grid)
-    values = np.empty((settings.count, 2))
-    with progress_bar("Joint robustness values", study.fit.progress) as advance:
-        for i, shifted in enumerate(_less_nulls(selection, settings)):
-            held = settings.stacked(*rhos)[i]
-            values[i] = joint.joint_robustness(region_of, held, shifted, critical)
-            advance(1 / settings.count)
+    cases = list(zip(settings.stacked(*rhos), _less_nulls(selection, settings), strict=True))
+    steps = tracked(cases, "Joint robustness values", study.fit.progress)
+    values = np.array([joint.joint_robustness(region_of, *case, critical) for case in steps])
     return _table(selection, settings, {"rv_estimate": values[:, 0], "rv_ci": values[:, 1]})
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from bksens.core.linalg import Array, Positions
 from bksens.errors import BksensError
+from bksens.progress import tracked
 
 _PASSES = 6
 # What may be left of a column in the span of the fixed effects, as a share of its spread.
@@ -35,8 +36,8 @@ def demean(matrix: Array, levels: Sequence[Positions], weights: Array | None) ->
     normal = (sums @ dummies + 1e-14 * sparse.eye_array(sums.shape[0])).tocsr()
 
     residuals = np.empty(matrix.shape, order="F")
-    for j, column in enumerate(matrix.T):
-        left = column - column.mean()
+    for j in tracked(range(matrix.shape[1]), "Fixed effects"):
+        left = matrix[:, j] - matrix[:, j].mean()
         tolerance = _LEFT_OVER * np.sqrt(weights @ left**2)
         for _ in range(_PASSES):
             pull = sums @ left

@@ -7,14 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bksens.core.linalg import Array, Positions, norm
+from bksens.core.linalg import Array, Flags, Positions, norm
+from bksens.progress import tracked
 
 _BLOCK_ROWS = 2048
 # A column is redundant when less than this share of its spread is its own.
 _OWN_SHARE = 1e-10
 # Demeaning and square roots of a covariance matrix leave more noise than that.
 _OWN_SHARE_DEMEANED, _OWN_SHARE_COVARIANCE = 1e-8, 1e-6
-_ROUNDING = 16 * np.finfo(float).eps
+_ROUNDING, _SINGLE_ROUNDING = 16 * np.finfo(float).eps, 2.0**-22
 
 
 @dataclass(frozen=True)
@@ -91,13 +92,14 @@ def of_rows(
         return np.triu(packed[: part.shape[1]])
 
     # Householder QR block by block stays in the cache, and is as accurate as in one piece.
-    root = triangle(np.vstack([triangle(centred(block)) for block in blocks])) / np.sqrt(nobs)
+    triangles = [triangle(centred(block)) for block in tracked(blocks, "Design")]
+    root = triangle(np.vstack(triangles)) / np.sqrt(nobs)
     if demeaned is None:
         spreads, offsets, share = norm(root.T)[1:], means, _OWN_SHARE
     else:
         spreads, offsets, share = matrix.std(axis=0), matrix.mean(axis=0), _OWN_SHARE_DEMEANED
-    noise = _ROUNDING * np.hypot(spreads, offsets)
-    kept, factor, redundant = _select(root, share * spreads, noise)
+    rounding = np.where(_is_single_precision(matrix), _SINGLE_ROUNDING, _ROUNDING)
+    kept, factor, redundant = _select(root, share * spreads, np.hypot(spreads, offsets), rounding)
 
     whiten = np.zeros((matrix.shape[1] + 1, len(factor)))
     whiten[np.r_[0, kept + 1]] = solve_triangular(factor, np.eye(len(factor)), lower=True).T
@@ -115,6 +117,16 @@ def of_rows(
     return Basis(rows, factor, kept, redundant, n_targets, nobs)
 
 
+def _is_single_precision(matrix: Array) -> Flags:
+    """Which columns were rounded to 32 bits, as Stata stores a computed variable by default."""
+    sample = matrix[:: max(1, len(matrix) // _BLOCK_ROWS)]
+    with np.errstate(over="ignore", under="ignore"):
+        single = sample.astype(np.float32, order="C")
+    # Whole numbers and short fractions fit in 32 bits too, but are exact.
+    uses_last_bit = (single.view(np.uint32) % 2 == 1) & (sample % 1 != 0)
+    return (single == sample).all(axis=0) & uses_last_bit.any(axis=0)
+
+
 def of_covariance(cov: Array, n_targets: int, nobs: int) -> Basis:
     """The basis of a positive semidefinite covariance matrix."""
     spreads = np.sqrt(np.diag(cov))
@@ -122,25 +134,29 @@ def of_covariance(cov: Array, n_targets: int, nobs: int) -> Basis:
     values, vectors = np.linalg.eigh(cov / np.outer(units, units))
     root = np.eye(len(cov) + 1)
     root[1:, 1:] = np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * spreads
-    kept, factor, redundant = _select(root, _OWN_SHARE_COVARIANCE * spreads, 1e-7 * spreads)
+    kept, factor, redundant = _select(
+        root, _OWN_SHARE_COVARIANCE * spreads, spreads, np.full(len(cov), 1e-7)
+    )
     return Basis(None, factor, kept, redundant, n_targets, nobs)
 
 
 def _select(
-    root: Array, floor: Array, noise: Array
+    root: Array, floor: Array, sizes: Array, rounding: Array
 ) -> tuple[Positions, Array, tuple[Redundant, ...]]:
     """Gram-Schmidt in the order written, so that of two twins the later one goes.
 
     ``root`` has the inner products of the constant and the columns. A column stays if its own part
-    is above its ``floor``, and above the ``noise`` that it and the columns it leans on carry.
+    is above its ``floor``, and above the noise that it and the columns it leans on carry: their
+    ``sizes`` times their relative ``rounding``.
     """
     width = root.shape[1]
     axes = np.zeros((width, len(root)))
     factor, inverse = np.zeros((2, width, width))
-    floor, noise, spreads = np.r_[0.0, floor], np.r_[0.0, noise], norm(root.T)
+    floor, sizes, rounding = (np.r_[0.0, each] for each in (floor, sizes, rounding))
+    spreads = norm(root.T)
     kept: list[int] = []
     redundant = []
-    for column in range(width):
+    for column in tracked(range(width), "Collinearity"):
         rank, own = len(kept), root[:, column].copy()
         known = np.zeros(rank)
         for _ in range(2):
@@ -149,6 +165,8 @@ def _select(
             known += overlap
         length = np.sqrt(own @ own)
         slopes = known @ inverse[:rank, :rank]
+        # A precise column may be an exact function of coarse ones, such as a power.
+        noise = sizes * np.minimum(rounding, rounding[column])
         threshold = max(floor[column], noise[column] + np.abs(slopes) @ noise[kept])
         if length <= threshold:
             leaned_on = np.abs(slopes) * spreads[kept] > max(1e-6 * spreads[column], threshold)

@@ -15,6 +15,7 @@ from bksens.core.linalg import Array, norm
 from bksens.core.moments import Moments
 from bksens.inference.basis import Basis
 from bksens.inference.units import Units, pairs_of
+from bksens.progress import tracked
 
 _STEP = 1e-5
 _BLOCK_CELLS = 1 << 17
@@ -26,6 +27,7 @@ class Sandwich:
 
     units: Units
     correction: float
+    progress: bool | None
 
     def root(self, basis: Basis, directions: Array, moving: Sequence[int]) -> Array:
         """(·, pairs): a root of the covariance of the `pairs_of` the moving columns.
@@ -47,7 +49,8 @@ class Sandwich:
             result[squares] -= products[0]
             return result
 
-        blocks = map(influence, self.units.blocks(max(512, _BLOCK_CELLS // len(first))))
+        steps = list(self.units.blocks(max(512, _BLOCK_CELLS // len(first))))
+        blocks = map(influence, tracked(steps, "Standard errors", self.progress))
         if self.units.count <= len(squares):
             root = np.hstack(list(blocks)).T
         else:

@@ -118,6 +118,22 @@ def test_designs_with_nothing_to_estimate(change, message):
         oracle.model_of(change(oracle.random_data(0, 2)))
 
 
+def test_a_sum_stored_in_single_precision_is_still_a_sum():
+    data = oracle.random_data(0, 2).astype("float32")
+    with pytest.raises(BksensError, match="'m3' is collinear with 'm1', 'm2'"):
+        oracle.model_of(data.assign(m3=data["m1"] + data["m2"]))
+    with pytest.raises(BksensError, match="fitted exactly"):
+        oracle.model_of(data.assign(y=data["m1"] + data["c1"]))
+    with pytest.warns(DataWarning, match="'c3'"):
+        oracle.model_of(data.assign(c1=30 * data["c2"] + data["c3"]))
+
+
+def test_exact_columns_that_fit_in_single_precision_are_kept():
+    year = (2005 + np.arange(120) / 12).astype("float32").astype(float)
+    data = oracle.random_data(0, 1).assign(c1=year, c2=year**2, c3=year**3)
+    assert oracle.model_of(data.assign(c4=1e7 + np.arange(120) % 2)).dropped_covariates == []
+
+
 def test_an_exposure_that_the_fixed_effects_absorb():
     levels = np.arange(120) // 30
     with pytest.raises(BksensError, match="constant within the absorbed"):
