@@ -23,7 +23,7 @@ def of_mediation(found: Findings) -> Summary:
     results, alpha = found.results, found.alpha
     model = results.model
     blocks: list[Block] = [facts.describe(results, model.randomized)]
-    blocks += _estimates("Effect", found.effects, alpha, sentences.skew(found))
+    blocks += _estimates("Effect", found.effects, alpha, sentences.narrow_limits(found))
     blocks += _paths(results.paths(alpha), alpha)
     variables = sentences.confounded(model.randomized, len(model.mediator_names))
     blocks += _robustness("Effect", found.effects, alpha)

@@ -14,7 +14,7 @@ from bksens.report.answers import Findings
 from bksens.report.wording import counted, level, listed, number, share
 
 _LEADING_FIRST = ("indirect", "direct")
-_NEARLY_NORMAL_T = 10
+_NEARLY_NORMAL_T, _FEW_WEIGHTED_ROWS = 10, 500
 
 
 def block_of(role: str, count: int) -> str:
@@ -60,15 +60,24 @@ def example(effects: pd.DataFrame, label: str, alpha: float) -> str:
     return f"{first[0].upper()}{first[1:]}; {second}{doubt}."
 
 
-def skew(found: Findings) -> list[str]:
-    """A product of two estimates has a long tail away from 0, which a Wald interval ignores."""
-    if abs(found.effects["t"]["indirect"]) >= _NEARLY_NORMAL_T:
-        return []
-    remedy = " after a bootstrap" * (found.results.n_boot is None)
-    return [
-        f"The indirect effect's estimate is skewed, so its limit further from 0 tends to be too "
-        f"near. conf_int(method='percentile'){remedy} allows for that."
-    ]
+def narrow_limits(found: Findings) -> list[str]:
+    """The cases in which the coverage study finds a Wald limit that misses over 5% of the time."""
+    results, notes = found.results, []
+    # A product of two estimates has a long tail away from 0.
+    if abs(found.effects["t"]["indirect"]) < _NEARLY_NORMAL_T:
+        remedy = " after a bootstrap" * (results.n_boot is None)
+        notes.append(
+            f"The indirect effect's estimate is skewed, so its limit further from 0 tends to be "
+            f"too near. conf_int(method='percentile'){remedy} does better."
+        )
+    if _is_weighted(found) and results.nobs < _FEW_WEIGHTED_ROWS:
+        notes.append("With so few rows, uneven weights tend to make all the intervals too narrow.")
+    return notes
+
+
+def _is_weighted(found: Findings) -> bool:
+    design = found.results._fit.prepared.design
+    return isinstance(design, Design) and design.weights is not None
 
 
 def _strength(value: float) -> str:
@@ -175,7 +184,7 @@ def _estimates(found: Findings) -> str:
     sample = counted(results.nobs, "observation")
     if fit.groups is not None:
         sample += f" in {counted(fit.groups.size, 'cluster')}"
-    if isinstance(fit.prepared.design, Design) and fit.prepared.design.weights is not None:
+    if _is_weighted(found):
         sample += ", weighted,"
     adjusted = facts.adjustment(fit)
     return (

@@ -35,11 +35,15 @@ def test_text_fits_80_columns_and_the_paragraph_passes_no_verdict(name):
     assert not re.search(r"\b(robust|nan|inf|None)\b", paragraph(name))
 
 
-def test_the_skew_of_an_imprecise_indirect_effect_is_pointed_out():
-    for nobs, noted in ((200, True), (20_000, False)):
-        data = datasets.simulate(nobs, 1, rng=0)
-        text = str(BaronKenny(data["y"], data["a"], data["m1"]).fit("HC1").summary())
-        assert ("estimate is skewed" in text) == noted
+@pytest.mark.parametrize("nobs", [200, 20_000])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_limits_that_tend_to_be_too_narrow_are_pointed_out(nobs, weighted):
+    data = datasets.simulate(nobs, 1, rng=0)
+    weights = 1 + data["a"] ** 2 if weighted else None
+    model = BaronKenny(data["y"], data["a"], data["m1"], weights=weights)
+    text = " ".join(str(model.fit("HC1").summary()).split())
+    assert ("estimate is skewed" in text) == (nobs == 200)
+    assert ("uneven weights" in text) == (nobs == 200 and weighted)
 
 
 def test_wide_characters_count_twice():
