@@ -80,6 +80,8 @@ def test_iron_upper_bounds_and_other_effects():
     )
     assert_matches(table.loc["indirect", ["upper", "ci_upper"]], [0.204436, 0.395455])
     assert_matches(table["worst_estimate"][1:], [0.211314, 0.074284])
+    assert table["global_optimum"].all()
+    assert iron().worst_case(0.05, 0.05, 0.05, effects="indirect[anemic]")["global_optimum"].item()
 
 
 @pytest.mark.parametrize(("n_confounders", "expected"), [(None, 2.052253), (1, 2.070320)])

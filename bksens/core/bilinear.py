@@ -17,6 +17,8 @@ _MAX_ROUNDS = 60
 # Past this many dimensions, the form in every product xᵢzⱼ is too large to test, and a relaxation
 # of the small form is slow.
 _LARGE_DIMENSION = 21
+# Up to this many, a relaxation in every product is quick too.
+_SMALL_FULL_DIMENSION = 4
 
 
 def lowest(region: Region, effect: Effect, goal: Goal, solver: Solver) -> Optimum:
@@ -34,7 +36,7 @@ def lowest(region: Region, effect: Effect, goal: Goal, solver: Solver) -> Optimu
     rows = np.flatnonzero(~optimum.proven)
     lift = Lift(region.sizes[0], effect.singles_out)
     # A large relaxation can take minutes, so it runs only when asked for.
-    small = not lift.full and lift.dimension <= _LARGE_DIMENSION
+    small = lift.dimension <= (_SMALL_FULL_DIMENSION if lift.full else _LARGE_DIMENSION)
     if len(rows) and (solver == "sdp" or (solver == "auto" and small)):
         from bksens.core import relaxation
 

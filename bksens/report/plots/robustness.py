@@ -54,7 +54,8 @@ def plot(
     marks = values[["rv_estimate", "rv_ci"]].to_numpy()
     end = axis_end(marks) if max_rho is None else max_rho
     strengths = curves.grid_to(options.one_number("max_rho", end, options.R2_AXIS), marks, _POINTS)
-    table = results.worst_case(**{n: held.get(n, strengths) for n in words.variables}, **shared)
+    rhos = {name: held.get(name, strengths) for name in words.variables}
+    table = results.worst_case(**rhos, **shared, solver="multipliers")
 
     lines = [
         curves.Curve(label, words.effect(label), table.loc[[label]], (crossings[0], crossings[1]))
