@@ -168,3 +168,7 @@ class Estimates:
         estimate, error = self._values[:, 0], norm(self._values[:, 1:])
         columns = tables.inference(estimate, error, self._fit.reference, alpha)
         return pd.DataFrame({"estimate": estimate, **columns}, index=self._index())
+
+    def _with_robustness(self, values: pd.DataFrame, alpha: float) -> pd.DataFrame:
+        """The inference, beside a table from ``robustness_value`` with the same rows."""
+        return self._inference(alpha).join(values[["rv_estimate", "rv_ci", "global_optimum"]])

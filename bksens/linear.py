@@ -111,8 +111,10 @@ class LinearOVBResults(Estimates):
         >>> ovb.summary_frame().shape
         (2, 8)
         """
-        values = self.robustness_value(alpha=alpha)
-        return self._inference(alpha).join(values[["rv_estimate", "rv_ci"]])
+        return self._overview(alpha).drop(columns="global_optimum")
+
+    def _overview(self, alpha: float) -> pd.DataFrame:
+        return self._with_robustness(self.robustness_value(alpha=alpha), alpha)
 
     def sensitivity(
         self,

@@ -6,8 +6,9 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, cast
 
+from bksens.analyses.effects import PARTS
 from bksens.report import Summary, sections, sentences
-from bksens.report.answers import PARTS, Findings
+from bksens.report.answers import Findings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

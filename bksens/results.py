@@ -18,7 +18,7 @@ from bksens.analyses import (
     stated,
     witness,
 )
-from bksens.analyses.effects import MAIN_EFFECTS
+from bksens.analyses.effects import MAIN_EFFECTS, PARTS
 from bksens.analyses.fitting import Fit
 from bksens.analyses.settings import is_single, on_exposure
 from bksens.analyses.study import Study
@@ -31,7 +31,6 @@ from bksens.reporting import Reporting
 if TYPE_CHECKING:
     from bksens.model import BaronKenny
 
-BOTH = ("direct", "indirect")
 Strength = Literal["estimated", "fixed"]
 
 
@@ -132,8 +131,11 @@ class MediationResults(Estimates, Reporting):
         >>> iron.summary_frame().loc["direct", ["estimate", "rv_estimate"]].round(3).tolist()
         [0.221, 0.39]
         """
+        return self._overview(alpha).drop(columns="global_optimum")
+
+    def _overview(self, alpha: float) -> pd.DataFrame:
         values = self.robustness_value(effects=MAIN_EFFECTS, alpha=alpha)
-        return self._inference(alpha).join(values[["rv_estimate", "rv_ci"]])
+        return self._with_robustness(values, alpha)
 
     def paths(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each mediator's two paths and their product.
@@ -193,7 +195,7 @@ class MediationResults(Estimates, Reporting):
         r_y: Any = None,
         corr_m: Any = None,
         cov_u: Any = None,
-        effects: Any = BOTH,
+        effects: Any = PARTS,
         alpha: float = 0.05,
         grid: bool = False,
     ) -> pd.DataFrame:
@@ -250,7 +252,7 @@ class MediationResults(Estimates, Reporting):
         rho_y: Any = None,
         *,
         n_confounders: int | None = None,
-        effects: Any = BOTH,
+        effects: Any = PARTS,
         alpha: float = 0.05,
         grid: bool = False,
         solver: Solver = "auto",
@@ -292,7 +294,7 @@ class MediationResults(Estimates, Reporting):
         rho_a: Any = None,
         rho_m: Any = None,
         rho_y: Any = None,
-        effects: Any = BOTH,
+        effects: Any = PARTS,
         alpha: float = 0.05,
         grid: bool = False,
         solver: Solver = "auto",
@@ -399,7 +401,7 @@ class MediationResults(Estimates, Reporting):
         k_m: Any = None,
         k_y: Any = None,
         strength: Strength = "estimated",
-        effects: Any = BOTH,
+        effects: Any = PARTS,
         alpha: float = 0.05,
         grid: bool = False,
     ) -> pd.DataFrame:
@@ -448,7 +450,7 @@ class MediationResults(Estimates, Reporting):
         null: Any = None,
         randomized: bool | None = None,
         strength: Strength = "estimated",
-        effects: Any = BOTH,
+        effects: Any = PARTS,
         alpha: float = 0.05,
         grid: bool = False,
     ) -> pd.DataFrame:
@@ -482,7 +484,7 @@ class MediationResults(Estimates, Reporting):
         rho_m: Any = None,
         rho_y: Any = None,
         *,
-        effects: Any = BOTH,
+        effects: Any = PARTS,
         null: Any = 0,
         n_confounders: int | None = None,
         alpha: float = 0.05,
@@ -518,7 +520,7 @@ class MediationResults(Estimates, Reporting):
     def joint_robustness_value(
         self,
         *,
-        effects: Any = BOTH,
+        effects: Any = PARTS,
         null: Any = 0,
         randomized: bool | None = None,
         n_confounders: int | None = None,
@@ -563,7 +565,7 @@ class MediationResults(Estimates, Reporting):
         *,
         n_confounders: int = 1,
         max_corr_u: Any = 0,
-        effects: Any = BOTH,
+        effects: Any = PARTS,
         alpha: float = 0.05,
         grid: bool = False,
     ) -> pd.DataFrame:
@@ -602,7 +604,7 @@ class MediationResults(Estimates, Reporting):
         return marginal.worst_case(self._study, box, n_confounders, effects, alpha, grid)
 
     def error_correlation(
-        self, corr: Any = None, *, effects: Any = BOTH, alpha: float = 0.05, grid: bool = False
+        self, corr: Any = None, *, effects: Any = PARTS, alpha: float = 0.05, grid: bool = False
     ) -> pd.DataFrame:
         """The effects at a given correlation between the two regressions' errors.
 

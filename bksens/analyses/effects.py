@@ -14,7 +14,8 @@ from bksens.core.paths import Weights
 from bksens.design.values import Names
 from bksens.errors import BksensError, suggestion
 
-MAIN_EFFECTS = ("direct", "indirect", "total")
+PARTS = ("direct", "indirect")
+MAIN_EFFECTS = (*PARTS, "total")
 PARALLEL_MEDIATORS = (
     "An effect through one mediator also assumes that the mediators do not cause one another."
 )

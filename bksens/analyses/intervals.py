@@ -27,8 +27,7 @@ def resampled(fit: Fit, statistic: Callable[[Array], Array], alpha: float, metho
     z = np.tile([-1.0, 1.0], (len(values), 1)) * fit.reference.critical(alpha)
     if method == "bca":
         below = (np.sign(values[:, :1] - values[:, 1:]).mean(axis=1, keepdims=True) + 1) / 2
-        n_regressors = draws.basis.n_targets - len(fit.prepared.names.outcomes)
-        acceleration = draws.acceleration(statistic, n_regressors)[:, None]
+        acceleration = draws.acceleration(statistic)[:, None]
         bias = ndtri(below)
         if not np.isfinite(bias).all() or (acceleration * (bias + z) >= 1).any():
             raise BksensError(

@@ -9,14 +9,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from bksens._version import __version__
 from bksens.cli.arguments import RowNumbers
 from bksens.errors import BksensError
 from bksens.results import MediationResults
-
-_EFFECTS = ("direct", "indirect", "total")
 
 
 def describe(results: MediationResults, arguments: Namespace) -> dict[str, Any]:
@@ -37,25 +33,14 @@ def to_json(description: dict[str, Any], notes: list[str]) -> str:
 
 
 def _effects(results: MediationResults) -> dict[str, dict[str, Any]]:
-    limits = results.conf_int()
-    robustness = results.robustness_value(effects=_EFFECTS)
-    numbers = pd.DataFrame(
-        {
-            "estimate": results.params,
-            "std_err": results.bse,
-            "p_value": results.pvalues,
-            "ci_lower": limits[0],
-            "ci_upper": limits[1],
-            "rv_estimate": robustness["rv_estimate"],
-            "rv_ci": robustness["rv_ci"],
-        }
-    )
+    table = results._overview(alpha=0.05)
+    numbers = table.drop(columns=["t", "global_optimum"])
     return {
         effect: {
             **{key: _finite_or_none(value) for key, value in numbers.loc[effect].items()},
-            "global_optimum": bool(robustness.loc[effect, "global_optimum"]),
+            "global_optimum": bool(table.loc[effect, "global_optimum"]),
         }
-        for effect in _EFFECTS
+        for effect in table.index
     }
 
 

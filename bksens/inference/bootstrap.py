@@ -30,7 +30,7 @@ class Bootstrap:
     Attributes
     ----------
     usable
-        (draws,): whether the exposure and the mediators vary in the draw.
+        (draws,): whether the first ``n_regressors`` targets, all but the outcomes, vary in it.
     whole
         The draws' (·, W, W) factors in batches, or else the draws that give them.
     units
@@ -40,6 +40,7 @@ class Bootstrap:
     basis: Basis
     moments: Moments
     usable: Flags
+    n_regressors: int
     whole: tuple[Array, ...] | Draws
     units: Units
     progress: bool | None
@@ -82,7 +83,9 @@ class Bootstrap:
             )
         factors = basis.target_factor @ np.concatenate([np.eye(k)[None], whitened[usable]])
         moments = Moments(factors, inflation / (usable.sum() - 1))
-        return cls(basis, moments, usable, tuple(whole) if keep else draws, units, progress)
+        return cls(
+            basis, moments, usable, n_regressors, tuple(whole) if keep else draws, units, progress
+        )
 
     def with_loadings(self, terms: Sequence[Sequence[int]]) -> Iterator[tuple[Moments, Array]]:
         """For each set of covariate columns: the moments and the (1 + R, k, q) loadings."""
@@ -105,14 +108,14 @@ class Bootstrap:
             sample = basis.factor[-k:, :-k] @ own
             yield self.moments, np.concatenate([sample[None], np.concatenate(part)[self.usable]])
 
-    def acceleration(self, statistic: Callable[[Array], Array], n_regressors: int) -> Array:
+    def acceleration(self, statistic: Callable[[Array], Array]) -> Array:
         """BCa's acceleration, by the jackknife, for a map from (N, k, k) factors to (·, N)."""
         assert self.basis.rows is not None
         k, values, usable = self.basis.n_targets, [], []
         with progress_bar("Jackknife", self.progress) as advance:
             for factors in leave_one_out_factors(self.basis.rows, self.units, advance):
                 values.append(statistic(self.basis.target_factor @ factors[:, -k:, -k:]))
-                usable.append(_varying(factors[:, -k:, -k:], n_regressors))
+                usable.append(_varying(factors[:, -k:, -k:], self.n_regressors))
         if not np.concatenate(usable).all():
             raise BksensError(
                 "method='bca' leaves out each row or cluster in turn, and without one of them the "

@@ -9,16 +9,14 @@ import numpy as np
 import pandas as pd
 
 from bksens.analyses import benchmarks, covariates
-from bksens.analyses.effects import MAIN_EFFECTS
+from bksens.analyses.effects import PARTS
 from bksens.analyses.study import Study
 from bksens.core.effect import sign_of
 from bksens.core.goal import ESTIMATE
 
 if TYPE_CHECKING:
-    from bksens.linear import LinearOVBResults
     from bksens.results import MediationResults
 
-PARTS = ("direct", "indirect")
 # What one figure can show legibly.
 MOST_COVARIATES, MOST_MEDIATORS = 20, 8
 
@@ -43,18 +41,11 @@ class Findings:
 
     @classmethod
     def of(cls, results: MediationResults, alpha: float) -> Findings:
-        values = results.robustness_value(effects=MAIN_EFFECTS, alpha=alpha)
         study, strongest = results._study, None
         if study.fit.prepared.terms:
             rows = [benchmark(study, ranked(study, part)[0], 1, part, alpha) for part in PARTS]
             strongest = pd.concat(rows)
-        return cls(results, alpha, with_inference(results, values, alpha), strongest)
-
-
-def with_inference(
-    results: MediationResults | LinearOVBResults, robustness: pd.DataFrame, alpha: float
-) -> pd.DataFrame:
-    return results._inference(alpha).join(robustness[["rv_estimate", "rv_ci", "global_optimum"]])
+        return cls(results, alpha, results._overview(alpha), strongest)
 
 
 def benchmark(

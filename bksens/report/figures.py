@@ -11,6 +11,7 @@ from functools import partial
 import matplotlib.style
 from matplotlib.axes import Axes
 
+from bksens.analyses.effects import PARTS
 from bksens.report import answers
 from bksens.report.answers import Findings
 from bksens.report.plots import benchmarks, breakdown, contour, layout, paths, robustness
@@ -49,7 +50,7 @@ def _plots(found: Findings) -> Iterator[tuple[str, Plot]]:
 
     if len(found.results.model.mediator_names) <= answers.MOST_MEDIATORS:
         yield "The paths and their coefficients.", bound(paths.plot)
-    for part in reversed(answers.PARTS):
+    for part in reversed(PARTS):
         caption = f"The {part} effect as confounding grows."
         yield caption, bound(robustness.plot, effects=part)
         caption = f"The worst estimate of the {part} effect over two strengths."

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bksens.analyses.effects import PARALLEL_MEDIATORS
+from bksens.analyses.effects import PARALLEL_MEDIATORS, PARTS
 from bksens.report import answers, facts, sentences
-from bksens.report.answers import Findings, with_inference
+from bksens.report.answers import Findings
 from bksens.report.document import Block, Heading, Paragraph, Table
 from bksens.report.summary import Summary
 from bksens.report.wording import level, listed, number, p_value, share, t_value
@@ -35,7 +35,7 @@ def of_mediation(found: Findings) -> Summary:
 
 
 def of_regression(results: LinearOVBResults, alpha: float) -> Summary:
-    table = with_inference(results, results.robustness_value(alpha=alpha), alpha)
+    table = results._overview(alpha)
     names = results._fit.prepared.names
     variables = [
         sentences.block_of("exposure", len(names.exposures)),
@@ -137,8 +137,8 @@ def each_covariate(found: Findings) -> list[Block]:
     total = len(study.fit.prepared.terms)
     if total < 2:
         return []
-    shown = answers.ranked(study, answers.PARTS)[: answers.MOST_COVARIATES]
-    table = answers.benchmark(study, shown, 1, answers.PARTS, found.alpha).droplevel("setting")
+    shown = answers.ranked(study, PARTS)[: answers.MOST_COVARIATES]
+    table = answers.benchmark(study, shown, 1, PARTS, found.alpha).droplevel("setting")
     key = "The strongest come first"
     key += "." if len(shown) == total else f", and {total - len(shown):,} weaker are left out."
     heading = Heading("Benchmarks: one confounder as strong as each covariate")

@@ -13,6 +13,7 @@ import pytest
 from bksens import BaronKenny, MediationResults, __version__
 from bksens.cli import main
 from bksens.cli.messages import in_flags
+from bksens.inference.distribution import Reference
 
 EFFECTS = ("direct", "indirect", "total")
 MODEL = ["--outcome", "y", "--exposure", "arm", "--mediators", "mood (0-10)"]
@@ -110,8 +111,7 @@ def test_rows_left_out_are_counted_and_warnings_are_lines(run, path, data):
 
 
 def test_json_has_null_for_a_number_that_is_not_finite(run, path, monkeypatch):
-    values = pd.Series([np.nan, np.inf, 0.5], EFFECTS)
-    monkeypatch.setattr(MediationResults, "pvalues", values)
+    monkeypatch.setattr(Reference, "p_value", lambda *_: np.array([np.nan, np.inf, 0.5]))
     effects = json.loads(run(path, *MODEL, *QUICK, "--json")[1])["effects"]
     assert [effects[name]["p_value"] for name in EFFECTS] == [None, None, 0.5]
 

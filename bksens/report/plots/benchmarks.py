@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bksens.analyses import covariates
+from bksens.analyses.effects import PARTS
 from bksens.analyses.settings import MULTIPLE, flag
 from bksens.core.linalg import Array
 from bksens.report import answers
@@ -30,7 +31,7 @@ def plot(
     j: Any = None,
     k: float = 1,
     *,
-    effects: Any = answers.PARTS,
+    effects: Any = PARTS,
     alpha: float = 0.05,
     randomized: bool | None = None,
     strength: Any = "estimated",

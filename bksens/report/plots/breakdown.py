@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bksens.analyses import covariates
+from bksens.analyses.effects import PARTS
 from bksens.report import answers
 from bksens.report.plots import curves, naming, options
 from bksens.report.plots.canvas import Canvas, Captions
@@ -25,7 +26,7 @@ def plot(
     results: MediationResults,
     j: Any,
     *,
-    effects: Any = answers.PARTS,
+    effects: Any = PARTS,
     alpha: float = 0.05,
     randomized: bool | None = None,
     strength: Any = "estimated",
