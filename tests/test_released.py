@@ -1,6 +1,6 @@
-"""Programs written against release 0.1.0 keep working, and the same seed gives the same numbers.
+"""Programs written against a release keep working, and the same seed gives the same numbers.
 
-The expected values come from running that release: see ``released/record.py``.
+The expected values come from running each release: see ``released/record.py``.
 """
 
 import importlib
@@ -11,31 +11,42 @@ from pathlib import Path
 import pytest
 
 import bksens
+from bksens import seed_constants
 from tests.released import record
 
-RELEASED = json.loads((Path(record.__file__).with_name("0.1.0.json")).read_text(encoding="utf-8"))
+FOLDER = Path(record.__file__).parent
+RELEASED = {
+    version: json.loads((FOLDER / f"{version}.json").read_text(encoding="utf-8"))
+    for version in record.RELEASES
+}
 
 
-@pytest.mark.parametrize("module", record.NAMES)
-def test_released_names_import(module):
-    for name in record.NAMES[module].split():
-        value = getattr(importlib.import_module(module), name)
-        assert value is getattr(bksens, name, value)
+def each(section):
+    return [(version, key) for version in RELEASED for key in RELEASED[version][section]]
 
 
-def test_errors_and_warnings_keep_their_bases():
-    for name, bases in RELEASED["bases"].items():
+@pytest.mark.parametrize("version", RELEASED)
+def test_released_names_import(version):
+    for module, names in record.RELEASES[version].NAMES.items():
+        for name in names.split():
+            value = getattr(importlib.import_module(module), name)
+            assert value is getattr(bksens, name, value)
+
+
+@pytest.mark.parametrize("version", RELEASED)
+def test_errors_and_warnings_keep_their_bases(version):
+    for name, bases in RELEASED[version]["bases"].items():
         assert set(bases) <= {base.__name__ for base in getattr(bksens, name).__mro__}
 
 
-@pytest.mark.parametrize("path", RELEASED["members"])
-def test_released_calls_still_bind(path):
-    released, member = RELEASED["members"][path], pkgutil.resolve_name(path)
+@pytest.mark.parametrize(("version", "path"), each("members"))
+def test_released_calls_still_bind(version, path):
+    released, member = RELEASED[version]["members"][path], pkgutil.resolve_name(path)
     if released is None:
         assert hasattr(member, "__get__") and not callable(member), "no longer a property"
         return
     now = record.parameters(member)
-    if path.endswith(".conf_int"):
+    if version == "0.1.0" and path.endswith(".conf_int"):
         # None stands for the fit's own interval, which is Wald's unless the user chose another.
         now = [[*p[:2], "'wald'"] if (p[0], p[2]) == ("method", "None") else p for p in now]
     names = {name for name, _, _ in released}
@@ -46,8 +57,9 @@ def test_released_calls_still_bind(path):
     assert set(required) <= names
 
 
-def test_the_command_keeps_its_flags():
-    assert set(RELEASED["command"]["flags"]) <= set(record.command_flags())
+@pytest.mark.parametrize("version", RELEASED)
+def test_the_command_keeps_its_flags(version):
+    assert set(RELEASED[version]["command"]["flags"]) <= set(record.command_flags())
 
 
 def differences(now, released, tolerance, where=""):
@@ -69,12 +81,24 @@ def differences(now, released, tolerance, where=""):
             yield f"{where}: {now!r}, released {released!r}"
 
 
-def test_every_case_was_recorded():
-    assert list(record.CASES) == list(RELEASED["outputs"])
+def departures(version, case, **options):
+    now, released = record.output(version, case, **options), RELEASED[version]["outputs"][case]
+    return list(differences(now, released, record.cases(version)[case][0]))
 
 
-@pytest.mark.parametrize("case", record.CASES)
-def test_seeded_output_is_as_released(case):
-    tolerance = record.CASES[case][0]
-    found = list(differences(record.output(case), RELEASED["outputs"][case], tolerance))
+@pytest.mark.parametrize("version", RELEASED)
+def test_every_case_was_recorded(version):
+    assert list(record.cases(version)) == list(RELEASED[version]["outputs"])
+
+
+@pytest.mark.parametrize(("version", "case"), each("outputs"))
+def test_seeded_output_is_as_released(version, case):
+    found = departures(version, case)
     assert not found, "\n".join(found)
+
+
+@pytest.mark.parametrize("name", [name for name in vars(seed_constants) if name.isupper()])
+def test_a_pin_notices_a_change_in_each_constant_of_the_seed(name, monkeypatch):
+    case, value = record.v0_2_0.CROSSES[name]
+    monkeypatch.setattr(seed_constants, name, value)
+    assert departures("0.2.0", case, fitted=record.fitted.__wrapped__)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from bksens import seed_constants
 from bksens.core.linalg import Array
 from bksens.core.moments import Moments
 from bksens.design.values import Grouping
@@ -265,8 +266,9 @@ def _inexact(found: Replicates) -> Iterator[Message]:
             f"Compare the errors with one set at a time in {option('groups')}."
         )
     steps = not isinstance(found, Jackknife)
-    if steps and sketch.is_needed(system) and len(slopes.listed(system)) > slopes.MOST:
+    most, n_draws = seed_constants.EXACT_SLOPES, seed_constants.SKETCH_DRAWS
+    if steps and sketch.is_needed(system) and len(slopes.listed(system)) > most:
         yield Message(
-            f"The regressions have more than {slopes.MOST:,} slopes. The errors of some paths come "
-            f"from {sketch.DIRECTIONS} normal draws, and may be off by about 4%."
+            f"The regressions have more than {most:,} slopes. The errors of some paths come from "
+            f"{n_draws} normal draws, and may be off by about 4%."
         )

@@ -8,7 +8,7 @@ from functools import cached_property, partial, reduce
 
 import numpy as np
 
-from bksens import limits
+from bksens import limits, seed_constants
 from bksens.core.linalg import Array
 from bksens.design.streaming.arguments import Labelled, needs_rows
 from bksens.design.streaming.reading import changed
@@ -30,8 +30,6 @@ from bksens.inference.root import Whitener
 from bksens.inference.totals import Clusters, Squares, Totals, n_products
 from bksens.inference.units import Units
 
-# By default there are 10,000 buckets, and in a wide model as few as 1,000.
-_BUCKETS = (1_000, 10_000)
 # One pass carries at most this many numbers for the clusters that span partitions, 80 MB.
 _UNFINISHED_CELLS = 10_000_000
 # Up to this many pairs, a pass for them all costs little more, and serves every benchmark.
@@ -66,7 +64,8 @@ class Streamed(Sampling):
             warnings = tuple(dict.fromkeys([*checked.design.warnings, *raised]))
             if warnings != checked.design.warnings:
                 checked = replace(checked, design=replace(checked.design, warnings=warnings))
-        usual = int(np.clip(limits.KEPT_CELLS // n_products(checked.basis), *_BUCKETS))
+        fitting = seed_constants.BUCKET_CELLS // n_products(checked.basis)
+        usual = int(np.clip(fitting, seed_constants.FEWEST_BUCKETS, seed_constants.MOST_BUCKETS))
         return cls(
             **vars(Sampling.grouped(checked, options, *found)),
             stream=stream,

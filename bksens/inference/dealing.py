@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from bksens import seed_constants
 from bksens.core.linalg import Positions
-from bksens.limits import MAX_DRAWS
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,8 @@ class Dealing:
     def buckets(self, ranks: Positions, strata: Positions | int = 0) -> Positions:
         """The bucket of the unit that has each rank within each stratum."""
         depths = -(-self.sizes // self.shares)
-        # A stream that no bootstrap draw uses.
-        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(MAX_DRAWS,)))
+        stream = np.random.SeedSequence(self.seed, spawn_key=(seed_constants.BUCKET_STREAM,))
+        rng = np.random.default_rng(stream)
         shifts = [rng.integers(2**62, size=each.max()) for each in (depths, self.shares, depths)]
 
         def shuffled(ranks: Positions, strata: Positions | int) -> Positions:

@@ -14,13 +14,12 @@ from typing import Any
 
 import numpy as np
 
+from bksens import seed_constants
 from bksens.core.linalg import Array, Positions
 from bksens.errors import BksensError, option
 from bksens.inference.units import Units
 from bksens.limits import MAX_DRAWS
 
-_BLOCK_UNITS = 1024
-_CACHE_CELLS = 1 << 16
 _GIVEN_CELLS = 1 << 24
 _RESAMPLES = option("resamples", python="resamples")
 
@@ -57,7 +56,7 @@ class RandomDraws:
         # pair. Rao and Wu's remedy takes one fewer and scales them up.
         picks = sizes if len(sizes) == 1 else np.maximum(sizes - 1, 1)
         carried = np.zeros(draws, np.intp)
-        for block in self.units.blocks(_BLOCK_UNITS):
+        for block in self.units.blocks(seed_constants.BLOCK_UNITS):
             low, high = np.searchsorted(strata, [block.start, block.stop - 1], side="right")
             present = slice(low - 1, high)
             edges = strata[low - 1 : high + 1].clip(block.start, block.stop)
@@ -77,7 +76,7 @@ class RandomDraws:
         """Spread (draws, pieces) totals evenly over the units of each piece of a block."""
         rng, width = self._stream(*key), int(sizes.sum())
         counts = np.empty((len(totals), width))
-        step = max(1, _CACHE_CELLS // width)
+        step = max(1, seed_constants.COUNT_CELLS // width)
         offsets = (width * np.arange(step)[:, None] + np.cumsum(sizes) - sizes).ravel()
         for start in range(0, len(totals), step):
             part = totals[start : start + step]
@@ -106,7 +105,7 @@ class GivenDraws:
         size = max(1, min(size, _GIVEN_CELLS // self.units.count))
         counts = (self._counts(*numbered) for numbered in enumerate(self.resamples))
         while len(table := np.array(list(itertools.islice(counts, size)))):
-            blocks = self.units.blocks(_BLOCK_UNITS)
+            blocks = self.units.blocks(seed_constants.BLOCK_UNITS)
             yield Batch(len(table), ((b, partial(table[:, b].astype, float)) for b in blocks))
 
     def repeatable(self) -> GivenDraws:

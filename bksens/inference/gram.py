@@ -9,6 +9,7 @@ from functools import partial, reduce
 
 import numpy as np
 
+from bksens import seed_constants
 from bksens.core import threads
 from bksens.core.linalg import Array, Flags
 from bksens.core.system import System
@@ -20,7 +21,7 @@ from bksens.progress import progress_bar
 # Past this many columns, it is quicker to find each draw's Gram matrix from its own rows. Large
 # clusters are few, so their outer products serve at any width.
 _WIDE = 100
-_BATCH_DRAWS, _BATCH_CELLS = 1024, 1 << 22
+_PRODUCT_CELLS = 1 << 22
 _WORTH_THREADS = 2e8
 # Added to each Gram matrix, whose entries are of order 1. A covariate that vanishes from a draw
 # then eliminates nothing, as under a rank threshold, and a stack of draws is one Cholesky call.
@@ -61,8 +62,9 @@ class Resampling:
     totals: Array | None = None
 
     def batches(self, progress: bool | None) -> Iterator[Drawn]:
-        width, units, total = self.basis.width, self.draws.units, self.draws.count or _BATCH_DRAWS
-        size = int(np.clip(_BATCH_CELLS // width**2, 1, _BATCH_DRAWS))
+        width, units, most = self.basis.width, self.draws.units, seed_constants.BATCH_DRAWS
+        size = int(np.clip(seed_constants.BATCH_CELLS // width**2, 1, most))
+        total = self.draws.count or most
         summed = self.totals is not None or self.basis.nobs >= LARGE_CLUSTER * units.count
         wide = width > _WIDE and not summed
         block_sums = self._grams if wide else self._products
@@ -82,7 +84,7 @@ class Resampling:
 
     def _products(self, block: slice, counts: Callable[[], Array]) -> tuple[Array, int]:
         table, width = counts(), self.basis.width
-        step = table.shape[1] if width <= _WIDE else max(1, _BATCH_CELLS // width**2)
+        step = table.shape[1] if width <= _WIDE else max(1, _PRODUCT_CELLS // width**2)
         parts = (
             table[:, start - block.start :][:, :step]
             @ self._totals(slice(start, min(start + step, block.stop))).T

@@ -8,13 +8,12 @@ from typing import Protocol
 
 import numpy as np
 
+from bksens import seed_constants
 from bksens.core.linalg import Array
 from bksens.inference.basis import rows_removed
 from bksens.inference.pairs import Pairs
 from bksens.inference.units import Units, pairs_of, unpacked
 from bksens.progress import tracked
-
-_BLOCK_CELLS, _MOST_CELLS = 1 << 17, 1 << 22
 
 
 class Influence(Protocol):
@@ -65,8 +64,9 @@ class RowInfluence:
         columns = [0, *(column + 1 for column in pairs.moving)]
         wanted = np.flatnonzero(pairs_of(columns)[1] > 0)
         squares = np.flatnonzero(np.equal(*pairs.positions))
-        fewest = min(512, 1 + _MOST_CELLS // pairs.count)
-        blocks = list(self.units.blocks(max(fewest, _BLOCK_CELLS // pairs.count)))
+        most = 1 + seed_constants.MOST_INFLUENCE_CELLS // pairs.count
+        fewest = min(seed_constants.INFLUENCE_UNITS, most)
+        blocks = list(self.units.blocks(max(fewest, seed_constants.INFLUENCE_CELLS // pairs.count)))
         for block in tracked(blocks, "Standard errors", self.progress):
             sums = basis.marginals.sums(basis.rows, self.units, block)
             influence = np.empty((pairs.size, sums.shape[1]))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bksens import seed_constants
 from bksens.core.linalg import Array, Positions, transpose
 from bksens.core.moments import Moments, Terms
 from bksens.core.replication import Replication
@@ -24,8 +25,6 @@ from bksens.progress import tracked
 _BLOCK_CELLS = 1 << 20
 # A unit that alone has some dummy has a leverage of 1, and residuals of 0 in that direction.
 _RIDGE = 1e-11
-# Up to this many units and numbers, every unit has a replicate of its own.
-_MOST_UNITS, _MOST_CELLS = 10_000, 42_000_000
 
 
 @dataclass(frozen=True)
@@ -129,7 +128,8 @@ def run(left_out: LeftOut, correction: float, seed: int, n_normal: int) -> Delta
     influence = RowInfluence(units, left_out.progress, left_out.residuals(n_regressors(system)))
     covariance = Sandwich(system, influence, correction)
     n_steps = 0 if sketch.is_needed(system) else k * (k + 1)
-    if units.count > max(n_steps, min(_MOST_UNITS, _MOST_CELLS // k**2)):
+    most = min(seed_constants.JACKKNIFE_UNITS, seed_constants.JACKKNIFE_CELLS // k**2)
+    if units.count > max(n_steps, most):
         for _ in left_out.batches():
             pass  # Only to refuse a unit that the estimates cannot do without.
         return DeltaMethod.run(basis, covariance, seed, n_normal)

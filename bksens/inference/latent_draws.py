@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bksens import seed_constants
 from bksens.core.linalg import Array, apply, dot, transpose
 from bksens.core.system import System
 from bksens.inference.draws import Batch
@@ -14,9 +15,6 @@ from bksens.inference.gram import Drawn, Resampling, gram_factors, varying
 from bksens.inference.latent import LatentOutcome
 from bksens.inference.likelihood import OuterProducts
 from bksens.progress import progress_bar
-
-# Newton's method returns to a draw's counts at every step, so a batch holds them for all the rows.
-_BATCH_DRAWS, _BATCH_CELLS = 1024, 1 << 21
 
 
 class TooManySeparated(Exception):
@@ -38,7 +36,9 @@ class LatentResampling(Resampling):
         likelihood, weights = outcome.likelihood(), outcome.weights
         is_whole = span.shape[1] == len(span)
         every = likelihood.products if is_whole else OuterProducts(outcome.rows[:, :-1])
-        size = int(np.clip(_BATCH_CELLS // max(basis.nobs, basis.width**2), 1, _BATCH_DRAWS))
+        # Newton's method returns to a draw's counts at every step, so a batch holds them all.
+        most, cells = seed_constants.LINK_BATCH_DRAWS, seed_constants.LINK_BATCH_CELLS
+        size = int(np.clip(cells // max(basis.nobs, basis.width**2), 1, most))
         n_fitted = n_separated = 0
         with progress_bar("Bootstrap", progress) as advance:
             for batch in self.draws.batches(size):
@@ -57,7 +57,7 @@ class LatentResampling(Resampling):
                 separated = fitted[found.separated]
                 n_fitted, n_separated = n_fitted + len(fitted), n_separated + len(separated)
                 yield Drawn(np.delete(factors, separated, 0), np.delete(sums, separated, 0))
-                advance(batch.size / (self.draws.count or _BATCH_DRAWS))
+                advance(batch.size / (self.draws.count or most))
         if n_separated and n_fitted - n_separated < 2:
             raise TooManySeparated(n_separated)
 

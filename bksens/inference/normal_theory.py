@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bksens import seed_constants
 from bksens.core.linalg import Array
 from bksens.core.moments import Terms
 from bksens.core.system import System
@@ -28,7 +29,7 @@ class NormalTheory:
         first, second = pairs.positions
         spreads = np.sqrt((1 + (first == second)) / self._df(pairs)[first])
         exact = slopes.orthonormal(slopes.gradients(pairs, self.system)[0] * spreads)
-        noise = np.zeros((len(exact) + sketch.DIRECTIONS, pairs.size))
+        noise = np.zeros((len(exact) + seed_constants.SKETCH_DRAWS, pairs.size))
         noise[: len(exact), : pairs.count], rest = exact, noise[len(exact) :]
         np.random.default_rng(0).standard_normal(out=rest)
         rest /= np.sqrt(len(rest))

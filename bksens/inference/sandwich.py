@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from bksens import seed_constants
 from bksens.core.linalg import Array
 from bksens.core.moments import Terms
 from bksens.core.system import System
@@ -44,7 +45,9 @@ class Sandwich:
         if pairs.term in self.known:
             return self.known[pairs.term]
         if sketch.is_needed(self.system):
-            exact, rest = self._sketched(pairs, sketch.DIRECTIONS, np.random.default_rng(0))
+            exact, rest = self._sketched(
+                pairs, seed_constants.SKETCH_DRAWS, np.random.default_rng(0)
+            )
             rest /= np.sqrt(len(rest))
             return np.vstack([exact, rest])
         return self._unscaled(pairs) * np.sqrt(self.correction) / pairs.basis.nobs

@@ -10,18 +10,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from bksens import seed_constants
 from bksens.core.linalg import Array, dot
 from bksens.core.system import System
 from bksens.inference.matrix_roots import power
 
-# A whole root for 125 targets gives 16,000 steps, which fill 2 GB. Effects depend little on the
-# pairs of covariates, so a System with covariates is sketched sooner.
-_MOST_TARGETS, _MOST_WITH_COVARIATES = 125, 60
-DIRECTIONS = 400
-
 
 def is_needed(system: System) -> bool:
-    return system.width > (_MOST_WITH_COVARIATES if system.sizes[0] else _MOST_TARGETS)
+    if system.sizes[0]:
+        return system.width > seed_constants.WHOLE_TARGETS_WITH_COVARIATES
+    return system.width > seed_constants.WHOLE_TARGETS
 
 
 def sketched(

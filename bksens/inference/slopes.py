@@ -7,12 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from bksens import seed_constants
 from bksens.core.linalg import Array, Positions
 from bksens.core.system import Regression, System
 from bksens.inference.pairs import Pairs
-
-# Each slope costs a replicate, and a chain of mediators has very many.
-MOST = 1000
 
 
 def listed(system: System) -> list[tuple[int, Regression, int]]:
@@ -30,8 +28,11 @@ def listed(system: System) -> list[tuple[int, Regression, int]]:
 
 
 def gradients(pairs: Pairs, system: System) -> tuple[Array, Positions]:
-    """The (slopes, pairs) gradients of the first `MOST` slopes, and the slopes' ranks."""
-    factor, chosen = pairs.basis.target_factor, listed(system)[:MOST]
+    """The (slopes, pairs) gradients of the first slopes, and their ranks.
+
+    Each slope costs a replicate, and a chain of mediators has too many to take them all.
+    """
+    factor, chosen = pairs.basis.target_factor, listed(system)[: seed_constants.EXACT_SLOPES]
     first, second = (each - pairs.n_directions for each in pairs.positions)
     among_targets = np.flatnonzero(second >= 0)
     first, second = first[among_targets], second[among_targets]

@@ -8,8 +8,8 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
-from bksens import BksensError, InferenceWarning
-from bksens.inference import latent_draws, likelihood
+from bksens import BksensError, InferenceWarning, seed_constants
+from bksens.inference import likelihood
 from tests.corrections import plain
 from tests.corrections.plain import model, quietly
 
@@ -97,7 +97,7 @@ def test_draws_too_large_for_a_table_of_products_give_the_same(monkeypatch):
     built, draws = model(DATA, link="logit"), plain.resamples(len(DATA), 5)
     expected = built.fit(resamples=draws).bse
     monkeypatch.setattr(likelihood, "_MOST_PRODUCTS", 0)
-    monkeypatch.setattr(latent_draws, "_BATCH_CELLS", 2 * len(DATA))
+    monkeypatch.setattr(seed_constants, "LINK_BATCH_CELLS", 2 * len(DATA))
     assert_allclose(built.fit(resamples=draws).bse, expected, rtol=1e-8)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from bksens import BaronKenny, BksensError, InferenceWarning
+from bksens import BaronKenny, BksensError, InferenceWarning, seed_constants
 from bksens.core import threads
 from bksens.inference import bootstrap, gram
 from bksens.inference.draws import RandomDraws
@@ -51,7 +51,8 @@ def test_given_resamples(n_covariates, nobs):
     [(200, 40, 3), (1500, 31, 3), (3000, 1200, 1), (600, 60, 110), (900, 31, 110)],
 )
 def test_the_cluster_bootstrap_equals_a_plain_loop(monkeypatch, nobs, n_groups, n_covariates):
-    monkeypatch.setattr(gram, "_BATCH_CELLS", 20 * 115**2)
+    monkeypatch.setattr(seed_constants, "BATCH_CELLS", 20 * 115**2)
+    monkeypatch.setattr(gram, "_PRODUCT_CELLS", 20 * 115**2)
     data = oracle.random_data(1, 2, nobs, n_covariates)
     groups = np.r_[
         np.arange(n_groups), np.random.default_rng(0).integers(0, n_groups, nobs - n_groups)

@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from bksens import BaronKenny, BksensError, InferenceWarning
-from bksens.inference import jackknife
+from bksens import BaronKenny, BksensError, InferenceWarning, seed_constants
 from tests import oracle
 from tests.inference.test_bootstrap import refit
 
@@ -32,7 +31,7 @@ def model(data, formula=FORMULA, **options):
 @pytest.mark.parametrize("most_units", [10_000, 0])
 @pytest.mark.parametrize("absorb", [None, "kind"])
 def test_hc3_equals_statsmodels(data, monkeypatch, absorb, most_units):
-    monkeypatch.setattr(jackknife, "_MOST_UNITS", most_units)
+    monkeypatch.setattr(seed_constants, "JACKKNIFE_UNITS", most_units)
     results = model(data, weights="w", absorb=absorb).fit("HC3")
     controls = " + c1 + c2 + c3" + " + C(kind)" * bool(absorb)
     outcome, mediator = (
@@ -55,7 +54,7 @@ def test_the_jackknife_equals_a_plain_loop(data, monkeypatch, n_groups):
     np.testing.assert_allclose(results.cov_params(), expected, rtol=1e-8)
     assert results.df_resid_inference == len(labels) - 1
 
-    monkeypatch.setattr(jackknife, "_MOST_UNITS", 0)
+    monkeypatch.setattr(seed_constants, "JACKKNIFE_UNITS", 0)
     linear = model(data, weights="w").fit("jackknife", groups=groups).bse
     assert linear["direct"] == pytest.approx(results.bse["direct"], rel=1e-8)
     np.testing.assert_allclose(linear, results.bse, rtol=0.03)
@@ -143,7 +142,7 @@ def test_what_cannot_be_combined_is_refused_by_name(data, built, fitted, message
 
 @pytest.mark.parametrize("most_units", [10_000, 0])
 def test_one_treated_cluster_has_no_jackknife(data, monkeypatch, most_units):
-    monkeypatch.setattr(jackknife, "_MOST_UNITS", most_units)
+    monkeypatch.setattr(seed_constants, "JACKKNIFE_UNITS", most_units)
     with pytest.raises(BksensError, match="rests on one cluster"):
         model(data.assign(a=data["firm"] == 0)).fit("jackknife", groups="firm")
 

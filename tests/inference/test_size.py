@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from bksens import BaronKenny
-from bksens.inference import bootstrap, sketch, slopes
+from bksens import BaronKenny, seed_constants
+from bksens.inference import bootstrap
 from bksens.inference.units import Units
 from tests import oracle
 from tests.inference.test_bootstrap import counts_of, refit
@@ -58,7 +58,7 @@ def test_a_sketch_is_exact_without_confounding_and_close_with_it(monkeypatch, ki
     options = {"groups": np.arange(400) // 4} if kind == "cluster" else {}
     whole = oracle.model_of(data).fit(kind, n_boot=4000, **options)
     expected = whole._view.fit.moments.draws().factors.std(axis=0)
-    monkeypatch.setattr(sketch, "_MOST_TARGETS", 0)
+    monkeypatch.setattr(seed_constants, "WHOLE_TARGETS", 0)
     sketched = oracle.model_of(data).fit(kind, n_boot=4000, **options)
 
     np.testing.assert_allclose(sketched.cov_params(), whole.cov_params(), rtol=1e-5)
@@ -74,7 +74,7 @@ def test_a_sketch_is_exact_without_confounding_and_close_with_it(monkeypatch, ki
 
 
 def test_130_mediators_from_a_covariance_matrix(monkeypatch):
-    monkeypatch.setattr(sketch, "DIRECTIONS", 2)
+    monkeypatch.setattr(seed_constants, "SKETCH_DRAWS", 2)
     data = pd.DataFrame(np.random.default_rng(0).standard_normal((400, 132))).add_prefix("x")
     roles = {"outcome": "x131", "exposure": "x0", "mediators": list(data)[1:-1]}
     moments = BaronKenny.from_covariance(data.cov(), 400, **roles).fit()._view.fit.moments
@@ -110,7 +110,7 @@ def test_a_sketch_of_two_way_clusters(monkeypatch):
     data = oracle.random_data(0, 3, 2000)
     both = np.random.default_rng(0).integers(0, 300, (2000, 2))
     whole = oracle.model_of(data).fit("cluster", groups=both)
-    monkeypatch.setattr(sketch, "_MOST_TARGETS", 0)
+    monkeypatch.setattr(seed_constants, "WHOLE_TARGETS", 0)
     sketched = oracle.model_of(data).fit("cluster", groups=both)
     np.testing.assert_allclose(sketched.bse, whole.bse, rtol=1e-5)
     errors = [
@@ -121,7 +121,7 @@ def test_a_sketch_of_two_way_clusters(monkeypatch):
 
 @pytest.mark.parametrize("kind", ["nonrobust", "HC0", "HC1"])
 def test_a_large_factor_that_one_regression_leaves_out(monkeypatch, kind):
-    monkeypatch.setattr(sketch, "DIRECTIONS", 2)
+    monkeypatch.setattr(seed_constants, "SKETCH_DRAWS", 2)
     data = oracle.random_data(0, 1, 400).assign(site=np.arange(400) % 70)
     model = BaronKenny.from_formula("y ~ a + m1", data, exposure="a", mediators="m1 ~ a + C(site)")
     results = model.fit(kind)
@@ -131,8 +131,8 @@ def test_a_large_factor_that_one_regression_leaves_out(monkeypatch, kind):
 
 
 def test_slopes_that_are_left_to_the_sketch_are_pointed_out(monkeypatch):
-    monkeypatch.setattr(sketch, "_MOST_TARGETS", 0)
-    monkeypatch.setattr(slopes, "MOST", 5)
+    monkeypatch.setattr(seed_constants, "WHOLE_TARGETS", 0)
+    monkeypatch.setattr(seed_constants, "EXACT_SLOPES", 5)
     model = oracle.model_of(oracle.random_data(0, 3))
     assert "more than 5 slopes" in model.fit("HC1").cautions[0]
     assert not model.fit("HC3").cautions

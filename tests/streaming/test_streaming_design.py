@@ -8,8 +8,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose
 
-from bksens import BaronKenny, BksensError, LinearOVB, limits
-from bksens.design.streaming import distribution
+from bksens import BaronKenny, BksensError, LinearOVB, limits, seed_constants
 from bksens.design.streaming.distribution import Distribution
 from tests.streaming.tables import ROLES, assert_same_fit, cut, models, parts, warnings_of
 
@@ -222,7 +221,7 @@ def test_data_that_changed_since_the_model_was_built_are_refused(data, options):
 
 
 def test_pooled_percentiles_are_within_a_bin_and_keep_ties_and_extremes(monkeypatch):
-    monkeypatch.setattr(distribution, "BINS", 200)
+    monkeypatch.setattr(seed_constants, "BINS", 200)
     numbers = np.maximum(np.random.default_rng(0).standard_t(2, 40_000), 0)
     found, *others = map(Distribution.of, np.split(numbers, 8))
     for other in others:

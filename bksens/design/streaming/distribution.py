@@ -6,10 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bksens import seed_constants
 from bksens.core.linalg import Array, Positions
-
-# With more distinct values than twice this, neighbours are pooled into about this many bins.
-BINS = 10_000
 
 
 @dataclass(frozen=True)
@@ -44,11 +42,11 @@ class Distribution:
     def _pooled(self) -> Distribution:
         starts = np.flatnonzero(np.r_[True, self.values[1:] != self.values[:-1]])
         distinct = self._summed(starts, self.values[starts])
-        values, totals = distinct.values, distinct.totals
-        if len(values) <= 2 * BINS:
+        values, totals, bins = distinct.values, distinct.totals, seed_constants.BINS
+        if len(values) <= 2 * bins:
             return distinct
         # The extremes stay as they are, and so does a value that reaches into the next bin.
-        crosses = np.diff(np.floor(np.cumsum(totals) * (BINS / totals.sum())), prepend=0) > 0
+        crosses = np.diff(np.floor(np.cumsum(totals) * (bins / totals.sum())), prepend=0) > 0
         crosses[[0, -1]] = True
         starts = np.flatnonzero(crosses | np.r_[True, crosses[:-1]])
         lowest = np.repeat(values[starts], np.diff(starts, append=len(values)))
