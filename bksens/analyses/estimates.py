@@ -109,10 +109,12 @@ def _bca_limits(selection: Selection, draws: Array, critical: float) -> Array:
 def _acceleration(selection: Selection) -> Array:
     """BCa's acceleration, from the jackknife within strata."""
     estimator = selection.view.estimator
-    batches, strata = estimator.moments.jackknife()
+    batches, (filled, sizes) = estimator.moments.jackknife()
     left_out = (_replicates(selection, Estimator(estimator.system, each)) for each in batches)
-    values, sizes = np.hstack([batch[:, 1:] for batch in left_out]), np.diff(strata)
-    means = np.add.reduceat(values, strata[:-1], axis=1) / sizes
-    influence = (np.repeat(means, sizes, axis=1) - values) * np.repeat(1 - 1 / sizes, sizes)
-    spread = (influence**2).sum(axis=1) ** 1.5
-    return (influence**3).sum(axis=1) / (6 * np.where(spread > 0, spread, 1.0))
+    changes = np.hstack([batch[:, 1:] - batch[:, :1] for batch in left_out])
+    means = np.add.reduceat(changes, np.cumsum(filled) - filled, axis=1) / sizes
+    influence = (np.repeat(means, filled, axis=1) - changes) * np.repeat(1 - 1 / sizes, filled)
+    # Leaving out a unit that has no rows changes nothing.
+    of_empty = means * (1 - 1 / sizes)
+    squares, cubes = ((influence**p).sum(axis=1) + of_empty**p @ (sizes - filled) for p in (2, 3))
+    return cubes / (6 * np.where(squares > 0, squares, 1.0) ** 1.5)

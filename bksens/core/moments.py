@@ -55,7 +55,10 @@ class Moments:
             yield moments or self, loadings
 
     def jackknife(self) -> tuple[Iterator[Moments], Positions]:
-        """Batches with each row or cluster left out, after the sample; and where strata start."""
+        """Batches with each row or cluster left out, after the sample; and the strata's sizes.
+
+        The sizes are (2, strata): the units that are left out, and all that were sampled.
+        """
         return self._source().jackknife()
 
     def _source(self) -> Source:

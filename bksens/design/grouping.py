@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bksens.core.linalg import Positions
+from bksens.core.linalg import Array, Flags, Positions
 from bksens.design.columns import Column, in_label_order
 from bksens.design.containers import is_sequence, split_columns
 from bksens.design.screening import warn_of_missing_codes
@@ -30,6 +31,52 @@ def make_grouping(column: Column) -> Grouping:
 
 def narrow_grouping(grouping: Grouping, kept: Positions) -> Grouping:
     return make_grouping(Column(grouping.name, "number", grouping.codes[kept]))
+
+
+def complete_rows(columns: Sequence[Column]) -> Flags:
+    complete = np.ones(len(columns[0].values), bool)
+    for column in columns:
+        complete &= column.missing is None or ~column.missing
+    return complete
+
+
+def with_empty_units(
+    strata: Grouping,
+    clusters: list[Column],
+    layers: Column,
+    used: Positions,
+    nest: bool | None,
+    left_out: Array | None = None,
+) -> Grouping:
+    """Count each stratum's clusters, or else its rows, that have no row used.
+
+    How many units of a stratum fall in a subpopulation is itself random. Treating the others as
+    never sampled would hold that number fixed, and make the standard errors too small.
+
+    Parameters
+    ----------
+    clusters, layers
+        The labels of all the rows, of which those at ``used`` have the ``strata``.
+    left_out
+        Where a row stands for several: how many of them are not used.
+    """
+    complete, codes = complete_rows([*clusters, layers]), layers.as_factor().values
+    home = np.full(codes.max() + 1, -1)
+    home[codes[used]] = strata.codes
+    # A stratum with no row used adds nothing to any sum, or to its variance.
+    homes = np.where(complete, home[codes], -1)
+    if clusters:
+        labels = clusters[0].as_factor().values.astype(np.int64)
+        units = labels * strata.size + homes if nest else labels
+        outside = np.flatnonzero((homes >= 0) & ~np.isin(units, units[used]))
+        empty = np.bincount(homes[outside[np.unique(units[outside], return_index=True)[1]]])
+    else:
+        if left_out is None:
+            left_out = np.ones(len(homes))
+            left_out[used] = 0.0
+        empty = np.bincount(homes[homes >= 0], left_out[homes >= 0]).astype(np.intp)
+    empty = np.pad(empty, (0, strata.size - len(empty)))
+    return replace(strata, empty=empty) if empty.any() else strata
 
 
 def label_columns(table: Dataset, given: Any, argument: str) -> list[Column]:

@@ -11,7 +11,13 @@ import numpy as np
 
 from bksens.core.linalg import Array, Positions
 from bksens.design.columns import Column
-from bksens.design.grouping import label_columns, make_grouping, narrow_grouping
+from bksens.design.grouping import (
+    complete_rows,
+    label_columns,
+    make_grouping,
+    narrow_grouping,
+    with_empty_units,
+)
 from bksens.design.imputations import parted
 from bksens.design.sample import count_missing, describe_missing, refuse_no_rows, with_mean_one
 from bksens.design.table import Dataset
@@ -55,7 +61,7 @@ def _with_warnings(design: Design, raised: list[Message]) -> Design:
 
 
 def regroup(
-    design: Design, *, groups: Any = None, strata: Any = None
+    design: Design, *, groups: Any = None, strata: Any = None, nest: bool | None = False
 ) -> tuple[Design, Grouping | None, Grouping | None, Grouping | None]:
     """The design on the rows that have clusters and a stratum; two sets of clusters; the strata.
 
@@ -65,9 +71,13 @@ def regroup(
     with recording() as raised:
         clusters = _labels(design, groups, "groups", most=2)
         layers = _labels(design, strata, "strata", most=1)
-        design, kept = _on_complete_rows(design, clusters + layers)
-        found = groupings(*([each.take(kept) for each in part] for part in (clusters, layers)))
-    return _with_warnings(design, raised), *found
+        design = _on_complete_rows(design, [c.take(design.positions) for c in clusters + layers])
+        used = design.positions
+        on_used = ([each.take(used) for each in part] for part in (clusters, layers))
+        first, second, stratified = groupings(*on_used)
+    if stratified is not None and used is not None:
+        stratified = with_empty_units(stratified, clusters, layers[0], used, nest)
+    return _with_warnings(design, raised), first, second, stratified
 
 
 def groupings(
@@ -92,7 +102,7 @@ def _labels(design: Design, given: Any, argument: str, most: int) -> list[Column
     columns = label_columns(table, list(given) if by_row else given, argument)
     if given is not None:
         check_count(len(columns), argument, most)
-    return [column.take(design.positions) for column in columns]
+    return columns
 
 
 def check_count(count: int, argument: str, most: int) -> None:
@@ -103,13 +113,12 @@ def check_count(count: int, argument: str, most: int) -> None:
         )
 
 
-def _on_complete_rows(design: Design, columns: list[Column]) -> tuple[Design, Positions | None]:
+def _on_complete_rows(design: Design, columns: list[Column]) -> Design:
     origin: Origin = design.origin
     gaps = describe_missing(count_missing(columns), origin.missing)
     if not gaps:
-        return design, None
-    masks = [column.missing for column in columns if column.missing is not None]
-    kept = np.flatnonzero(~np.logical_or.reduce(masks))
+        return design
+    kept = np.flatnonzero(complete_rows(columns))
     counts = replace(design.rows, missing=design.rows.missing + len(design.index) - len(kept))
     refuse_no_rows(counts, gaps)
     weights, scale = (None, 1.0) if design.weights is None else with_mean_one(design.weights[kept])
@@ -125,4 +134,4 @@ def _on_complete_rows(design: Design, columns: list[Column]) -> tuple[Design, Po
         absorb=tuple(narrow_grouping(grouping, kept) for grouping in design.absorb),
         origin=replace(origin, recipe=recipe),
     )
-    return parted(narrowed, len(design.imputations) or 1), kept
+    return parted(narrowed, len(design.imputations) or 1)

@@ -18,11 +18,15 @@ from bksens.errors import Message
 
 @dataclass(frozen=True)
 class Grouping:
-    """A partition of the rows used: ``codes`` is (n,) and takes every value below ``size``."""
+    """A partition of the rows used: ``codes`` is (n,) and takes every value below ``size``.
+
+    Strata may have ``empty`` units: (size,) counts of their clusters, or rows, with no row used.
+    """
 
     name: str
     codes: Positions
     size: int
+    empty: Positions | None = None
 
     def without_rows(self) -> Grouping:
         return replace(self, codes=np.empty(0, np.intp))

@@ -124,7 +124,8 @@ class Sample:
 class Inference:
     """``n_draws`` is None for the delta method, and ``df`` for the normal distribution.
 
-    ``dropped`` counts the draws left out, by reason.
+    ``dropped`` counts the draws left out, by reason. ``n_empty`` counts the strata's clusters, or
+    else their rows, that have no part in the estimates but do in the variance.
     """
 
     cov_type: str
@@ -137,6 +138,7 @@ class Inference:
     interval: str = "wald"
     other_groups: LevelCount | None = None
     n_buckets: int | None = None
+    n_empty: int = 0
 
 
 @dataclass(frozen=True)

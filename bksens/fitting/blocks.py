@@ -193,7 +193,7 @@ def _stratum_factors(fit: Examined) -> Array | float:
     """For each row, h/(h − 1) where its stratum has h rows or clusters."""
     if fit.strata is None:
         return 1.0
-    sizes = np.diff(fit.units.strata)
+    sizes = fit.units.sampled
     return (sizes / np.maximum(sizes - 1, 1))[fit.strata.codes]
 
 

@@ -194,7 +194,7 @@ def _lost_draws(fit: Examined) -> list[str]:
 
 
 def _lone_strata(fit: Examined) -> str | None:
-    lone = int((np.diff(fit.units.strata) == 1).sum())
+    lone = int((fit.units.sampled == 1).sum())
     if fit.strata is None or not lone:
         return None
     return (

@@ -143,7 +143,7 @@ class Fit:
             groups=self.groups and self.groups.without_rows(),
             other_groups=self.other_groups and self.other_groups.without_rows(),
             strata=self.strata and self.strata.without_rows(),
-            units=Units.of(self.units.count),
+            units=replace(self.units, order=None, edges=None),
         )
 
 
@@ -245,7 +245,7 @@ def _of_one_table(sampling: Sampling, options: Options, seed: int | None) -> Fit
         other_groups=sampling.other_groups,
         strata=sampling.strata,
         units=sampling.units,
-        n_buckets=None if buckets is None else buckets.count,
+        n_buckets=None if buckets is None else int(buckets.sampled.sum()),
         seed=seed,
         n_absorbed=sampling.n_absorbed,
         correction=replicates.correction(sampling, cov_type, completed),

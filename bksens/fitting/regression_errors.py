@@ -63,8 +63,9 @@ def adopt(fit: Fit, wrapped: Any, pieces: Pieces, binary: bool) -> None:
 
 def _clustered(fit: Fit, scores: Array) -> Array:
     assert fit.groups is not None
-    strata = fit.strata.codes if fit.strata and fit.cov_type == "cluster" else None
-    first = _between(scores, fit.groups.codes, strata)
+    if fit.strata and fit.cov_type == "cluster":
+        return _between(scores, fit.groups.codes, fit.strata.codes, fit.units.sampled)
+    first = _between(scores, fit.groups.codes)
     if fit.other_groups is None:
         return first
     cells = crossed(fit.groups, fit.other_groups).codes
@@ -76,13 +77,20 @@ def _clustered(fit: Fit, scores: Array) -> Array:
     return root @ root.T
 
 
-def _between(scores: Array, clusters: Positions, strata: Positions | None = None) -> Array:
-    """The covariance of the scores' sum, from the spread of the clusters within their strata."""
+def _between(
+    scores: Array, clusters: Positions, strata: Positions | int = 0, sizes: Positions | None = None
+) -> Array:
+    """The covariance of the scores' sum, from the spread of the clusters within their strata.
+
+    ``sizes`` counts each stratum's clusters, with those that have no rows.
+    """
     totals, home = _totals(scores, clusters), np.zeros(clusters.max() + 1, np.intp)
-    home[clusters] = 0 if strata is None else strata
-    sizes = np.bincount(home)[home]
-    totals -= _totals(totals, home)[:, home] / sizes
-    return totals * sizes / np.maximum(sizes - 1, 1) @ totals.T
+    home[clusters] = strata
+    sizes = np.bincount(home) if sizes is None else sizes
+    means, factors = _totals(totals, home) / sizes, sizes / np.maximum(sizes - 1, 1)
+    totals -= means[:, home]
+    empty = sizes - np.bincount(home)
+    return totals * factors[home] @ totals.T + means * (factors * empty) @ means.T
 
 
 def _totals(scores: Array, codes: Positions) -> Array:

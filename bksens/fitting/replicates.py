@@ -44,7 +44,8 @@ def correction(sampling: Sampling, cov_type: str, system: System) -> float:
     """The small-sample factor on the variances: for a sandwich, that of statsmodels."""
     nobs, count, df_resid = sampling.checked.nobs, sampling.units.count, sampling.df_resid(system)
     # With strata, each has a factor for its own number of clusters.
-    for_clusters = count / (count - 1) if len(sampling.units.strata) == 2 else 1.0
+    sizes = sampling.units.sampled
+    for_clusters = float(sizes[0] / (sizes[0] - 1)) if len(sizes) == 1 else 1.0
     return {
         "bootstrap": nobs / (nobs - sampling.n_absorbed),
         "HC1": nobs / df_resid,

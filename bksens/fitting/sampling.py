@@ -40,7 +40,7 @@ class Sampling:
             return cls(checked)
         before = checked.rows(named("groups"))
         design, groups, other_groups, strata = designs.regroup(
-            before, groups=options.groups, strata=options.strata
+            before, groups=options.groups, strata=options.strata, nest=options.nest
         )
         if design.matrix is not before.matrix:
             checked = check_design(design, options.progress)
@@ -60,13 +60,14 @@ class Sampling:
             _check_two_way(options)
         if strata is not None:
             groups = crossed(groups, strata) if groups and options.nest else groups
-            _check_strata(groups, strata, checked.nobs)
+            _check_strata(groups, strata, checked.nobs, options.use_t)
         return Sampling(checked, groups, other_groups, strata)
 
     @cached_property
     def units(self) -> Units:
         codes = (each.codes if each else None for each in (self.groups, self.strata))
-        return Units.of(self.checked.nobs, *codes)
+        empty = None if self.strata is None else self.strata.empty
+        return replace(Units.of(self.checked.nobs, *codes), empty=empty)
 
     def buckets(self, options: Options, seed: int) -> Units | None:
         """The buckets to resample, unless there are no more rows or clusters than that."""
@@ -153,15 +154,23 @@ def _check_two_way(options: Options) -> None:
         )
 
 
-def _check_strata(groups: Grouping | None, strata: Grouping, nobs: int) -> None:
+def _check_strata(groups: Grouping | None, strata: Grouping, nobs: int, use_t: bool | None) -> None:
     if groups is not None and not absorb.is_nested(groups.codes, strata.codes):
         raise BksensError(
             f"Some clusters of {option('groups', groups.name)} lie in several strata of "
             f"{strata.name!r}, so they cannot have been drawn within strata. If their labels start "
             f"again in each stratum, pass {option('nest', True)}."
         )
-    if strata.size == (nobs if groups is None else groups.size):
+    if strata.size < (nobs if groups is None else groups.size):
+        return
+    if strata.empty is None:
         raise BksensError(
             f"Every stratum of {option('strata', strata.name)} has one row or cluster, so nothing "
             f"varies within strata. Merge similar strata, or leave {named('strata')} out."
+        )
+    if groups is not None and use_t is not False:
+        raise BksensError(
+            f"Every stratum of {option('strata', strata.name)} has rows used in just one cluster, "
+            f"which leaves the t distribution no degrees of freedom. With many strata, pass "
+            f"{option('use_t', False)}. Otherwise merge similar strata."
         )

@@ -24,7 +24,7 @@ from bksens.inference.basis import Basis
 from bksens.inference.dealing import Dealing
 from bksens.inference.draws import Draws, RandomDraws
 from bksens.inference.gram import Resampling
-from bksens.inference.influence import Influence, TabulatedInfluence
+from bksens.inference.influence import Influence, RowInfluence, TabulatedInfluence
 from bksens.inference.pairs import Pairs
 from bksens.inference.root import Whitener
 from bksens.inference.totals import Clusters, Squares, Totals, n_products
@@ -51,8 +51,7 @@ class Streamed(Sampling):
         stream = checked.stream
         assert stream is not None
         _refuse_what_needs_rows(options, stream)
-        census = None
-        found: tuple[Grouping | None, ...] = (None, None, None)
+        census = groups = other_groups = strata = None
         if options.groups is not None or options.strata is not None:
             labelled = Labelled.of(stream, options.groups, options.strata)
             ranked = options.groups is None
@@ -60,14 +59,18 @@ class Streamed(Sampling):
                 checked, stream, census = take_census(
                     checked, labelled.stream, ranked, options.progress
                 )
-                found = labelled.groupings(census.cells.table())
+                groups, other_groups, strata = labelled.groupings(census.cells.table())
+            if strata and checked.nobs < stream.design.rows.given:
+                strata = labelled.with_empty_units(
+                    strata, census.cells, options.nest, options.progress
+                )
             warnings = tuple(dict.fromkeys([*checked.design.warnings, *raised]))
             if warnings != checked.design.warnings:
                 checked = replace(checked, design=replace(checked.design, warnings=warnings))
         fitting = seed_constants.BUCKET_CELLS // n_products(checked.basis)
         usual = int(np.clip(fitting, seed_constants.FEWEST_BUCKETS, seed_constants.MOST_BUCKETS))
         return cls(
-            **vars(Sampling.grouped(checked, options, *found)),
+            **vars(Sampling.grouped(checked, options, groups, other_groups, strata)),
             stream=stream,
             census=census,
             n_buckets=options.buckets or usual,
@@ -81,7 +84,7 @@ class Streamed(Sampling):
         if self.strata is None or self.census is None:
             return Units.of(self.checked.nobs)
         sizes = np.bincount(self.strata.codes, self.census.rows).astype(np.intp)
-        return Units(self.checked.nobs, None, None, np.r_[0, np.cumsum(sizes)])
+        return Units(self.checked.nobs, None, None, np.r_[0, np.cumsum(sizes)], self.strata.empty)
 
     @property
     def exposure_shares(self) -> Array | None:
@@ -94,8 +97,7 @@ class Streamed(Sampling):
             return None
         if self.groups is not None:
             return self.units.in_buckets(self.n_buckets, seed)
-        first = self._dealing(seed).first
-        return Units(int(first[-1]), None, None, first)
+        return Units.dealt(self._dealing(seed))
 
     def resampling(self, basis: Basis, draws: Draws) -> Resampling:
         assert isinstance(draws, RandomDraws)
@@ -108,6 +110,8 @@ class Streamed(Sampling):
             )
         task = partial(_products, Whitener(basis), self._finder(draws))
         totals = self.stream.reduce(task, "Buckets", self.progress)
+        if self.units.empty is not None:  # A bucket may have been dealt no row that is used.
+            draws = replace(draws, units=draws.units.keeping(totals.codes))
         if len(totals.codes) != draws.units.count or not totals.are_of(basis):
             raise changed()
         return Resampling(basis, draws, totals.sums.T)
@@ -117,11 +121,13 @@ class Streamed(Sampling):
         strata, clusters = (None, clusters) if clusters else (self.strata, self.groups)
         key = b"" if clusters is None else clusters.codes.tobytes()
         if key not in self.influences:
-            self.influences[key] = _Influence(self.stream, self.census, clusters, strata, progress)
+            self.influences[key] = _Influence(
+                self.stream, self.census, clusters, strata, self.units, progress
+            )
         return self.influences[key]
 
     def _dealing(self, seed: int) -> Dealing:
-        return Dealing(np.diff(self.units.strata), self.n_buckets, seed)
+        return Dealing(self.units.sampled, self.n_buckets, seed)
 
     def _finder(self, draws: RandomDraws) -> ByCell | ByRank:
         units, census = draws.units, self.census
@@ -159,12 +165,15 @@ class _Influence:
     census: Census | None
     groups: Grouping | None
     strata: Grouping | None
+    units: Units
     progress: bool | None
     tables: dict[tuple[int, ...] | None, Array] = field(default_factory=dict)
 
     @property
     def count(self) -> int:
-        return self.stream.nobs if self.groups is None else self.groups.size
+        if self.groups is None or self.strata is not None:
+            return RowInfluence(self.units, False).count
+        return self.groups.size
 
     def blocks(self, pairs: Pairs) -> Iterator[Array]:
         every = Pairs.every(pairs.basis)
@@ -196,12 +205,13 @@ class _Influence:
                 raise changed()
             return found.squares
         codes, census = self.groups.codes, self.census
-        homes = np.zeros(self.count, np.intp)
+        homes = np.zeros(self.groups.size, np.intp)
         homes[codes] = 0 if self.strata is None else self.strata.codes
         spanning = np.cumsum(np.bincount(codes, census.spread) > 1)
         turns = spanning // max(1, _UNFINISHED_CELLS // pairs.size)
         sizes, finder = np.bincount(codes, census.rows), ByCell(census.cells.without_sums(), codes)
-        passes = [Clusters(sizes, homes, turns == turn) for turn in np.unique(turns)]
+        sampled = np.bincount(homes) if self.strata is None else self.units.sampled
+        passes = [Clusters(sizes, homes, turns == turn, sampled) for turn in np.unique(turns)]
         tasks = (partial(_of_clusters, whitener, pairs, finder, each) for each in passes)
         found = reduce(Squares.merged, (self.stream.reduce(t, label, self.progress) for t in tasks))
         if not found.is_of(pairs.basis):

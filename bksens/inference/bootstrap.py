@@ -127,7 +127,7 @@ class Bootstrap:
             f"or a mediator does not vary. Use {option('method', 'percentile')}."
         )
         left_out = LeftOut(self.basis, self.system, self.units, refusal, self.progress)
-        return left_out.batches(), self.units.strata
+        return left_out.batches(), np.array([np.diff(self.units.strata), self.units.sampled])
 
     def without_rows(self, terms: Terms) -> Bootstrap:
         return replace(self, basis=self.basis.without_rows(), remake=None, units=None)

@@ -51,7 +51,7 @@ class RandomDraws:
     def _blocks(self, first: int, draws: int) -> Iterator[tuple[slice, Callable[[], Array]]]:
         """Share each stratum's picks among the blocks, by binomials that make a multinomial."""
         strata, rng = self.units.strata, self._stream(first)
-        sizes = np.diff(strata)
+        sizes = self.units.sampled
         # Taking all n of a stratum's units would shrink its variance by (n − 1)/n, to half for a
         # pair. Rao and Wu's remedy takes one fewer and scales them up.
         picks = sizes if len(sizes) == 1 else np.maximum(sizes - 1, 1)
@@ -61,6 +61,9 @@ class RandomDraws:
             present = slice(low - 1, high)
             edges = strata[low - 1 : high + 1].clip(block.start, block.stop)
             totals = np.tile(picks[present], (draws, 1))
+            if self.units.empty is not None:
+                # The picks that fall on empty units add nothing.
+                totals = rng.binomial(totals, 1 - self.units.empty[present] / sizes[present])
             if strata[low - 1] < block.start:
                 totals[:, 0] = carried
             if strata[high] > block.stop:

@@ -12,7 +12,7 @@ from bksens import seed_constants
 from bksens.core.linalg import Array
 from bksens.inference.basis import rows_removed
 from bksens.inference.pairs import Pairs
-from bksens.inference.units import Units, pairs_of, unpacked
+from bksens.inference.units import Units, pairs_of, stratum_factors, unpacked
 from bksens.progress import tracked
 
 
@@ -40,20 +40,25 @@ class RowInfluence:
 
     @property
     def count(self) -> int:
-        return self.units.count
+        empty = self.units.empty
+        return self.units.count + (0 if empty is None else int(np.count_nonzero(empty)))
 
     def blocks(self, pairs: Pairs) -> Iterator[Array]:
-        sizes = np.diff(self.units.strata)
-        if len(sizes) == 1:
+        sizes, empty = self.units.sampled, self.units.empty
+        if len(sizes) == 1 and empty is None:
             yield from (influence for _, influence in self._uncentred(pairs))
             return
-        home, means = np.repeat(np.arange(len(sizes)), sizes), np.zeros((pairs.size, len(sizes)))
+        home = np.repeat(np.arange(len(sizes)), np.diff(self.units.strata))
+        means = np.zeros((pairs.size, len(sizes)))
         for block, influence in self._uncentred(pairs):
             present, starts = np.unique(home[block], return_index=True)
             means[:, present] += np.add.reduceat(influence, starts, axis=1) / sizes[present]
-        scales = np.sqrt(sizes / np.maximum(sizes - 1, 1))
+        scales = np.sqrt(stratum_factors(sizes))
         for block, influence in self._uncentred(pairs):
             yield (influence - means[:, home[block]]) * scales[home[block]]
+        if empty is not None:
+            # A stratum's empty units are all alike, so one column stands for them.
+            yield (-means * scales * np.sqrt(empty))[:, empty > 0]
 
     def _uncentred(self, pairs: Pairs) -> Iterator[tuple[slice, Array]]:
         basis, left = pairs.basis, None

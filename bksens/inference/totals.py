@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from bksens.core.linalg import Array, Flags, Positions, transpose
 from bksens.inference.basis import Basis
 from bksens.inference.influence import RowInfluence
 from bksens.inference.pairs import Pairs
-from bksens.inference.units import Units, pairs_of, unpacked
+from bksens.inference.units import Units, pairs_of, stratum_factors, unpacked
 
 # On the rows that a basis came from, its Gram matrix is nearer than this to the identity.
 _DRIFT = 1e-3
@@ -71,17 +70,15 @@ def n_products(basis: Basis) -> int:
 
 @dataclass(frozen=True)
 class Clusters:
-    """Each cluster's number of rows and its stratum, and whether a pass is to take it."""
+    """Each cluster's number of rows and its stratum, and whether a pass is to take it.
+
+    ``sampled`` is `Units.sampled`.
+    """
 
     sizes: Positions
     homes: Positions
     taken: Flags
-
-    @cached_property
-    def factors(self) -> Array:
-        """For each stratum of h clusters, h/(h − 1), if there are strata."""
-        counts = np.bincount(self.homes)
-        return counts / np.maximum(counts - 1, 1) if len(counts) > 1 else np.ones(1)
+    sampled: Positions
 
 
 @dataclass(frozen=True)
@@ -117,7 +114,7 @@ class Squares:
         influence *= clusters.taken[present, None]
         assert units.edges is not None
         homes, seen = clusters.homes[present], np.diff(units.edges) / clusters.sizes[present]
-        sums = np.column_stack([seen, seen * clusters.factors[homes], influence])
+        sums = np.column_stack([seen, seen * stratum_factors(clusters.sampled)[homes], influence])
         taken = clusters.taken[present]
         strata = Totals.of(homes, influence)
         return cls._finished(np.zeros(()), strata, Totals(present[taken], sums[taken]))
@@ -143,7 +140,7 @@ class Squares:
 
     def within_strata(self, clusters: Clusters) -> Array:
         """The squares about each stratum's own mean."""
-        shares = (clusters.factors / np.bincount(clusters.homes))[self.strata.codes, None]
+        shares = (stratum_factors(clusters.sampled) / clusters.sampled)[self.strata.codes, None]
         return self.squares - self.strata.sums.T @ (shares * self.strata.sums)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,12 +28,16 @@ class Units:
         (count + 1,) where each cluster starts in ``order``; None where the units are rows.
     strata
         (strata + 1,) where each stratum starts among the units.
+    empty
+        (strata,) the further units of each stratum that have no rows used, or None if none has
+        any. Their sums are 0, but they were sampled too, and so are part of the variance.
     """
 
     count: int
     order: Positions | None
     edges: Positions | None
     strata: Positions
+    empty: Positions | None = None
 
     @classmethod
     def of(
@@ -50,6 +54,23 @@ class Units:
             home[groups] = strata
             groups = np.argsort(_sorted_order(home))[groups]
         return cls(count, _sorted_order(groups), _edges(groups), _edges(home))
+
+    @classmethod
+    def dealt(cls, dealing: Dealing) -> Units:
+        """The buckets, without their rows."""
+        return cls(int(dealing.first[-1]), None, None, dealing.first)
+
+    @property
+    def sampled(self) -> Positions:
+        """How many units each stratum has, the empty ones included."""
+        sizes = np.diff(self.strata)
+        return sizes if self.empty is None else sizes + self.empty
+
+    def keeping(self, present: Positions) -> Units:
+        """With no ``order``: just the units at these sorted positions, and the others as empty."""
+        strata = np.searchsorted(present, self.strata)
+        empty = self.sampled - np.diff(strata)
+        return Units(len(present), None, None, strata, empty if empty.any() else None)
 
     def blocks(self, size: int) -> Iterator[slice]:
         return (slice(start, min(start + size, self.count)) for start in range(0, self.count, size))
@@ -110,13 +131,19 @@ class Units:
         """The units dealt at random into about ``count`` larger ones, each within one stratum."""
         sizes = np.diff(self.strata)
         home = np.repeat(np.arange(len(sizes)), sizes) if len(sizes) > 1 else 0
-        dealing = Dealing(sizes, count, seed)
+        dealing = Dealing(self.sampled, count, seed)
         buckets = dealing.buckets(np.arange(self.count) - self.strata[home], home)
-        first = dealing.first
-        codes = self.per_row(buckets, slice(0, self.count))
+        is_filled = np.bincount(buckets) > 0
+        filled = Units.dealt(dealing).keeping(np.flatnonzero(is_filled))
+        codes = self.per_row((np.cumsum(is_filled) - 1)[buckets], slice(0, self.count))
         order = _sorted_order(codes)
         order = order if self.order is None else self.order[order]
-        return Units(int(first[-1]), order, _edges(codes), first)
+        return replace(filled, order=order, edges=_edges(codes))
+
+
+def stratum_factors(sizes: Positions) -> Array:
+    """For each stratum of h units, h/(h − 1). A sample of one stratum has it in its correction."""
+    return sizes / np.maximum(sizes - 1, 1) if len(sizes) > 1 else np.ones(1)
 
 
 def pairs_of(columns: Sequence[int]) -> tuple[Positions, Positions]:

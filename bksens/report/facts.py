@@ -181,3 +181,6 @@ def _inference(names: Names) -> Items:
     ):
         if sizes := [f"{each.size:,}, by {names(each.name)}" for each in groupings if each]:
             yield label, "; ".join(sizes)
+    if errors.n_empty:
+        unused = counted(errors.n_empty, "more cluster" if errors.groups else "more row")
+        yield "Subpopulation", f"the standard errors also count the strata's {unused}, left out"

@@ -69,9 +69,9 @@ def _inference(fit: Fit) -> Inference:
     )
     n_draws = None if fit.n_draws is None else fit.n_draws + fit.n_dropped
     errors = fit.cov_type, n_draws, fit.dropped, fit.seed
-    return Inference(
-        *errors, groups, strata, fit.reference.df, fit.interval, other_groups, fit.n_buckets
-    )
+    n_empty = 0 if fit.units.empty is None else int(fit.units.empty.sum())
+    units = other_groups, fit.n_buckets, n_empty
+    return Inference(*errors, groups, strata, fit.reference.df, fit.interval, *units)
 
 
 def _corrections(fit: Fit) -> Structure:

@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-from bksens.design.grouping import crossed_names, label_columns
+import numpy as np
+
+from bksens.design.grouping import complete_rows, crossed_names, label_columns, with_empty_units
 from bksens.design.origin import check_count, groupings
+from bksens.design.streaming.cells import Cells
+from bksens.design.streaming.reading import merge
 from bksens.design.streaming.stream import Stream
-from bksens.design.table import Dataset
+from bksens.design.table import Dataset, snapshot
 from bksens.design.values import Grouping
-from bksens.errors import BksensError, option, suggestion
+from bksens.errors import BksensError, option, suggestion, withheld
 from bksens.files.partitions import Partitions
+from bksens.progress import progress_bar
 
 
 def needs_rows(needed_by: str, partitions: Partitions, remedy: str = "") -> BksensError:
@@ -75,6 +81,33 @@ class Labelled:
         return groupings(
             clusters, [label_columns(table, name, "strata")[0] for name in self.strata]
         )
+
+    def with_empty_units(
+        self, strata: Grouping, used: Cells, nest: bool | None, progress: bool | None
+    ) -> Grouping:
+        """From a pass over every row. The ``strata`` are those of the cells that are ``used``."""
+        names = self.stream.reader.labels
+        with progress_bar("Strata", progress) as advance:
+            task: Any = partial(_cells_of_every_row, names)
+            every = self.stream.partitions.reduce(names, task, merge, advance)
+        cells = every.merged(replace(used, sums=np.outer([0.0, 1.0], np.ones(len(used.keys)))))
+        table, (rows, is_used) = cells.table(), cells.sums
+        with withheld():
+            (layers,) = label_columns(table, self.strata[0], "strata")
+            clusters = [label_columns(table, name, "groups")[0] for name in self.groups]
+        if not clusters:
+            rows[is_used > 0] -= used.sums[0]
+        return with_empty_units(strata, clusters, layers, np.flatnonzero(is_used), nest, rows)
+
+
+def _cells_of_every_row(names: tuple[str, ...], number: int, partition: Any) -> Cells | None:
+    """With two sums: the rows, and a 0 to be filled in for the cells that have rows used."""
+    with withheld():
+        table = snapshot(partition)
+        columns = [table.column(name) for name in names]
+    rows = np.flatnonzero(complete_rows(columns))
+    sums = [np.ones(len(rows)), np.zeros(len(rows))]
+    return Cells.of([column.take(rows) for column in columns], sums) if len(rows) else None
 
 
 def _listed(given: Any) -> list[Any]:
