@@ -5,7 +5,7 @@ MAX_COVARIATE_COLUMNS = 5_000
 MAX_DRAWS = 1_000_000
 MAX_SETTINGS = 100_000
 MAX_MARGINAL_CONFOUNDERS = 10
-# Numbers held for the replicates of one fit: draws x (mediators + 2)².
+# Numbers held for the replicates of one fit: draws x imputations x (mediators + 2)².
 MAX_REPLICATE_CELLS = 250_000_000
 # Numbers that a fit holds for later benchmarks. Past this, they are found again from the rows.
 KEPT_CELLS = 25_000_000

@@ -16,6 +16,7 @@ import statsmodels.formula.api as smf
 
 from bksens import BaronKenny
 
+pytestmark = pytest.mark.filterwarnings("error::bksens.BksensWarning")
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
 EXAMPLE = re.compile(r"^```(python|pycon)\n(.*?)^```", re.DOTALL | re.MULTILINE)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -18,6 +18,7 @@ from bksens.arguments import one_of
 from bksens.core.effect import Effect, sign_of
 from bksens.core.estimator import Estimator
 from bksens.core.goal import ESTIMATE
+from bksens.core.interval import Interval
 from bksens.core.linalg import Array, Positions, dot
 from bksens.core.roots import first_crossings
 from bksens.core.worst_case import lowest_t
@@ -28,6 +29,9 @@ from bksens.progress import tracked
 _MULTIPLES = ("k_a", "k_m", "k_y")
 # Covariates are taken a few at a time, since each holds a matrix for every draw.
 _CHUNK_CELLS, _CHUNK_CASES = 1 << 23, 256
+_JUST_BEFORE = 1 - 1e-6
+# How far some rows are from their nulls, at a multiple for each.
+Gap = Callable[[Array, Positions], Array]
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,7 @@ class _Cases:
     per_covariate: int
     estimated: bool
     alpha: float
+    interval: Interval
     _effects: dict[tuple[str, Estimator], Effect] = field(default_factory=dict)
 
     @cached_property
@@ -70,12 +75,13 @@ class _Cases:
         worst: Array | None = None,
     ) -> Array:
         """Lower limits of ``sign × effect``. ``worst`` has the worst points, if known."""
-        view, region = self.selection.view, self.sample.take(rows).times(multiples)
+        region = self.sample.take(rows).times(multiples)
         if not self.estimated:
-            return view.interval(self.alpha).lowest(region, effect.times(sign), "auto").value
+            return self.interval.lowest(region, effect.times(sign), "auto").value
         if worst is None:
             worst = region.lowest(effect.times(sign), ESTIMATE).point
-        limits, tail = np.full(len(rows), -np.inf), view.fit.reference.tail(self.alpha)
+        limits, tail = np.full(len(rows), -np.inf), self.interval.tail
+        assert tail is not None
         for i in np.flatnonzero(~region.unbounded(effect)):
             estimator, yardstick = self.draws[self.covariate[rows[i]]]
             if (label, estimator) not in self._effects:
@@ -92,13 +98,14 @@ def _cases(
 ) -> Iterator[_Cases]:
     view = selection.view
     estimated = one_of("strength", strength, ("estimated", "fixed")) == "estimated"
-    view.interval(alpha)
+    interval = view.interval(alpha, "percentile" if estimated else None)
     n_draws = view.estimators.completed.in_draws().replication.size if estimated else 1
     widest = max(len(columns) for _, columns in chosen)
     cells = n_draws * view.system.width * (view.system.width + widest)
     size = max(1, min(_CHUNK_CELLS // cells, _CHUNK_CASES // settings.count))
     for start in tracked(range(0, len(chosen), size), "Benchmarks", view.fit.progress):
-        yield _Cases(selection, chosen[start : start + size], settings.count, estimated, alpha)
+        some = chosen[start : start + size]
+        yield _Cases(selection, some, settings.count, estimated, alpha, interval)
 
 
 def _joined(parts: list[dict[str, tables.Columns]], listed: bool) -> pd.DataFrame:
@@ -151,6 +158,7 @@ def benchmark(
     table = _joined(parts, several or settings.listed)
     if not selection.quiet:
         _report_misfits(table)
+        covariates.warn_of_noise(selection.view, j, settings.stacked(*sources).max(axis=0) > 0)
     return _noted(selection, table, strength)
 
 
@@ -209,7 +217,9 @@ def breakdown(
 ) -> pd.DataFrame:
     chosen, several = covariates.choose(selection.view, j)
     settings = broadcast(bounds.target(q, null), grid)
-    proportions = np.array([not selection.view.is_randomized(randomized), 1.0, 1.0])
+    used = covariates.blocks_used(selection.view.is_randomized(randomized))
+    if not selection.quiet:
+        covariates.warn_of_noise(selection.view, j, used)
     effects, parts = list(selection), []
     for cases in _cases(selection, chosen, settings, strength, alpha):
         shown = cases.labels() | {name: cases.each(v) for name, v in settings.values.items()}
@@ -217,7 +227,7 @@ def breakdown(
         for label, effect in effects:
             nulls = cases.each(bounds.nulls(settings, effect))
             part[label] = shown | {"observed": np.full(len(nulls), effect.observed)}
-            part[label] |= _breakdown(cases, label, effect, nulls, proportions)
+            part[label] |= _breakdown(cases, label, effect, nulls, used.astype(float))
         parts.append(part)
     return _noted(selection, _joined(parts, several or settings.listed), strength)
 
@@ -243,25 +253,42 @@ def _crossings(
     rows: Positions,
     nulls: Array,
     proportions: Array,
-) -> tuple[Array, Array]:
+) -> list[Array]:
     """The least multiples at which the worst estimate and the limit fall to the nulls."""
 
     def gap(values: Array, which: Positions) -> Array:
         return (sign * values - nulls[which]) / (effect.observed - nulls[which])
 
-    worst = WorstAlong(cases.sample.take(rows), proportions, effect.times(sign))
+    def gaps(reuse: bool) -> list[Gap]:
+        worst = WorstAlong(cases.sample.take(rows), proportions, effect.times(sign), reuse)
 
-    def estimate_gap(k: Array, some: Positions) -> Array:
-        return gap(worst.at(k, some).value, rows[some])
+        def of_estimate(k: Array, some: Positions) -> Array:
+            return gap(worst.at(k, some).value, rows[some])
 
-    def limit_gap(k: Array, some: Positions) -> Array:
-        points = worst.at(k, some).point if cases.estimated else None
-        limits = cases.limits(label, effect, sign, rows[some], np.outer(k, proportions), points)
-        return gap(limits, rows[some])
+        def of_limit(k: Array, some: Positions) -> Array:
+            points = worst.at(k, some).point if cases.estimated else None
+            limits = cases.limits(label, effect, sign, rows[some], np.outer(k, proportions), points)
+            return gap(limits, rows[some])
+
+        return [of_estimate, of_limit]
 
     # The probes end where every strength has reached 1, and more can change nothing.
     strengths = cases.sample.strengths[rows] * proportions
     strongest = np.maximum(strengths.max(axis=1, keepdims=True), 1e-14)
     weakest = np.where(strengths > 0, strengths, strongest).min(axis=1, keepdims=True)
     probes = np.hstack([np.array([0.0, 0.1, 0.4, 1.0]) / strongest, 1 / weakest])
-    return first_crossings(estimate_gap, probes), first_crossings(limit_gap, probes)
+    return [_confirmed(*both, probes) for both in zip(gaps(True), gaps(False), strict=True)]
+
+
+def _confirmed(quick: Gap, thorough: Gap, probes: Array) -> Array:
+    """The roots of ``quick``, found again where a whole search has passed 0 just before them.
+
+    Near k_max another local minimum can overtake the one that is being followed.
+    """
+    roots = first_crossings(quick, probes)
+    found = np.flatnonzero((roots > 0) & np.isfinite(roots))
+    late = found[thorough(_JUST_BEFORE * roots[found], found) <= 0] if len(found) else found
+    if len(late):
+        before = np.outer(roots[late], [0.0, _JUST_BEFORE])
+        roots[late] = first_crossings(lambda k, some: thorough(k, late[some]), before)
+    return roots

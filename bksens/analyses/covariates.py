@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bksens.analyses.noise import Noise
 from bksens.analyses.selection import Selection
 from bksens.analyses.view import View
 from bksens.arguments import one_of
 from bksens.core.effect import sign_of
 from bksens.core.estimator import Estimator
 from bksens.core.goal import ESTIMATE
-from bksens.core.linalg import Array, apply, dot, transpose
+from bksens.core.linalg import Array, Flags, apply, dot, transpose
 from bksens.core.yardstick import Yardstick
-from bksens.errors import BksensError, quoted, suggestion
+from bksens.errors import BksensError, InferenceWarning, quoted, suggestion, warn
 from bksens.fitting.checked import CheckedDesign
 
 Chosen = list[tuple[str, tuple[int, ...]]]
@@ -117,9 +118,35 @@ def in_draws(view: View, chosen: Chosen) -> Iterator[tuple[Estimator, Yardstick]
         yield estimator, Yardstick.of(estimator.whitening, loadings, places)
 
 
-def worst_estimates(selection: Selection, chosen: Chosen, randomized: bool) -> Array:
-    """(effects, covariates): how far towards 0 and past it an equally strong confounder gets."""
-    region = in_sample(selection.view, chosen).times(np.array([not randomized, 1.0, 1.0]))
+def noise_in(view: View, chosen: Chosen) -> Noise:
+    return Noise.of(view, in_sample(view, chosen).strengths, [len(own) for _, own in chosen])
+
+
+def blocks_used(randomized: bool) -> Flags:
+    """Which of the exposure, the mediators and the outcome a confounder acts on."""
+    return np.array([not randomized, True, True])
+
+
+def warn_of_noise(view: View, j: Any, used: Flags) -> None:
+    """For the covariates that the user named. Weak ones mislead no one beside a strong one."""
+    if j is None:
+        return
+    chosen, _ = choose(view, j)
+    noise = noise_in(view, chosen)
+    if len(rows := np.flatnonzero(noise.is_all(used).all() | noise.is_much(used))):
+        names = [chosen[row][0] for row in rows]
+        others = f" The same holds for {quoted(names[1:])}." if names[1:] else ""
+        warn(
+            f"Much of the strength of {names[0]!r} is noise: {noise.described(rows[0], used)}."
+            f"{others} A multiple of that says little about real confounders, so pick a covariate "
+            f"that explains more for its number of columns, or use worst_case.",
+            InferenceWarning,
+        )
+
+
+def worst_estimates(selection: Selection, chosen: Chosen, multiples: Array | Flags) -> Array:
+    """(effects, covariates): how far towards 0 and past it a confounder of some multiples gets."""
+    region = in_sample(selection.view, chosen).times(np.asarray(multiples, float))
     towards_zero = (effect.times(sign_of(effect.observed)) for _, effect in selection)
     return np.array([region.lowest(effect, ESTIMATE).value for effect in towards_zero])
 

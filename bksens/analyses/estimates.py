@@ -15,6 +15,7 @@ from bksens.core.estimator import Estimator
 from bksens.core.linalg import Array, norm
 from bksens.core.replication import Replication
 from bksens.errors import BksensError, option
+from bksens.fitting.fit import Fit
 from bksens.inference.reference import Reference
 
 _METHODS = ("wald", "percentile", "bca")
@@ -32,16 +33,15 @@ def wald_columns(estimate: Array, error: Array, reference: Reference, alpha: flo
     }
 
 
-def percentile_columns(
-    draws: Array, replication: Replication, reference: Reference, alpha: float
-) -> Columns:
+def percentile_columns(draws: Array, replication: Replication, fit: Fit, alpha: float) -> Columns:
     """The p-value and limits that (..., N) draws put in place of Wald's."""
     # With the t distribution the tails are narrowed, and the p-value has to agree with them.
     t = np.vectorize(NormalDist().inv_cdf)(np.minimum(replication.tail_share(draws), 0.5))
+    tail = fit.tail(alpha)
     return {
-        "p_value": reference.p_value(t),
-        "ci_lower": replication.percentile(draws, reference.tail(alpha)),
-        "ci_upper": -replication.percentile(-draws, reference.tail(alpha)) + 0.0,
+        "p_value": fit.reference.p_value(t),
+        "ci_lower": replication.percentile(draws, tail),
+        "ci_upper": -replication.percentile(-draws, tail) + 0.0,
     }
 
 
@@ -53,8 +53,9 @@ def table(selection: Selection, alpha: float, method: str | None = None) -> pd.D
     if method != "wald":
         estimator = selection.view.estimator.in_draws()
         draws = _replicates(selection, estimator)
-        columns |= percentile_columns(draws, estimator.replication, fit.reference, alpha)
-    if method == "bca":
+    if method == "percentile":
+        columns |= percentile_columns(draws, estimator.replication, fit, alpha)
+    elif method == "bca":
         limits = _bca_limits(selection, draws, fit.reference.critical(alpha))
         columns |= {"ci_lower": limits[:, 0], "ci_upper": limits[:, 1]}
     index = pd.Index(list(selection.items), name="effect")
@@ -102,7 +103,9 @@ def _bca_limits(selection: Selection, draws: Array, critical: float) -> Array:
             f"estimate. Use more draws, or {option('method', 'percentile')}."
         )
     replication = selection.view.estimator.replication
-    pairs = zip(draws, ndtr(bias + z / (1 - acceleration * z)), strict=True)
+    shares = ndtr(bias + z / (1 - acceleration * z))
+    selection.view.fit.warn_of_tail(float(np.minimum(shares, 1 - shares).min()))
+    pairs = zip(draws, shares, strict=True)
     return np.array([[replication.percentile(each, at) for at in both] for each, both in pairs])
 
 

@@ -37,7 +37,7 @@ def adjusted(view: View, effect: Effect, confounders: Confounders, alpha: float)
     if view.fit.interval != "wald":
         draws = effect.in_draws()
         values = draws.replicates(draws.phi(confounders))
-        columns |= estimates.percentile_columns(values, draws.replication, reference, alpha)
+        columns |= estimates.percentile_columns(values, draws.replication, view.fit, alpha)
     return {"observed": effect.observed, "adjusted": estimate, **columns}
 
 

@@ -16,6 +16,7 @@ from bksens.core.interval import Interval
 from bksens.core.system import System
 from bksens.design.column_names import ColumnNames
 from bksens.design.exposure import Contrast
+from bksens.design.inputs import Number
 from bksens.design.predictor import Predictor
 from bksens.errors import BksensError
 from bksens.fitting.fit import Fit
@@ -73,8 +74,8 @@ class View:
     def compared(self) -> View:
         """The view with the ``arms`` that its other fields call for."""
         settings: list[tuple[float, dict[str, Any]]] = [(1.0, dict(self.values))]
-        for name, start, end in self.moderations():
-            ends = ((1.0, end), (-1.0, start))
+        for name, start, end, length in self.moderations():
+            ends = ((1 / length, end), (-1 / length, start))
             settings = [(w * s, values | {name: x}) for w, values in settings for s, x in ends]
         arms: Arms = {}
         for weight, values in settings:
@@ -82,15 +83,17 @@ class View:
                 arms[each.label] = (*arms.get(each.label, ()), (weight, self._on_kept(each)))
         return replace(self, arms=arms)
 
-    def moderations(self) -> list[tuple[str, Any, Any]]:
-        """Each moderator along which the effects are changes, with its first and last value."""
+    def moderations(self) -> list[tuple[str, Any, Any, float]]:
+        """Each moderator along which the effects are changes: its two values, and their divisor."""
         found = []
         for name, stated in self.changes:
-            moderator = self.predictor.moderator(name)
+            moderator, length = self.predictor.moderator(name), 1.0
             if not (ends := stated or moderator.levels):
                 centre = float(self.values.get(name, moderator.mean))
-                ends = (centre - 0.5, centre + 0.5)
-            found.append((name, ends[0], ends[1]))
+                assert isinstance(moderator.input, Number)
+                length = moderator.input.step(centre, (-0.5, 0.5))
+                ends = (centre - length / 2, centre + length / 2)
+            found.append((name, ends[0], ends[1], length))
         return found
 
     def _on_kept(self, comparison: Comparison) -> Comparison:
@@ -189,6 +192,7 @@ class View:
     def is_randomized(self, override: bool | None) -> bool:
         return self.randomized if flag("randomized", override) is None else bool(override)
 
-    def interval(self, alpha: float) -> Interval:
-        reference, is_wald = self.fit.reference, self.fit.interval == "wald"
-        return Interval(reference.critical(alpha), None if is_wald else reference.tail(alpha))
+    def interval(self, alpha: float, method: str | None = None) -> Interval:
+        """``method`` is by default the fit's."""
+        tail = None if (method or self.fit.interval) == "wald" else self.fit.tail(alpha)
+        return Interval(self.fit.reference.critical(alpha), tail)

@@ -24,7 +24,7 @@ def at(view: View, values: Any, treated: Any, control: Any) -> View:
     stated = {aliases.get(name, name): value for name, value in given.items()}
     if len(stated) < len(given):
         raise BksensError(f"{option('at')} sets one variable under two names. Give it once.")
-    for name, _, _ in view.moderations():
+    for name, *_ in view.moderations():
         if name in stated and (dict(view.changes)[name] or view.predictor.moderator(name).levels):
             raise BksensError(
                 f"These effects are changes between two values of {name!r}, so one value of it "

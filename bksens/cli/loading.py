@@ -83,11 +83,9 @@ def _read(
         "arms": {arguments.exposure: _given(*arguments.treated, arguments.control, *arms)},
     }
     path = arguments.file.expanduser()
-    in_parts = not _needs_rows(arguments) and is_large(path, len(names))
-    if not (in_parts or path.is_dir()):
-        return read_table(arguments.file, names, **options)
-    table = read_large(path, names, filters, keys, **options)
-    return table if in_parts else table.loaded()
+    if not _needs_rows(arguments) and is_large(path, len(names)):
+        return read_large(path, names, filters, keys, **options)
+    return read_table(arguments.file, names, **options)
 
 
 def _needs_rows(arguments: Namespace) -> bool:

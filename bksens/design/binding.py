@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import ast
+import math
 from dataclasses import replace
+from numbers import Integral
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 from patsy import EvalEnvironment
 
+from bksens import limits
 from bksens.design.columns import Column, read_column
 from bksens.design.containers import is_sequence, label_of, split_columns, table_columns
 from bksens.design.environment import UNDEFINED, Namespace, look_up
@@ -42,6 +45,7 @@ class Binder:
             return Expression.plain(factor.name)
         rewriter = _Rewriter(self, factor.code)
         tree = rewriter.visit(ast.parse(factor.code, mode="eval"))
+        self._refuse_wide_spline(factor)
         if not rewriter.slots:
             raise self._no_variable(factor)
         return Expression(factor.name, ast.unparse(tree), rewriter.slots)
@@ -64,6 +68,28 @@ class Binder:
         joined = [known for known in self.table.names if known.startswith((name + ".", name + "-"))]
         remedy = f'Write Q("{joined[0]}").' if joined else suggestion(name, self.table.names)
         return BksensError(f"{name!r} in the formula is not a column of the data. {remedy}")
+
+    def _refuse_wide_spline(self, factor: Factor) -> None:
+        """Evaluating it would take minutes, or all the memory, before any width is checked."""
+        most = min(limits.MAX_COVARIATE_COLUMNS, len(self.table) or limits.MAX_COVARIATE_COLUMNS)
+        for node in ast.walk(ast.parse(factor.code)):
+            if (width := self._spline_width(node)) > most:
+                raise BksensError(
+                    f"The term {factor.name!r} would make {width:,} columns, and there can be at "
+                    f"most {most:,}. A spline seldom needs a df above 10."
+                )
+
+    def _spline_width(self, node: ast.AST) -> int:
+        if not isinstance(node, ast.Call):
+            return 1
+        if is_call(node, "te"):
+            return math.prod(map(self._spline_width, node.args))
+        if not any(is_call(node, name) for name in ("bs", "cr", "cc")):
+            return 1
+        given = [each.value for each in node.keywords if each.arg in ("df", "degree", "knots")]
+        values = map(self._evaluate, [*node.args[1:], *given])
+        sizes = (len(each) if is_sequence(each) else each for each in values)
+        return max((int(size) for size in sizes if isinstance(size, Integral)), default=1)
 
     def _no_variable(self, factor: Factor) -> BksensError:
         for node in ast.walk(ast.parse(factor.code)):

@@ -37,7 +37,7 @@ class Column:
     contrast
         The coding asked for in ``C()``, if any.
     provenance
-        What `read_table` learnt about the column, if it came from there.
+        What was learnt about the column in reading it from a file or from Arrow.
     """
 
     name: str
@@ -101,6 +101,7 @@ def read_column(values: Any, name: str) -> Column:
         series = series.sparse.to_dense()
     elif isinstance(series.dtype, pd.ArrowDtype):
         series = from_arrow(series.array.__arrow_array__())
+        provenance = provenance or provenance_of(series)
     return replace(_read_series(series, name), provenance=provenance)
 
 

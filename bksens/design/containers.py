@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bksens.errors import BksensError
-from bksens.files.arrow import declared_factors, from_arrow
+from bksens.files.arrow import Declared, declared_in, from_arrow
 
 NamedColumns = list[tuple[Any, Any]]
 
@@ -39,10 +39,13 @@ def table_columns(data: Any) -> NamedColumns | None:
         return [(name, data[name]) for name in data.dtype.names] if data.dtype.names else None
     if library_of(data) == "pyarrow" and hasattr(data, "column_names"):
         # Not through narwhals, which drops the schema's record of the order of levels.
-        declared = declared_factors(data.schema)
-        pairs = zip(data.column_names, data.columns, strict=True)
+        declared, pairs = (
+            declared_in(data.schema),
+            zip(data.column_names, data.columns, strict=True),
+        )
         return [
-            (name, from_arrow(each, True) if name in declared else each) for name, each in pairs
+            (name, each if declared[name] == Declared() else from_arrow(each, declared[name]))
+            for name, each in pairs
         ]
     frame = _wrapped(data)
     if not hasattr(frame, "iter_columns"):
@@ -138,6 +141,9 @@ def _from_narwhals(series: Any) -> pd.Series:
         # Only an Enum declares the order of its levels.
         levels = dtype.categories if dtype == nw.Enum else None
         return pd.Series(pd.Categorical(series.to_list(), categories=levels))
+    if dtype == nw.Datetime and dtype.time_zone:
+        # numpy has no time zones, and gets the instants in UTC.
+        return pd.Series(series.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
     if dtype.is_float() or dtype.is_temporal():
         return pd.Series(series.to_numpy(), copy=False)
     if dtype.is_integer() and dtype not in (nw.Int128, nw.UInt128):

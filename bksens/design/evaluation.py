@@ -121,6 +121,8 @@ def _as_array(column: Column, use: Use) -> Any:
     if column.missing is not None:
         codes[column.missing] = -1
     levels = pd.Index(column.levels, tupleize_cols=False)
+    if use == "time" and levels.inferred_type == "date":
+        levels = pd.DatetimeIndex(levels)  # Python's dates, which Arrow's become, have no .dt.
     if column.kind == "category" or use == "factor":
         return pd.Categorical.from_codes(codes, levels, ordered=column.ordered)
     return levels.array.take(codes, allow_fill=column.missing is not None)

@@ -99,20 +99,14 @@ def _one_unit(exposure: Number) -> Step:
         contrast = replace(step.contrast, per_unit=distance != 1)
         return replace(step, contrast=contrast, distance=distance)
     # Rounded so that the two values differ by exactly the distance, however large they are.
-    distance = max(1.0, 4 * math.ulp(exposure.mean))
-    treated = exposure.mean + distance - distance + distance
+    unit = max(1.0, 4 * math.ulp(exposure.mean))
+    start = exposure.mean + unit - unit
+    distance = exposure.step(start, (0.0, 1.0), unit)
+    treated = start + distance
     control = treated - distance
-    at_control = exposure.points(control)
-    try:
-        at_treated = exposure.points(treated)
-    except BksensError as error:
-        raise BksensError(
-            f"Effects are by default those of raising {exposure.name!r} from its mean to "
-            f"{treated:g}, where the formula has no value: the data end at {exposure.high:g}. "
-            "Rescale it, so that one unit is a step within its range."
-        ) from error
     contrast = Contrast((treated,), control, per_unit=True, in_deviations=True)
-    return Step(contrast, at_control, {exposure.name: at_treated}, distance)
+    arm = {exposure.name: exposure.points(treated)}
+    return Step(contrast, exposure.points(control), arm, distance)
 
 
 def _between_numbers(exposure: Number, treated: Any, control: Any) -> Step:

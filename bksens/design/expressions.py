@@ -11,7 +11,7 @@ from bksens.design.columns import Column
 from bksens.design.syntax import is_call
 
 # The use decides the type in which a variable is handed to the expression.
-Use = Literal["whole", "factor", "label", "number", "table", "other"]
+Use = Literal["whole", "factor", "label", "number", "table", "time", "other"]
 _LOOKUP_METHODS = {"map", "isin", "replace"}
 _LABEL_METHODS = {"astype", "eq", "ne", *_LOOKUP_METHODS}
 _MISSING_HANDLERS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
@@ -79,6 +79,8 @@ def use_of(node: ast.AST, parent: ast.AST | None) -> Use:
         return "factor"
     if isinstance(parent, ast.Call) and ast.unparse(parent.func).startswith("np."):
         return "number"
+    if isinstance(parent, ast.Attribute) and parent.attr == "dt":
+        return "time"
     if isinstance(parent, ast.Attribute):
         return "label" if parent.attr in _LABEL_METHODS else "other"
     if isinstance(parent, ast.Subscript):

@@ -13,9 +13,10 @@ from bksens.core.linalg import Flags
 from bksens.design.binding import Binder
 from bksens.design.columns import Column
 from bksens.design.expressions import Expression, as_they_stand
-from bksens.design.imputations import Imputed, check_order, parted, read_data
+from bksens.design.imputations import Imputed, check_order, parted, read_data, warn_if_stacked
 from bksens.design.linearity import refuse_entangled
 from bksens.design.origin import Origin, keeping_warnings
+from bksens.design.product_exposure import ProductExposure, find_products
 from bksens.design.products import warn_of_products
 from bksens.design.recipe import FormulaRecipe, Variables
 from bksens.design.request import Request
@@ -30,6 +31,7 @@ from bksens.design.targets import Arms, contrast_option
 from bksens.design.values import Design
 from bksens.errors import BksensError, option
 from bksens.files.partitions import partitions_of
+from bksens.files.stacking import EXPORTED, warn_of_stacking
 
 _IMPUTED_ARMS = f"the arm is imputed. Keep every arm, by leaving out {option('treated')}."
 
@@ -55,8 +57,14 @@ def from_formula(
     named = {factor.name for term in right for factor in term.factors}
     through = read_mediators(texts, named)
     formulas = [formula, *(text for text in texts if "~" in text and text not in named)]
+    written = [*right, *(term for _, side in through for term in side or ())]
+    names = [name for name, _ in through]
+    products = find_products(texts_of(exposure, "exposure"), written, names, table)
+    for product in products:
+        right, exposure = product.put_in(right), product.renamed(exposure)
+        through = [(name, side and product.put_in(side)) for name, side in through]
     sides = [term for _, side in through for term in side or ()]
-    binder, expressions = _bind(table, env, formulas, left + right + sides)
+    binder, expressions = _bind(table, env, formulas, left + right + sides, products)
     roles = mediation_roles(left, right, exposure, through, serial, expressions)
     arms = Arms(treated, control)
     _refuse_arms_of_a_number(roles, arms)
@@ -79,7 +87,10 @@ def regression_from_formula(
     """The design of one regression, with any number of outcomes and exposures."""
     left, right = read_formula(formula)
     table = _read(data, imputation)
-    binder, expressions = _bind(table, env, [formula], left + right)
+    products = find_products(texts_of(exposure, "exposure"), right, [], table)
+    for product in products:
+        right, exposure = product.put_in(right), product.renamed(exposure)
+    binder, expressions = _bind(table, env, [formula], left + right, products)
     roles = regression_roles(left, right, exposure)
     return _design(formula, table, binder, expressions, roles, None, **options)
 
@@ -96,12 +107,17 @@ def _read(data: Any, imputation: Any) -> Dataset:
 
 
 def _bind(
-    table: Dataset, env: EvalEnvironment, formulas: list[str], terms: list[Term]
+    table: Dataset,
+    env: EvalEnvironment,
+    formulas: list[str],
+    terms: list[Term],
+    products: list[ProductExposure],
 ) -> tuple[Binder, dict[str, Expression]]:
     for formula in formulas:
         refuse_unquoted(formula, table)
     binder = Binder(table.tables[0] if isinstance(table, Imputed) else table, env)
     factors = {factor.key: factor for term in terms[::-1] for factor in term.factors}
+    factors |= {each.factor.key: replace(each.factor, code=each.code) for each in products}
     written = dict.fromkeys(factor.key for term in terms for factor in term.factors)
     return binder, {key: binder.bind(factors[key]) for key in written}
 
@@ -131,6 +147,8 @@ def _design(
     recipe = FormulaRecipe(request, expressions, binder.outside, binder.namespace, copies)
     if isinstance(table, Partitioned):
         row_options |= {"missing": missing, "progress": flag("progress", progress)}
+        for name in filter(EXPORTED.fullmatch, table.names):
+            warn_of_stacking(name)
         return streamed_design(formula, table.partitions, recipe, **row_options)
     variables = recipe.read(table)
     needed = frozenset().union(*(each.needs_complete for each in expressions.values()))
@@ -139,6 +157,8 @@ def _design(
         required = [table.first(column) for column in required]
         others = table.same(others, _IMPUTED_ARMS)
     sample = choose_rows(table, required, missing=missing, other_arms=others, **row_options)
+    if copies == 1:
+        warn_if_stacked(table, sample.positions)
     variables = recipe.take(variables, sample.positions)
     for column in _columns(variables, needed):
         refuse_infinite(column.name, column.values)

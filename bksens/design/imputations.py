@@ -21,6 +21,7 @@ from bksens.design.table import Dataset, snapshot
 from bksens.design.values import Design
 from bksens.errors import BksensError, option, quoted
 from bksens.files.cells import text_of
+from bksens.files.stacking import EXPORTED, RENAMED, warn_of_stacking
 
 
 class Imputed(Dataset):
@@ -106,6 +107,25 @@ def read_data(data: Any, imputation: Any) -> Dataset:
         return Imputed(tables)
     table = snapshot(data)
     return Imputed([table], _rows_of_each(table, table.resolve(imputation, "imputation")))
+
+
+def warn_if_stacked(table: Dataset, used: Positions | None) -> None:
+    """For a table that is taken as complete data, though a column numbers its imputations."""
+    for name in [n for n in table.names if EXPORTED.fullmatch(n) or RENAMED.fullmatch(n)]:
+        with contextlib.suppress(BksensError):
+            column = contextvars.Context().run(table.column, name).as_factor()
+            count = len(column.take(used).as_factor().levels)
+            if count > 1 and (EXPORTED.fullmatch(name) or _has_equal_parts(column)):
+                warn_of_stacking(name, count)
+
+
+def _has_equal_parts(numbers: Column) -> bool:
+    """Whether the levels are 1 to M, perhaps after a 0, and have equally many rows."""
+    sizes = np.bincount(numbers.values) if numbers.missing is None else ()
+    by_level = dict(zip(map(text_of, numbers.levels), sizes, strict=False))
+    by_level.pop("0", None)
+    counted = set(by_level) == {str(number + 1) for number in range(len(by_level))}
+    return counted and len(by_level) > 1 and len(set(by_level.values())) == 1 < min(sizes)
 
 
 def stack(columns: Sequence[Column]) -> Column:

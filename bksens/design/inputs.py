@@ -5,6 +5,7 @@ A factor's *point* is a vector: its columns if it is numeric, and else the share
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -193,6 +194,25 @@ class Number:
     def points(self, number: float) -> Points:
         pairs = self.transforms.items()
         return {key: each.at(number) if each else np.array([number]) for key, each in pairs}
+
+    def step(self, number: float, shares: tuple[float, float], unit: float = 1.0) -> float:
+        """The length of a step that runs between these shares of itself from the number.
+
+        It is the unit, unless the formula has no value at its ends, as for the log of a share or a
+        spline of a small dose. Then it is a power of ten that is short beside the data's range.
+        """
+        with contextlib.suppress(BksensError):
+            return self._defined(number, shares, unit)
+        longest = min(math.floor(math.log10((self.high - self.low) / 4)), -1)
+        for power in range(longest, longest - 3, -1):
+            with contextlib.suppress(BksensError):
+                return self._defined(number, shares, 10.0**power)
+        return self._defined(number, shares, 10.0 ** (longest - 3))
+
+    def _defined(self, number: float, shares: tuple[float, float], length: float) -> float:
+        for share in shares:
+            self.points(number + share * length)
+        return length
 
     def at(self, stated: Any, argument: str) -> Points:
         return self.points(self.read(stated, argument))

@@ -11,7 +11,7 @@ import numpy as np
 
 from bksens.design.coding import Values
 from bksens.design.expressions import Expression
-from bksens.design.roles import Roles
+from bksens.design.roles import Roles, curved_mediator
 from bksens.design.syntax import Factor, Term, plain_term
 from bksens.errors import BksensError, option, quoted
 
@@ -68,6 +68,8 @@ def refuse_hidden_constant(roles: Roles, values: Values) -> None:
 def _not_linear(
     mediator: Term, term: Term, own: frozenset[str], expressions: Mapping[str, Expression]
 ) -> BksensError:
+    if all(expressions[factor.key].variables <= own for factor in term.factors):
+        return curved_mediator(mediator.name, f"is also inside {term.name!r}")
     codes: list[str] = []
     for factor in term.factors:
         used = expressions[factor.key].variables

@@ -11,6 +11,7 @@ from bksens.design.columns import Column
 from bksens.design.encoding import Encoder
 from bksens.design.inputs import Category, Input, Points, term_input, variable_input
 from bksens.design.roles import Roles
+from bksens.design.screening import warn_of_guessed_order
 from bksens.design.syntax import Factor, plain_term
 from bksens.errors import BksensError, quoted
 
@@ -92,6 +93,7 @@ def _passes_through(variable: Column, values: Values, encoder: Encoder) -> bool:
 def _described(given: Input, column: Column, values: Values, averages: Averages) -> Moderator:
     usual = {key: averages.point(value) for key, value in values.items()}
     if isinstance(given, Category):
+        warn_of_guessed_order(given.factor)
         return Moderator(given.name, given, usual, given.factor.levels)
     for key, transform in given.transforms.items():
         if transform is not None and values[key][0].kind == "number":

@@ -73,7 +73,7 @@ class Request:
                 raise BksensError(f"{option('reliability')} has {term.name!r} twice. Keep one.")
             self._check_noisy(term, expressions, values)
             found[term] = share
-        return found
+        return {term: share for term, share in found.items() if share < 1}
 
     def _check_noisy(
         self, term: Term, expressions: Mapping[str, Expression], values: Values
@@ -127,6 +127,9 @@ class Request:
                     + suggestion(name, known)
                 )
             labels[name if name in known else names.aliases[name]] = text
+        for name, parts in ((f.name, f.name.split(":")) for f in factors if f.subject is None):
+            if parts[1:] and set(parts) <= known.keys() and set(parts) & labels.keys():
+                labels.setdefault(name, " × ".join(labels.get(each, each) for each in parts))
         return {f.name: labels[f.subject] for f in factors if f.subject in labels} | labels
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections import Counter
 from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from typing import Any, Literal
 from bksens import limits
 from bksens.arguments import flag
 from bksens.design.expressions import Expression
-from bksens.design.syntax import Term, plain_term, read_formula, term_key
+from bksens.design.syntax import INSTRUMENTS, Term, plain_term, read_formula, term_key
 from bksens.design.table import refuse_duplicates
 from bksens.errors import BksensError, option, quoted, suggestion
 
@@ -114,6 +115,8 @@ def mediation_roles(
     terms = list(dict.fromkeys([*written, *(Term((f,)) for t in written for f in t.factors)]))
     through = [_find(name, terms, "mediators") for name, _ in mediators]
     treatment, keys = _find_exposure(names[0], written, terms, expressions)
+    if any(side and term == treatment for term, (_, side) in zip(through, mediators, strict=True)):
+        raise BksensError(f"{option('mediators')} has a formula for the exposure. {INSTRUMENTS}")
     _check_targets([treatment], through, left)
     keys -= frozenset().union(*(term.key for term in (*through, *left)))
     return _with_regressions(treatment, keys, through, mediators, left[0], right, serial)
@@ -149,6 +152,14 @@ def check_mediator_count(count: int) -> None:
             f"There are {count:,} mediators, counting each dummy of a factor, and the limit is "
             f"{limits.MAX_MEDIATORS}. Use fewer, or combine them into scores."
         )
+
+
+def curved_mediator(name: str, fault: str) -> BksensError:
+    return BksensError(
+        f"The mediator {name!r} {fault}, but the outcome must be linear in each mediator. Use one "
+        f"transform of it, such as a log, and name that in {option('mediators')}. To allow any "
+        f"shape, cut it into a few bands with pandas.qcut, and name that column."
+    )
 
 
 def texts_of(given: Any, argument: str) -> list[str]:
@@ -214,8 +225,8 @@ def _check_targets(exposures: list[Term], mediators: list[Term], outcomes: list[
         for term in terms:
             if len(term.factors) > 1:
                 raise BksensError(
-                    f"The {role} {term.name!r} is an interaction, but must be one variable. Name "
-                    "one of its factors, or compute it as a column of the data."
+                    f"The {role} {term.name!r} is a product, but must be one variable. Compute "
+                    "it as a column of the data."
                 )
 
 
@@ -251,8 +262,10 @@ def _find(text: str, terms: Sequence[Term], argument: str) -> Term:
     term = _match(text, terms)
     if term is not None:
         return term
-    around = [t.name for t in terms if f"({text})" in t.code]
+    around = [t.name for t in terms if re.search(rf"\({re.escape(text)}\b(?!\.)", t.code)]
     hint = f"Did you mean {around[0]!r}?" if around else suggestion(text, [t.name for t in terms])
+    if argument == "mediators" and around and re.match(r"(bs|cr|cc|te)\(", around[0]):
+        raise curved_mediator(text, f"is inside the spline {around[0]!r}")
     parts = [part.strip() for part in text.replace("+", ",").split(",")]
     if all(_match(part, terms) for part in parts):
         hint = f"For several, give a list: {parts}."

@@ -147,15 +147,33 @@ def warn_of_missing_codes(column: Column) -> None:
 def warn_of_labelled_codes(column: Column, role: str) -> None:
     """Warn where a covariate or an exposure is fitted as a slope, but its file labels the codes."""
     labels = list(_labels_in_use(column).values())
-    if len(labels) >= 3:
-        remedy = f"To treat them as categories, use {_AS_FACTOR}."
+    # A scale that labels only its ends and its middle is no set of categories.
+    if len(labels) >= 3 and len(labels) == len(column.as_factor().levels):
+        remedy = f"If they are categories, use {_AS_FACTOR}"
         if role == "exposure":
-            remedy = f"To compare them as arms, name one in {option('control')}."
+            remedy += f", and name the arm to compare with in {option('control')}"
         warn(
             f"Column {column.name!r} has {len(labels)} labelled levels ({quoted(labels, 4)}), and "
-            f"its codes are used as numbers. {remedy}",
+            f"its codes are used as numbers, which suits a rating scale. {remedy}.",
             DataWarning,
         )
+
+
+def warn_of_guessed_order(factor: Column, is_arm: bool = False) -> None:
+    """For a factor of two levels whose order decides the sign of an effect."""
+    is_guessed = factor.provenance is not None and factor.provenance.guessed_order
+    if not is_guessed or factor.ordered or len(factor.levels) != 2:
+        return
+    first, second = factor.levels
+    remedy = "To choose, make it an ordered category."
+    if is_arm:
+        remedy = f"To confirm that, pass {option('control', first)}, or else name the other."
+    warn(
+        f"The data does not say for certain which level of {factor.name!r} comes first. "
+        f"{second!r} counts as {'treated' if is_arm else '1'}, and {first!r} as "
+        f"{'the control' if is_arm else '0'}. {remedy}",
+        DataWarning,
+    )
 
 
 def _labels_in_use(column: Column) -> dict[Any, str]:

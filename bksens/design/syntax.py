@@ -16,6 +16,13 @@ from patsy.parse_formula import parse_formula
 from bksens.errors import BksensError, option
 
 _QUOTING = 'Write a name with spaces or punctuation as Q("my name").'
+INSTRUMENTS = (
+    "Instruments are not covered: the bounds are for plain regressions. Name the instrument as the "
+    "exposure, for the effects of its assignment, or leave it out and bound the exposure's "
+    "confounding with rho_a."
+)
+# A first stage as fixest, linearmodels and Stata write it.
+_FIRST_STAGE = re.compile(r"~.*[\w)]\s*~|[~+]\s*\([\w\s]+=[\w\s+]+\)", re.DOTALL)
 _STRING = re.compile(r"""(['"])(\\.|(?!\1).)*\1""")
 _DOTTED_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?![\w(])")
 _JOINED_NAME = re.compile(r"(?<![\w.])[^\W\d][\w.]*(?:[-/][\w.]+)+")
@@ -68,6 +75,8 @@ def read_formula(formula: Any) -> tuple[list[Term], list[Term]]:
             f"formula must be text such as 'y ~ a + m + x', not a {type(formula).__name__}. The "
             "formula comes first, then the data."
         )
+    if _FIRST_STAGE.search(_STRING.sub("''", formula)):
+        raise BksensError(f"The formula {formula!r} has a first stage. {INSTRUMENTS}")
     description = _describe(formula)
     left, right = _terms(description.lhs_termlist), _terms(description.rhs_termlist)
     if not left:
@@ -217,9 +226,9 @@ def _factor(code: str) -> Factor:
 def _refuse_unsupported(root: ast.AST, code: str) -> None:
     if isinstance(root, ast.BinOp) and isinstance(root.op, ast.BitOr):
         raise BksensError(
-            f"The term {code!r} uses |, which here marks neither fixed nor random effects. Pass "
-            f"fixed effects as {option('absorb')} and clusters as {option('groups')}, and write "
-            "'either' as I(x | z)."
+            f"The term {code!r} uses |, which here marks neither fixed nor random effects, nor "
+            f"instruments. Pass fixed effects as {option('absorb')} and clusters as "
+            f"{option('groups')}, and write 'either' as I(x | z). Instruments are not covered."
         )
     for node in ast.walk(root):
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):

@@ -14,7 +14,13 @@ from bksens.design.columns import Column
 from bksens.design.containers import is_sequence
 from bksens.design.evaluation import Value
 from bksens.design.levels import find_level
-from bksens.design.screening import in_numeric_order, refuse_misread, warn_of_labelled_codes
+from bksens.design.roles import curved_mediator
+from bksens.design.screening import (
+    in_numeric_order,
+    refuse_misread,
+    warn_of_guessed_order,
+    warn_of_labelled_codes,
+)
 from bksens.errors import BksensError, DataWarning, option, quoted, warn
 from bksens.files.cells import text_of
 
@@ -110,6 +116,8 @@ def contrast_option(treated: Any, control: Any) -> str:
 
 def code_target(value: Value, name: str, role: str, arms: Arms | None) -> Column:
     """Code a complete value. ``arms`` is None in a single regression."""
+    if len(value) != 1 and role == "mediator":
+        raise curved_mediator(name, f"makes {len(value)} columns")
     if len(value) != 1:
         remedy = "Use one column or one transform of it."
         if arms is not None and role == "exposure":
@@ -144,6 +152,7 @@ def code_target(value: Value, name: str, role: str, arms: Arms | None) -> Column
         )
     if has_reference:
         return _with_reference_first(factor)
+    warn_of_guessed_order(factor, is_arm=arms is not None)
     if arms is not None:
         _warn_of_swapped_arms(factor)
     return factor

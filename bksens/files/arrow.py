@@ -2,32 +2,110 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bksens.files.provenance import Provenance, attach
 from bksens.files.spelling import in_order
 
+# The metadata that marks a column whose values are the names of folders.
+SPLIT_BY = {b"bksens": b"split"}
 
-def declared_factors(schema: Any) -> set[str]:
-    """The columns that were factors in pandas or R, whose levels are in the user's order."""
-    if b"r" in (schema.metadata or {}):
-        return {each.name for each in schema if hasattr(each.type, "index_type")}
+
+@dataclass(frozen=True)
+class Declared:
+    """What a schema says of a column's levels.
+
+    Attributes
+    ----------
+    is_factor
+        Whether it was a factor in pandas, R or polars.
+    levels
+        Their order, where the schema itself lists them.
+    is_sorted, is_lost
+        Whether they are known to have no order, and whether they may have had one that is gone.
+    """
+
+    is_factor: bool = False
+    levels: tuple[str, ...] = ()
+    is_sorted: bool = False
+    is_lost: bool = False
+
+    def keeps_order(self, kind: Any) -> bool:
+        """Whether the order of a dictionary of this type is taken for the user's.
+
+        R writes a tibble's factor with no mark but its narrow codes. Arrow's own have 32 bits.
+        """
+        if not hasattr(kind, "index_type") or self.is_sorted or self.is_lost:
+            return False
+        return bool(self.is_factor or kind.ordered or kind.index_type.bit_width < 32)
+
+
+_NOTHING = Declared()
+
+
+def declared_in(schema: Any) -> dict[str, Declared]:
     columns = (schema.pandas_metadata or {}).get("columns", [])
-    return {str(each["name"]) for each in columns if each.get("pandas_type") == "categorical"}
+    in_pandas = {str(each["name"]): each for each in columns}
+    from_r = b"r" in (schema.metadata or {})
+    return {each.name: _declared(each, in_pandas.get(each.name), from_r) for each in schema}
 
 
-def from_arrow(values: Any, declared: bool = False) -> pd.Series:
-    """One column. ``declared`` says that its dictionary is in an order that the user chose."""
+def _declared(field: Any, in_pandas: dict[str, Any] | None, from_r: bool) -> Declared:
+    marks, is_dictionary = field.metadata or {}, hasattr(field.type, "index_type")
+    is_text = field.type in ("string", "large_string")
+    for key, value in marks.items():
+        if key.startswith(b"_PL_ENUM_VALUES"):
+            return Declared(True, _enum_levels(value))
+        if key.startswith(b"_PL_CATEGORICAL"):
+            return Declared(is_sorted=True)
+    if in_pandas is None:
+        return Declared(from_r and is_dictionary, is_lost=is_text and marks == SPLIT_BY)
+    if in_pandas.get("pandas_type") != "categorical":
+        return _NOTHING
+    # Parquet keeps a dictionary only of text, and the names of folders keep none.
+    was_ordered = bool((in_pandas.get("metadata") or {}).get("ordered"))
+    is_ordered = is_dictionary and field.type.ordered
+    return Declared(True, is_lost=is_text or (was_ordered and not is_ordered))
+
+
+def _enum_levels(listed: bytes) -> tuple[str, ...]:
+    """polars writes each level after its length in bytes, as in ``3;low4;high``."""
+    levels = []
+    while listed:
+        length, _, listed = listed.partition(b";")
+        levels.append(listed[: int(length)].decode())
+        listed = listed[int(length) :]
+    return tuple(levels)
+
+
+def from_arrow(values: Any, declared: Declared = _NOTHING) -> pd.Series:
+    """One column. Where the order of its levels is a guess, its provenance says so."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
     if pa.types.is_run_end_encoded(values.type):
         values = pc.run_end_decode(values)
+    if pa.types.is_dictionary(values.type):
+        series, is_guessed = _from_dictionary(values, declared)
+    else:
+        series, is_guessed = _from_plain(values), False
+        if declared.is_factor and series.dtype.kind in "fiu":
+            levels = in_order(series.dropna().unique().tolist())
+            series = pd.Series(pd.Categorical(series.astype(object), levels))
+    if is_guessed or declared.is_lost:
+        series.name = ""
+        attach(series, [], {"": Provenance(guessed_order=True)})
+    return series
+
+
+def _from_plain(values: Any) -> pd.Series:
+    import pyarrow as pa
+
     kind = values.type
-    if pa.types.is_dictionary(kind):
-        return _from_dictionary(values, declared or kind.ordered)
     if pa.types.is_time64(kind):  # Python's times stop at microseconds.
         values = values.cast(pa.time64("us"), safe=False)
     if pa.types.is_floating(kind):
@@ -39,15 +117,18 @@ def from_arrow(values: Any, declared: bool = False) -> pd.Series:
     return pd.Series(values.to_pylist(), dtype=object)
 
 
-def _from_dictionary(values: Any, keep_order: bool) -> pd.Series:
-    """Unless it is declared, a dictionary's order is only that in which the rows came."""
+def _from_dictionary(values: Any, declared: Declared) -> tuple[pd.Series, bool]:
+    """The column, and whether its order is a guess: it may be only that in which the rows came."""
     chunks = getattr(values, "chunks", [values])
     entries = [from_arrow(chunk.dictionary).tolist() for chunk in chunks]
-    levels = [level for each in entries for level in each if pd.isna(level) is not True]
-    levels = list(dict.fromkeys(levels)) if keep_order else in_order(set(levels))
+    present = (level for each in entries for level in each if pd.isna(level) is not True)
+    stored = list(dict.fromkeys([*declared.levels, *present]))
+    levels = stored if declared.keeps_order(values.type) else in_order(stored)
+    is_known = declared.is_factor or declared.is_sorted or values.type.ordered
     position = {level: j for j, level in enumerate(levels)}
     codes = [np.zeros(0, np.intp)]
     for chunk, each in zip(chunks, entries, strict=True):
         recode = np.array([*(position.get(level, -1) for level in each), -1])
         codes.append(recode[chunk.indices.cast("int64").fill_null(-1).to_numpy()])
-    return pd.Series(pd.Categorical.from_codes(np.concatenate(codes), levels, values.type.ordered))
+    factor = pd.Categorical.from_codes(np.concatenate(codes), levels, values.type.ordered)
+    return pd.Series(factor), not is_known and stored != in_order(stored)

@@ -46,6 +46,8 @@ class Contents:
         The variable labels of Stata and SPSS columns.
     categories
         The categorical columns, with their levels if the file declares an order.
+    guessed_orders
+        The columns whose levels may have had another order.
     notes
         Warnings about single columns.
     counts
@@ -59,6 +61,7 @@ class Contents:
     value_labels: dict[str, dict[Cell, str]] = field(default_factory=dict)
     labels: dict[str, str] = field(default_factory=dict)
     categories: dict[str, list[Cell]] = field(default_factory=dict)
+    guessed_orders: Collection[str] = ()
     notes: dict[str, str] = field(default_factory=dict)
     counts: NDArray[np.intp] | None = None
 

@@ -15,18 +15,19 @@ import numpy as np
 import pandas as pd
 
 from bksens import limits
-from bksens.errors import BksensError, option, recording
+from bksens.errors import BksensError, recording
 from bksens.files import interpretation
-from bksens.files.arrow import declared_factors, from_arrow
+from bksens.files.arrow import declared_in, from_arrow
 from bksens.files.cells import Cell, Contents, as_cell
+from bksens.files.folders import Folder
 from bksens.files.numerals import parse_either
 from bksens.files.partitions import ArrowBatches, Batches
-from bksens.files.provenance import Provenance, attach
+from bksens.files.provenance import Provenance, attach, has_guessed_order
 from bksens.files.read_options import ReadOptions
 from bksens.files.readers import PARQUET, check_options, format_of, read_errors
 from bksens.files.reading import check_names, interpreted
 from bksens.files.spelling import locate
-from bksens.files.typed import parquet_factor, refuse_nested, saved_schema
+from bksens.files.typed import parquet_factor, refuse_nested, saved_types
 
 
 @dataclass(frozen=True)
@@ -80,12 +81,6 @@ class LargeTable(Batches):
             {n: v.take(rows % len(v)).reset_index(drop=True) for n, v in each.items()}
         )
 
-    def loaded(self) -> pd.DataFrame:
-        types = {
-            n: each.values.dtype for n, each in self.meanings.items() if each.values is not None
-        }
-        return self._frame(pd.concat(self.tables(self.names), ignore_index=True).astype(types))
-
     def tables(self, columns: Sequence[str]) -> Iterator[pd.DataFrame]:
         needed = dict.fromkeys(n for name in columns for n in self.chosen.get(name, [name]))
         for raw in self.as_stored(needed):
@@ -95,10 +90,10 @@ class LargeTable(Batches):
             yield self._frame(found)
 
     def as_stored(self, names: Collection[str]) -> Iterator[dict[str, pd.Series]]:
-        declared, stored = declared_factors(self.batches.dataset.schema), self.stored
+        declared, stored = declared_in(self.batches.dataset.schema), self.stored
         with read_errors(self.path, PARQUET):
             for table in self.batches.tables([stored[name] for name in names]):
-                yield {n: from_arrow(table[stored[n]], stored[n] in declared) for n in names}
+                yield {n: from_arrow(table[stored[n]], declared[stored[n]]) for n in names}
 
     def _frame(self, columns: Any) -> pd.DataFrame:
         frame = pd.DataFrame(columns, copy=False)
@@ -134,11 +129,6 @@ def read_large(
     """
     options, batches = ReadOptions.of(given), _opened(path)
     check_options(PARQUET, options)
-    if options.skip_rows:
-        raise BksensError(
-            f"The rows of a folder have no numbers for {option('skip_rows')}. Choose them with "
-            f"{option('where')}."
-        )
     header = batches.dataset.schema.names
     table = LargeTable(path, batches, {n: header[at] for n, at in locate(names, header).items()})
     check_names(options, list(names))
@@ -158,17 +148,7 @@ def read_large(
 
 def _opened(path: Path) -> ArrowBatches:
     with read_errors(path, PARQUET):
-        import pyarrow.dataset as ds
-        from pyarrow.fs import LocalFileSystem
-
-        files = LocalFileSystem()
-        dataset = ds.dataset(str(path.resolve()), None, "parquet", files, partitioning="hive")
-        if not dataset.count_rows():
-            raise BksensError(
-                f"{str(path)!r} has no rows of Parquet data. Give one data file, or a folder of "
-                "Parquet files."
-            )
-        return ArrowBatches(dataset)
+        return ArrowBatches(Folder.at(path))
 
 
 class _Tally:
@@ -182,22 +162,26 @@ class _Tally:
         import pyarrow.parquet as pq
 
         dataset, column = table.batches.dataset, table.stored[name]
-        saved = saved_schema(pq.read_metadata(dataset.files[0]), dataset.schema)
-        self.kind = (saved if column in saved.names else dataset.schema).field(column).type
-        refuse_nested(name, self.kind)
-        self.name, self.options = name, options
-        self.declared = column in declared_factors(dataset.schema)
+        saved = saved_types(pq.read_metadata(dataset.files[0]), dataset.schema)[column]
+        refuse_nested(name, saved)
+        self.name, self.options, self.kinds = (
+            name,
+            options,
+            (dataset.schema.field(column).type, saved),
+        )
+        self.declared, self.is_guessed = declared_in(dataset.schema)[column], False
         self.seen: dict[Cell, list[int]] = {}
         self.categories: dict[str, list[Cell]] = {}
         self.notes: dict[str, str] = {}
         self.codes = None
-        plain = pa.types.is_floating(self.kind) or pa.types.is_integer(self.kind)
-        if plain and not (special or self.declared):
+        plain = all(pa.types.is_floating(kind) or pa.types.is_integer(kind) for kind in self.kinds)
+        if plain and not (special or self.declared.is_factor):
             missing = [*options.missing_values.get(None, ()), *options.missing_values.get(name, ())]
             self.codes = [code for text in missing if (code := parse_either(text)) is not None]
 
     def add(self, column: pd.Series, first: int) -> None:
-        levels, notes = parquet_factor(self.name, column, self.kind, self.declared)
+        levels, notes = parquet_factor(self.name, column, *self.kinds, self.declared)
+        self.is_guessed |= has_guessed_order(column)
         if levels is not None:
             self.categories[self.name] = [
                 *dict.fromkeys(self.categories.get(self.name, []) + levels)
@@ -227,6 +211,7 @@ class _Tally:
             cells.to_frame(self.name),
             typed=True,
             categories=self.categories,
+            guessed_orders=[self.name] if self.is_guessed else [],
             notes=self.notes,
             counts=np.r_[np.ones(len(rows), np.intp), counts[again] - 1],
         )

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from bksens.errors import BksensError
+from bksens.files.folders import Folder
 from bksens.progress import Advance
 
 Result = TypeVar("Result")
@@ -58,7 +59,7 @@ def partitions_of(data: Any) -> Partitions | None:
         return _Dask(data.copy())
     if ("polars", "LazyFrame") in kinds:
         return _Polars(data)
-    return ArrowBatches(data) if ("pyarrow", "Dataset") in kinds else None
+    return ArrowBatches(Folder.of(data)) if ("pyarrow", "Dataset") in kinds else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,9 +209,17 @@ class _Polars(Batches):
 
 @dataclass(frozen=True, eq=False)
 class ArrowBatches(Batches):
-    dataset: Any
+    folder: Folder
     computed: dict[str, Any] = field(default_factory=dict)
     kind, example = "pyarrow dataset", "pyarrow.dataset.field('age') > 30"
+
+    @property
+    def dataset(self) -> Any:
+        return self.folder.dataset
+
+    @property
+    def _is_parquet(self) -> bool:
+        return getattr(getattr(self.dataset, "format", None), "default_extname", "") == "parquet"
 
     @property
     def names(self) -> list[str]:
@@ -223,15 +232,19 @@ class ArrowBatches(Batches):
         return replace(self, computed=self.computed | {name: values}) if is_lazy else None
 
     def size(self) -> int | None:
-        in_footers = getattr(getattr(self.dataset, "format", None), "default_extname", "")
-        return self.dataset.count_rows() if in_footers == "parquet" else None
+        return self.dataset.count_rows() if self._is_parquet else None
 
     def tables(self, columns: Sequence[str]) -> Iterator[Any]:
         import pyarrow as pa
         import pyarrow.dataset as ds
 
         wanted = {name: self.computed.get(name, ds.field(name)) for name in columns}
-        scanner = self.dataset.scanner(columns=wanted, batch_readahead=2, fragment_readahead=1)
+        self.folder.check(columns)
+        options = {"batch_readahead": 2, "fragment_readahead": 1}
+        if self._is_parquet:
+            # Before version 27, pyarrow would keep all that it has read of a file.
+            options["fragment_scan_options"] = ds.ParquetFragmentScanOptions(pre_buffer=False)
+        scanner = self.dataset.scanner(columns=wanted, **options)
         pieces = (pa.Table.from_batches([batch]) for batch in scanner.to_batches())
         for table in _rebatched(pieces, scanner.projected_schema.empty_table(), pa.concat_tables):
             # The metadata says which factors have an order of their own.

@@ -78,7 +78,7 @@ def format_of(path: Path) -> Format:
     if path.is_fifo():  # Looking at the start of a pipe would use it up.
         return _TEXT
     if path.is_dir():
-        raise BksensError(f"{str(path)!r} is a folder. Give the path of one data file.")
+        return PARQUET
     try:
         with path.open("rb") as file:
             start = file.read(16)

@@ -33,7 +33,7 @@ def read_table(
     Parameters
     ----------
     path : str or path
-        The format is told from the content.
+        The format is told from the content. A folder is read as one table of Parquet files.
     columns : str or list of str, optional
         The columns to read, by default all. Only these need to be clean.
     **options
@@ -120,7 +120,10 @@ def interpreted(
     frame = frame.reset_index(drop=True)
     labels = {name: list(codes.items()) for name, codes in contents.value_labels.items()}
     provenances = {
-        at: Provenance(notes[at], labels.get(at, ()), doubts.get(at, "")) for at in values
+        at: Provenance(
+            notes[at], labels.get(at, ()), doubts.get(at, ""), at in contents.guessed_orders
+        )
+        for at in values
     }
     return frame, provenances, notes[None]
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from bksens.errors import BksensError, quoted, suggestion
+from bksens.files.stacking import EXPORTED, warn_of_stacking
 
 _INVISIBLE = dict.fromkeys(map(ord, "\0\x1a\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 
@@ -57,6 +58,10 @@ def locate(names: Sequence[str], header: Sequence[object], hint: str = "") -> di
                 f"{owners[position]!r} and {name!r} are the same column of the file. "
                 "Spell it one way, and use it once in the model."
             )
+    for position, heading in enumerate(headings):
+        # No model will see a column that is not read, so this is the only chance to warn of it.
+        if position not in owners and EXPORTED.fullmatch(heading):
+            warn_of_stacking(heading)
     return {name: position for position, name in owners.items()}
 
 

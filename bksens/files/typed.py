@@ -12,8 +12,10 @@ from typing import Any
 import pandas as pd
 
 from bksens.errors import BksensError, option
-from bksens.files.arrow import declared_factors, from_arrow
+from bksens.files.arrow import Declared, declared_in, from_arrow
 from bksens.files.cells import Cell, Contents, as_cell
+from bksens.files.folders import Folder
+from bksens.files.provenance import has_guessed_order
 from bksens.files.read_options import ReadOptions
 from bksens.files.spelling import locate, tidy
 
@@ -76,31 +78,47 @@ def _with_time_type(values: pd.Series, display: str) -> pd.Series:
 def read_parquet(path: Path, names: Sequence[str], options: ReadOptions) -> Contents:
     import pyarrow.parquet as pq
 
-    with path.open("rb") as file:
+    if path.is_dir() and options.skip_rows:
+        raise BksensError(
+            f"The rows of a folder have no numbers for {option('skip_rows')}. Choose them with "
+            f"{option('subset')}."
+        )
+    folder = Folder.at(path) if path.is_dir() else None
+    with Path(folder.dataset.files[0] if folder else path).open("rb") as file:
         parquet = pq.ParquetFile(file)
-        header = parquet.schema_arrow.names
+        schema = folder.dataset.schema if folder else parquet.schema_arrow
+        header = schema.names
         wanted = names or [name for name in header if not name.startswith("__index_level_")]
         stored = {name: header[position] for name, position in locate(wanted, header).items()}
-        table = parquet.read(columns=list(stored.values()))
-    schema, declared = saved_schema(parquet.metadata, table.schema), declared_factors(table.schema)
+        if folder:
+            folder.check(stored.values())
+        table = (folder.dataset.to_table if folder else parquet.read)(columns=[*stored.values()])
+    saved, declared = saved_types(parquet.metadata, schema), declared_in(schema)
     columns, categories, notes = {}, {}, dict[str, str]()
     for name, column in stored.items():
-        kind = schema.field(column).type
-        refuse_nested(name, kind)
-        columns[name] = from_arrow(table[column], column in declared)
-        levels, note = parquet_factor(name, columns[name], kind, column in declared)
+        refuse_nested(name, saved[column])
+        columns[name] = from_arrow(table[column], declared[column])
+        kinds = schema.field(column).type, saved[column]
+        levels, note = parquet_factor(name, columns[name], *kinds, declared[column])
         notes |= note
         if levels is not None:
             categories[name] = levels
-    return Contents(_numbered(columns, options), typed=True, categories=categories, notes=notes)
+    return Contents(
+        _numbered(columns, options),
+        typed=True,
+        categories=categories,
+        guessed_orders=[name for name in columns if has_guessed_order(columns[name])],
+        notes=notes,
+    )
 
 
-def saved_schema(metadata: Any, restored: Any) -> Any:
+def saved_types(metadata: Any, restored: Any) -> dict[str, Any]:
     """pyarrow restores only dictionaries of text. The writer's own schema shows the others."""
     import pyarrow as pa
 
     saved = (metadata.metadata or {}).get(b"ARROW:schema")
-    return pa.ipc.read_schema(pa.py_buffer(base64.b64decode(saved))) if saved else restored
+    own = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(saved))) if saved else ()
+    return {each.name: each.type for each in (*restored, *own)}
 
 
 def refuse_nested(name: str, kind: Any) -> None:
@@ -114,19 +132,19 @@ def refuse_nested(name: str, kind: Any) -> None:
 
 
 def parquet_factor(
-    name: str, values: pd.Series, kind: Any, declared: bool
+    name: str, values: pd.Series, restored: Any, saved: Any, declared: Declared
 ) -> tuple[list[Cell] | None, dict[str, str]]:
     """A column's entries in `Contents.categories`, if it is a factor, and in `Contents.notes`."""
-    if values.dtype == "category":
-        keep_order = declared or values.cat.ordered
-        return list(map(as_cell, values.cat.categories)) if keep_order else [], {}
-    if not (declared or hasattr(kind, "index_type")):
+    if hasattr(restored, "index_type"):
+        is_kept = declared.keeps_order(restored)
+        return list(map(as_cell, values.cat.categories)) if is_kept else [], {}
+    if not (declared.is_factor or hasattr(saved, "index_type")):
         return None, {}
     note = (
         f"Column {name!r} was saved as an ordered category, but Parquet keeps the order only of "
         "text. Its levels are taken in ascending order."
     )
-    return [], {name: note} if getattr(kind, "ordered", False) else {}
+    return [], {name: note} if getattr(saved, "ordered", False) else {}
 
 
 def _numbered(columns: Mapping[str, pd.Series], options: ReadOptions) -> pd.DataFrame:

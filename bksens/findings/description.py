@@ -19,7 +19,10 @@ class LevelCount:
 
 @dataclass(frozen=True)
 class Variables:
-    """``codings`` has the levels that count as 0 and 1. One regression has no mediators."""
+    """``codings`` has the levels that count as 0 and 1. One regression has no mediators.
+
+    ``passed_over`` are the covariates that were no candidates for the strongest.
+    """
 
     exposures: tuple[str, ...]
     mediators: tuple[str, ...]
@@ -30,6 +33,7 @@ class Variables:
     codings: dict[str, tuple[str, str]]
     formula: str | None
     labels: dict[str, str] = field(default_factory=dict)
+    passed_over: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -28,8 +28,8 @@ class Plot:
     single
         Whether the worst case is over one confounder, and not any number.
     marks
-        A row for each effect, benchmark covariate and multiple ``k``. ``x`` and ``x_least`` are
-        the largest and the least of the confounder's partial R² along the horizontal axis.
+        A row for each effect, benchmark covariate and multiple ``k``. ``x`` is the bound on the
+        horizontal axis at which the worst estimate is that of the benchmark.
     """
 
     description: Description

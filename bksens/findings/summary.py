@@ -48,6 +48,7 @@ class Benchmark:
     """One covariate's partial R², the worst case at that strength, and the multiples to reach 0.
 
     ``k_interval`` is for percentile limits. ``k_wald`` is for Wald's, where they fail much sooner.
+    Its strengths may be no more than noise would have, or one of them may be much inflated by it.
     """
 
     covariate: str
@@ -55,6 +56,8 @@ class Benchmark:
     worst: float
     k_interval: float
     k_estimate: float
+    is_noise: bool
+    is_inflated: bool
     k_wald: float | None = None
 
 

@@ -2,50 +2,40 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from bksens.design.values import Grouping
 from bksens.errors import Message, option
-from bksens.fitting import blocks
+from bksens.fitting import blocks, dependence
 from bksens.fitting.blocks import Examined
+from bksens.inference import lost_draws
+from bksens.limits import MAX_DRAWS
 
 # The thresholds are where the coverage study's limits begin to miss more than 5% of the time.
 FEW_CLUSTERS, FEW_CARRIERS, FEW_LEFT_OUT = 30, 10, 5
 FEW_ROWS, FEW_ROWS_PER_COLUMN = 30, 2.5
 FEW_WEIGHTED_ROWS, UNEVEN_WEIGHTS = 200, 1.2
 FEW_EVENTS_PER_COLUMN = 8
-SMALL_LEVEL = 20
-LOST_DRAWS = 0.01
-
-_WHY_LOST = {
-    "constant": (
-        "the exposure or a mediator did not vary in them. Few rows or clusters carry the "
-        "estimates, so the standard errors may be too small. If one arm is rare, pass the exposure "
-        f"as {option('strata')}."
-    ),
-    "separation": (
-        "the outcome was separated in them. Those are the draws with the largest estimates, so the "
-        "standard errors may be too small. Merge small levels of factors, or take terms out."
-    ),
-    "reliability": (
-        "the reliability was impossible in them. So near the least possible reliability the "
-        "corrected estimates are unstable, and no interval is to be trusted."
-    ),
-}
+# A percentile with fewer draws beyond it changes too much from seed to seed.
+FEW_IN_TAIL = 10
 
 
 def messages(fit: Examined, effective: float) -> list[str]:
     """``effective`` is how many equal rows or clusters would carry the exposure's variation."""
-    lost = _lost_draws(fit)
+    made = (fit.n_draws or 0) + sum(fit.dropped.values())
+    lost = lost_draws.cautions(fit.dropped, made, fit.units)
     found = (
         fit.groups and _clusters(fit, fit.groups, effective),
         fit.other_groups and _clusters(fit, fit.other_groups, fit.other_groups.size),
-        blocks.too_narrow(fit, effective) or _small_levels(fit),
+        blocks.too_narrow(fit, effective) or _unclustered(fit),
         blocks.too_wide(fit),
         _rows(fit),
         _weights(fit),
         _events(fit),
         *lost,
+        _few_draws(fit),
         None if lost else _rare_rows(fit),
         _lone_strata(fit),
     )
@@ -128,16 +118,8 @@ def _rare_rows(fit: Examined) -> str | None:
     return None
 
 
-def _small_levels(fit: Examined) -> str | None:
-    nobs = fit.checked.basis.nobs
-    small = [each for each in fit.checked.absorb if nobs < SMALL_LEVEL * each.size]
-    if fit.groups is not None or not small:
-        return None
-    return (
-        f"The absorbed levels of {small[0].name!r} are small ({nobs / small[0].size:.1f} rows on "
-        f"average), and the standard errors treat rows as independent. Pass "
-        f"{option('groups', small[0].name)} to cluster on them."
-    )
+def _unclustered(fit: Examined) -> str | None:
+    return None if fit.groups else dependence.within_levels(fit.checked)
 
 
 def _rows(fit: Examined) -> str | None:
@@ -184,13 +166,31 @@ def _events(fit: Examined) -> str | None:
     )
 
 
-def _lost_draws(fit: Examined) -> list[str]:
-    made = (fit.n_draws or 0) + sum(fit.dropped.values())
-    return [
-        f"{count} of {made} bootstrap draws were left out, because {_WHY_LOST[reason]}"
-        for reason, count in fit.dropped.items()
-        if count > LOST_DRAWS * made
-    ]
+def _few_draws(fit: Examined) -> str | None:
+    if fit.n_draws is None or fit.n_draws >= lost_draws.FEW:
+        return None
+    return (
+        f"With only {fit.n_draws} bootstrap draws, the standard errors are uncertain by about "
+        f"{(2 * fit.n_draws - 2) ** -0.5:.0%} of themselves. Make at least {lost_draws.ENOUGH}, "
+        f"as with {option('n_boot', 1000)}."
+    )
+
+
+def short_tail(tail: float, n_draws: int) -> Message | None:
+    """For a percentile limit that leaves the share ``tail`` of the draws beyond it."""
+    if tail * n_draws >= FEW_IN_TAIL - 0.5:
+        return None
+    needed = FEW_IN_TAIL / max(tail, 1e-300) * (1 - 1e-9)
+    step = 10 ** (math.floor(math.log10(needed)) - 1)
+    needed = math.ceil(needed / step) * step
+    remedy = f"Fit again with at least {needed:,} draws, as {option('n_boot', needed)}."
+    if needed > MAX_DRAWS:
+        remedy = f"No fit can make enough draws, so use {option('interval', 'wald')}."
+    return Message(
+        f"Only about {tail * n_draws:.2g} of the {n_draws:,} draws lie beyond each percentile "
+        f"limit, where {FEW_IN_TAIL} are needed, so those limits depend on the seed and tend to be "
+        f"too narrow. {remedy}"
+    )
 
 
 def _lone_strata(fit: Examined) -> str | None:

@@ -73,7 +73,25 @@ class CheckedDesign:
     @property
     def warnings(self) -> tuple[Message, ...]:
         """Every `DataWarning` about the design."""
-        return (*self.design.warnings, *self._dropped_warning())
+        return (*self.design.warnings, *self._own_warnings())
+
+    def _own_warnings(self) -> list[Message]:
+        return [*self._dropped_warning(), *self._absorbed_warning()]
+
+    def _absorbed_warning(self) -> list[Message]:
+        """For an exposure that is no term itself, and that the covariates or levels determine."""
+        loadings, product = self.basis.marginals.loadings, _exposure_product(self.design)
+        if product is None or len(loadings) == self.system.width:
+            return []
+        if np.abs(loadings[-1, self.basis.split + self.system.exposure.start :]).max() > 1e-7:
+            return []
+        text = (
+            f"The exposure {self.names.exposures[0]!r} is absorbed by the fixed effects or the "
+            f"covariates, and only its product is left. So the effects are that product's times "
+            f"the mean of its other factor. For the product's own, as in a difference in "
+            f"differences, pass {option('exposure', product)}."
+        )
+        return [Message(text)]
 
     def _dropped_warning(self) -> list[Message]:
         text = (
@@ -133,7 +151,7 @@ def in_imputation(number: int) -> Iterator[None]:
 
 
 def _warned(checked: CheckedDesign) -> CheckedDesign:
-    for message in checked._dropped_warning():
+    for message in checked._own_warnings():
         warn(message, DataWarning)
     return checked
 
@@ -236,6 +254,13 @@ def _check_rows(nobs: int, n_controls: int, names: ColumnNames) -> None:
         )
 
 
+def _exposure_product(design: Design | CovarianceDesign) -> str | None:
+    """The first product of a mediation model's exposure with something other than a mediator."""
+    names = design.names
+    terms = names.system_terms[design.system.exposure] if names.mediators else ()
+    return next((term for term in terms if len(names.factors.get(term, ())) > 1), None)
+
+
 def _redundant_target(redundant: Redundant, design: Design | CovarianceDesign) -> str:
     names, absorbing = design.names, isinstance(design, Design) and bool(design.absorb)
     every = (*names.columns, *names.targets)
@@ -251,6 +276,14 @@ def _redundant_target(redundant: Redundant, design: Design | CovarianceDesign) -
             f"The product {every[redundant.column]!r} is {like}, so it has no effect of its own. "
             f"Check that each of its variables varies at every level of the others, or leave "
             f"{term!r} out."
+        )
+    of_covariates = all(column < len(names.columns) for column in redundant.made_of)
+    if role == "exposure" and of_covariates and (product := _exposure_product(design)):
+        by = "the fixed effects" if absorbing else quoted(every[j] for j in redundant.made_of)
+        return (
+            f"{subject} is determined by {by}, so it has no effect of its own. If the effect of "
+            f"interest is that of its product, as in a difference in differences, pass "
+            f"{option('exposure', product)}."
         )
     if not redundant.made_of and absorbing:
         return (

@@ -18,7 +18,7 @@ from bksens.fitting.imputation import Pooled
 from bksens.fitting.reliability import Reliabilities, TrueScores
 from bksens.fitting.replicates import Replicates
 from bksens.fitting.sampling import Sampling
-from bksens.inference import sketch, slopes
+from bksens.inference import lost_draws, sketch, slopes
 from bksens.inference.delta import DeltaMethod
 from bksens.inference.jackknife import Jackknife
 from bksens.inference.pooling import degrees_of_freedom
@@ -43,12 +43,18 @@ class Fit:
         The clusters, and the second ones of two-way clustering.
     n_buckets
         The buckets that were resampled in place of the ``units``, if any.
+    n_normal
+        Without a bootstrap, the normal draws behind percentiles.
     seed
         None with given resamples.
     n_absorbed
         The fixed effects' parameters that cost degrees of freedom.
     correction
         The small-sample factor on the completed System's variances.
+    n_empty
+        The strata's clusters or rows that have no row used.
+    design_terms
+        The covariate terms that are fixed effects, clusters or strata.
     complete_df
         For imputed data with the t distribution: the degrees of freedom had nothing been missing.
     """
@@ -64,9 +70,12 @@ class Fit:
     strata: Grouping | None
     units: Units
     n_buckets: int | None
+    n_normal: int
     seed: int | None
     n_absorbed: int
     correction: float
+    n_empty: int
+    design_terms: tuple[str, ...]
     progress: bool | None
     complete_df: int | None = None
     cautions: tuple[Message, ...] = ()
@@ -91,7 +100,7 @@ class Fit:
 
     @property
     def dropped(self) -> dict[str, int]:
-        """The bootstrap draws left out, by reason: "constant", "separation" or "reliability"."""
+        """The bootstrap draws left out, by the reasons of `lost_draws`."""
         return {reason: count for reason, count in self.replicates.dropped.items() if count}
 
     @property
@@ -126,6 +135,20 @@ class Fit:
         written = written.observed if isinstance(written, TrueScores) else None
         return _with_pooled_df(replace(self, replicates=found.observed, written_replicates=written))
 
+    def short_tail(self, tail: float) -> list[Message]:
+        """The caution for percentiles this far out, unless the fit has given it already."""
+        caution = cautions.short_tail(tail, self.n_draws or self.n_normal)
+        return [] if caution is None or caution in self.cautions else [caution]
+
+    def warn_of_tail(self, tail: float) -> None:
+        for caution in self.short_tail(tail):
+            warn(caution, InferenceWarning)
+
+    def tail(self, alpha: float) -> float:
+        """The share of the draws beyond a percentile limit. It warns where they are few."""
+        self.warn_of_tail(tail := self.reference.tail(alpha))
+        return tail
+
     def demeaned(self, columns: Array) -> Array:
         """(n, ·) columns less the fixed effects, if there are any."""
         return demeaned(self.checked.rows("absorb"), columns, self.progress)
@@ -143,7 +166,7 @@ class Fit:
             groups=self.groups and self.groups.without_rows(),
             other_groups=self.other_groups and self.other_groups.without_rows(),
             strata=self.strata and self.strata.without_rows(),
-            units=replace(self.units, order=None, edges=None),
+            units=Units.of(self.units.count),
         )
 
 
@@ -157,7 +180,11 @@ def fit(checked: CheckedDesign, options: Options) -> Fit:
     else:
         sampling = Sampling.of(checked, options)
     result = _corrected(sampling, options, options.seed())
-    found = cautions.messages(result, sampling.effective_units)
+    if result.n_draws is not None and result.n_dropped > result.n_draws:
+        raise lost_draws.refusal(result.dropped, result.n_draws + result.n_dropped, result.units)
+    found = cautions.messages(result, sampling.effective_units) + sampling.cautions
+    if result.interval == "percentile":
+        found += result.short_tail(result.reference.tail(0.05))
     result = replace(result, cautions=(*map(Message, found), *result.cautions))
     for message in result.cautions:
         warn(message, InferenceWarning)
@@ -246,9 +273,12 @@ def _of_one_table(sampling: Sampling, options: Options, seed: int | None) -> Fit
         strata=sampling.strata,
         units=sampling.units,
         n_buckets=None if buckets is None else int(buckets.sampled.sum()),
+        n_normal=options.n_boot,
         seed=seed,
         n_absorbed=sampling.n_absorbed,
         correction=replicates.correction(sampling, cov_type, completed),
+        n_empty=int(sampling.units.sampled.sum()) - sampling.units.count,
+        design_terms=sampling.design_terms,
         progress=options.progress,
         cautions=tuple(_inexact(found)),
     )

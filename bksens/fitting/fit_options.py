@@ -69,7 +69,7 @@ class Options:
             buckets=None if buckets is None else whole_number("buckets", buckets, _FEWEST_BUCKETS),
         )
         _check_uses(options, model)
-        _check_size(options, model.basis.n_targets)
+        _check_size(options, model)
         return options
 
     def seed(self) -> int | None:
@@ -144,13 +144,15 @@ def _check_uses(options: Options, model: CheckedDesign) -> None:
         )
 
 
-def _check_size(options: Options, n_targets: int) -> None:
+def _check_size(options: Options, model: CheckedDesign) -> None:
     name, count = "n_boot", options.n_boot
     if isinstance(options.resamples, Sized):
         name, count = "resamples", len(options.resamples)
-    most = min(MAX_DRAWS, MAX_REPLICATE_CELLS // n_targets**2)
+    copies = len(model.imputations) or 1
+    most = min(MAX_DRAWS, MAX_REPLICATE_CELLS // model.basis.n_targets**2) // copies
     if count > most:
+        each = f" in each of {copies:,} imputations" if model.imputations else ""
         raise BksensError(
-            f"{named(name)} asks for {count:,} draws, and the limit for a model of this size is "
-            f"{most:,}. Ask for fewer."
+            f"{named(name)} asks for {count:,} draws{each}, and the limit for a model of this size "
+            f"is {most:,}. Ask for fewer."
         )

@@ -6,16 +6,20 @@ from collections.abc import Iterator, Sized
 from dataclasses import dataclass, replace
 from functools import partial
 
-from bksens.core.linalg import Array, Positions
+import numpy as np
+
+from bksens.core.linalg import Array, Flags, Positions
 from bksens.core.moments import Moments, Terms
 from bksens.core.system import System
+from bksens.design.dummies import factors_of
+from bksens.design.values import Design
 from bksens.errors import BksensError, option, quoted
 from bksens.fitting import replicates
 from bksens.fitting.checked import CheckedDesign
 from bksens.fitting.fit_options import Options, named
 from bksens.fitting.replicates import Replicates
 from bksens.fitting.sampling import Sampling
-from bksens.inference import latent_errors
+from bksens.inference import latent_errors, lost_draws
 from bksens.inference.bootstrap import Bootstrap
 from bksens.inference.delta import Covariance, DeltaMethod
 from bksens.inference.influence import Influence, RowInfluence
@@ -48,7 +52,8 @@ def with_link(
 
 def _fitted(checked: CheckedDesign, system: System) -> LatentOutcome:
     link = str(checked.design.link)
-    ones = checked.rows(option("link", link)).matrix[:, -1] == 1
+    design = checked.rows(option("link", link))
+    ones = design.matrix[:, -1] == 1
     try:
         return LatentOutcome.fit(checked.basis, LINKS[link], system.outcome_regressions[0], ones)
     except Separated as separated:
@@ -59,13 +64,29 @@ def _fitted(checked: CheckedDesign, system: System) -> LatentOutcome:
             if system is not checked.system
             else ""
         )
+        cause = _pure_levels(design, ones) or (
+            f"{columns} can tell some or all of its values exactly (separation). If the outcome "
+            f"never varies in some cell of a product, merge that cell with another; otherwise take "
+            f"the term out."
+        )
         raise BksensError(
             f"The {link} regression of {names.outcomes[0]!r} has no finite estimates{where}: "
-            f"{columns} can tell some or all of its values exactly (separation). If the outcome "
-            f"never varies in some level of a factor, merge that level with another; otherwise "
-            f"take the term out. Without {named('link')}, the model is a linear probability model, "
-            f"which has no such limit."
+            f"{cause} Without {named('link')}, the model is a linear probability model, which has "
+            f"no such limit."
         ) from None
+
+
+def _pure_levels(design: Design, ones: Flags) -> str | None:
+    """Separation in a reference level shows in the dummies of all the others, so ask the rows."""
+    for factor, levels in factors_of(design):
+        shares = np.bincount(factor.codes, ones) / np.bincount(factor.codes)
+        if pure := [levels[code] for code in np.flatnonzero(shares % 1 == 0)]:
+            return (
+                f"it never varies where {factor.name!r} is {quoted(pure)} (separation). Merge "
+                f"{'each of those levels' if pure[1:] else 'that level'} with another, or leave "
+                f"out {'their' if pure[1:] else 'its'} rows."
+            )
+    return None
 
 
 def _covariance(
@@ -97,12 +118,8 @@ def _bootstrap(
     try:
         found = replicates.bootstrap(sampling, options, seed, buckets, resampling)
     except TooManySeparated as fault:
-        raise BksensError(
-            f"The outcome is separated in {fault.count} of {made} bootstrap draws, so too few have "
-            f"finite estimates. The rarer outcome has too few rows for this many terms, or in some "
-            f"level of a factor. Merge small levels, or take terms out."
-        ) from None
-    return LatentBootstrap(found, made - found.n_draws - found.n_dropped, outcome)
+        raise lost_draws.refusal({"separation": fault.count}, made, sampling.units) from None
+    return LatentBootstrap(found, made - found.n_draws - sum(found.dropped.values()), outcome)
 
 
 @dataclass(frozen=True)

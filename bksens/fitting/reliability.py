@@ -7,26 +7,31 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from bksens.core.linalg import Array, Flags, Positions
+from bksens.core.linalg import Array, Flags, Positions, norm
 from bksens.core.moments import Moments, Terms
-from bksens.errors import BksensError, Message, option
+from bksens.errors import BksensError, Message, option, quoted
 from bksens.fitting.checked import CheckedDesign
 from bksens.fitting.fit_options import named
 from bksens.fitting.replicates import Replicates
-from bksens.inference import attenuation
+from bksens.inference import attenuation, lost_draws
 
-# Past this share, the impossible normal draws are pointed out, as lost bootstrap draws are.
-_LOST_DRAWS = 0.01
 # Past this share of the rows, the parameters take enough of the errors with them to matter.
 _MANY_PARAMETERS = 0.1
+# With less than this share of a variance within the levels, the two readings differ much.
+_MUCH_BETWEEN = 0.9
 
 
 @dataclass(frozen=True)
 class Reliabilities:
-    """The reliabilities below 1, and the variables' names, by column of the checked System."""
+    """The reliabilities below 1, and the variables' names, by column of the checked System.
+
+    ``within`` has, for the variables whose variance lies much between absorbed levels, the
+    reliability in all that would make the stated one that of their deviations.
+    """
 
     shares: dict[int, float]
     names: dict[int, str]
+    within: dict[str, float]
 
     @classmethod
     def of(cls, checked: CheckedDesign) -> Reliabilities | None:
@@ -34,8 +39,6 @@ class Reliabilities:
         places = {int(column): place for place, column in enumerate(checked.system_columns)}
         for column, share in design.reliability.items():
             name = design.names.system_columns[column]
-            if share == 1:
-                continue
             if design.link is not None:
                 raise BksensError(
                     f"{named('reliability')} cannot be combined with {option('link', design.link)}:"
@@ -50,11 +53,24 @@ class Reliabilities:
                     f"of the model, or take out what it is made of."
                 )
             shares[places[column]], names[places[column]] = share, name
-        return cls(shares, names) if shares else None
+        within = {names[j]: total for j, total in _as_totals(checked, shares).items()}
+        return cls(shares, names, within) if shares else None
 
     @property
     def by_name(self) -> dict[str, float]:
         return {self.names[column]: share for column, share in self.shares.items()}
+
+    @property
+    def if_within(self) -> str | None:
+        if not self.within:
+            return None
+        return (
+            f"The reliability of {quoted(self.within)} is read as that of the scores themselves, "
+            f"whose variance lies partly between the absorbed levels. If it is the reliability "
+            f"within levels, as diary studies report it, the correction goes too far. In that case "
+            f"state {option('reliability', self.by_name | self.within)}; otherwise, or if it is "
+            f"already converted, nothing needs to change."
+        )
 
     def applied(self, moments: Moments, are_draws: bool) -> tuple[Moments, Flags]:
         """Only random draws can be left out. Any other replicate has a part of the variance."""
@@ -65,7 +81,7 @@ class Reliabilities:
             raise BksensError(
                 f"{stated} is impossible {where}. {self.limits(moments)} Check the value. "
                 f"If it is right, the variable's error is related to another variable, which this "
-                f"correction does not allow for."
+                f"correction does not allow for. {self.if_within or ''}".rstrip()
             )
         if are_draws and min(attenuation.counts_among(moments.replication, possible)) < 2:
             raise BksensError(
@@ -93,6 +109,19 @@ class Reliabilities:
             f"A reliability cannot be below the variable's R² on all the others, so the least "
             f"possible is {' or '.join(listed) or '1'}{given}."
         )
+
+
+def _as_totals(checked: CheckedDesign, shares: dict[int, float]) -> dict[int, float]:
+    """An error variance of (1 − r) times the variance within levels, as a total's reliability."""
+    basis, totals = checked.basis, {}
+    for column, share in shares.items() if checked.absorb else ():
+        left = (
+            float(norm(basis.factor[basis.split + column]) / basis.marginals.spreads[column]) ** 2
+        )
+        # Levels that hold nothing but noise take their share of the degrees of freedom.
+        if left < _MUCH_BETWEEN * (1 - checked.n_absorbed / checked.nobs):
+            totals[column] = round(1 - (1 - share) * left, 4)
+    return totals
 
 
 def _rounded_up(share: float) -> str:
@@ -151,7 +180,11 @@ class TrueScores:
         return TrueScores.of(self.observed.without_rows(terms), self.stated)
 
     def cautions(self, checked: CheckedDesign) -> list[Message]:
-        notes = (_near_the_limit(self), _many_parameters(self.stated, checked))
+        notes = (
+            _near_the_limit(self),
+            self.stated.if_within,
+            _many_parameters(self.stated, checked),
+        )
         return [Message(note) for note in notes if note]
 
 
@@ -161,7 +194,7 @@ def _near_the_limit(found: TrueScores) -> str | None:
         return None
     made = before.replication.counts[0]
     lost = made - min(draws.replication.counts)
-    if lost <= _LOST_DRAWS * made:
+    if lost <= lost_draws.NOTABLE * made:
         return None
     return (
         f"The reliability is impossible in {lost} of {made} normal draws, which percentiles and "

@@ -34,7 +34,7 @@ class Replicates(Source, Protocol):
 
     @property
     def dropped(self) -> dict[str, int]:
-        """The bootstrap draws left out, by reason: "constant", "separation" or "reliability"."""
+        """The bootstrap draws left out, by the reasons of `lost_draws`."""
 
     def without_rows(self, terms: Terms) -> Replicates:
         """A version with the same numbers and no rows. ``terms`` are the likely benchmarks."""

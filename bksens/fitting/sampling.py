@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,8 @@ import numpy as np
 from bksens import design as designs
 from bksens.core.linalg import Array
 from bksens.core.system import System
-from bksens.design.values import Grouping
+from bksens.design.dummies import design_terms
+from bksens.design.values import Design, Grouping
 from bksens.errors import BksensError, option
 from bksens.fitting.checked import CheckedDesign, check_design
 from bksens.fitting.fit_options import Options, named
@@ -18,6 +19,7 @@ from bksens.inference import absorb
 from bksens.inference.basis import Basis
 from bksens.inference.draws import Draws
 from bksens.inference.gram import Resampling
+from bksens.inference.identification import identifying_rows
 from bksens.inference.influence import Influence, RowInfluence
 from bksens.inference.units import Units
 
@@ -26,13 +28,15 @@ from bksens.inference.units import Units
 class Sampling:
     """A design on the rows that have a cluster and a stratum.
 
-    ``other_groups`` are the second clusters of two-way clustering.
+    ``other_groups`` are the second clusters of two-way clustering. ``cautions`` collects what
+    comes to light as the rows are read.
     """
 
     checked: CheckedDesign
     groups: Grouping | None = None
     other_groups: Grouping | None = None
     strata: Grouping | None = None
+    cautions: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, checked: CheckedDesign, options: Options) -> Sampling:
@@ -76,7 +80,12 @@ class Sampling:
         return self.units.in_buckets(options.buckets, seed)
 
     def resampling(self, basis: Basis, draws: Draws) -> Resampling:
-        return Resampling(basis, draws)
+        needed = None
+        if self.crossing_levels:
+            levels = [each.codes for each in self.checked.absorb]
+            clusters = None if self.groups is None else self.groups.codes
+            needed = identifying_rows(basis, self.checked.system, levels, clusters)
+        return Resampling(basis, draws, needed=needed)
 
     def influence(self, progress: bool | None, clusters: Grouping | None = None) -> Influence:
         """That of the units, or of other clusters."""
@@ -105,6 +114,11 @@ class Sampling:
     @property
     def clusters(self) -> list[Grouping]:
         return [each for each in (self.groups, self.other_groups) if each is not None]
+
+    @property
+    def design_terms(self) -> tuple[str, ...]:
+        design, groupings = self.checked.design, [*self.clusters, *filter(None, [self.strata])]
+        return design_terms(design, groupings) if isinstance(design, Design) else ()
 
     @cached_property
     def crossing_levels(self) -> list[Grouping]:

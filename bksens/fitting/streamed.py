@@ -109,7 +109,14 @@ class Streamed(Sampling):
                 f"{option('cov_type', 'HC1' if self.groups is None else 'cluster')}."
             )
         task = partial(_products, Whitener(basis), self._finder(draws))
-        totals = self.stream.reduce(task, "Buckets", self.progress)
+        found = self.stream.scan(task, "Buckets", self.progress)
+        totals = self.stream.confirmed(found)
+        if self.groups is None and found.order != self.stream.order:
+            self.cautions.append(
+                "The table gave its rows in another order than when the model was built, as after "
+                "a join or a shuffle. The bootstrap is valid, but its seed will not repeat it. "
+                "Sort the table by a unique key, or save it as Parquet and read that."
+            )
         if self.units.empty is not None:  # A bucket may have been dealt no row that is used.
             draws = replace(draws, units=draws.units.keeping(totals.codes))
         if len(totals.codes) != draws.units.count or not totals.are_of(basis):

@@ -12,7 +12,7 @@ from bksens.core.moments import Moments, Terms
 from bksens.core.replication import Replication
 from bksens.core.system import System
 from bksens.errors import BksensError, option
-from bksens.inference import loadings
+from bksens.inference import loadings, lost_draws
 from bksens.inference.basis import Basis, rows_removed
 from bksens.inference.draws import GivenDraws
 from bksens.inference.gram import NO_VARIANCE, Drawn, Resampling, varying
@@ -20,6 +20,9 @@ from bksens.inference.jackknife import LeftOut
 from bksens.inference.loadings import Covariates, Loadings
 from bksens.inference.units import Units
 from bksens.limits import KEPT_CELLS, MAX_REPLICATE_CELLS
+
+# Rounding error in a singular draw leaves the outcome less than this share of its variance.
+_FITTED_EXACTLY = 1e-4
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class Bootstrap:
     basis: Basis
     system: System
     moments: Moments
-    n_dropped: int
+    dropped: dict[str, int]
     kept: tuple[Covariates, ...]
     known: dict[tuple[int, ...], Array]
     remake: Resampling | None
@@ -72,7 +75,7 @@ class Bootstrap:
         finder = Loadings.of(basis, terms)
 
         stack = _Stack(basis, count or 0)
-        kept, found, made = [], [], 0
+        kept, found, made, saturated = [], [], 0, 0
         for drawn in resampling.batches(progress):
             made += len(drawn.factors)
             if made * (k**2 + keep * basis.width * split) > MAX_REPLICATE_CELLS + KEPT_CELLS:
@@ -80,23 +83,22 @@ class Bootstrap:
                     f"{option('resamples', python='resamples')} has too many draws for this "
                     f"model. Give fewer."
                 )
+            # A draw with too few different rows fits the outcome exactly, too.
+            exact = drawn.factors[:, -1, -1] ** 2 < _FITTED_EXACTLY
+            saturated += int((exact & ~varying(drawn.factors, system)).sum())
             drawn = _usable(drawn, system)
             covariates = stack.add(drawn)
             kept += [covariates] if keep else []
             found += [finder.at(covariates)] if terms else []
-        _check_draws(stack, made, units)
+        dropped = {"constant": made - stack.count - saturated, "columns": saturated}
+        _check_draws(stack, dropped, units)
         known = dict(zip(map(tuple, terms), _joined(found), strict=True))
         moments, remake = stack.moments(inflation), None if keep else resampling
-        dropped = made - stack.count
         return cls(basis, system, moments, dropped, tuple(kept), known, remake, units, progress)
 
     @property
     def n_draws(self) -> int:
         return self.moments.replication.counts[0]
-
-    @property
-    def dropped(self) -> dict[str, int]:
-        return {"constant": self.n_dropped}
 
     def draws(self) -> None:
         return None
@@ -190,20 +192,9 @@ def _joined(batches: Iterable[list[Array]]) -> list[Array]:
     return [np.concatenate(parts) for parts in zip(*batches, strict=True)]
 
 
-def _check_draws(stack: _Stack, made: int, units: Units) -> None:
+def _check_draws(stack: _Stack, dropped: dict[str, int], units: Units) -> None:
     if stack.count < 2:
-        remedy = f"Make more draws, or use {option('cov_type', 'HC1')}."
-        if len(units.strata) > 2:
-            remedy = (
-                f"If the strata are pairs, pass the pair as {option('groups')} and leave out "
-                f"{option('strata', python='strata')}."
-            )
-        elif units.edges is not None:
-            remedy = f"Make more draws, or use {option('cov_type', 'cluster')}."
-        raise BksensError(
-            f"The bootstrap needs 2 or more draws in which the exposure and the mediators vary, "
-            f"and has {stack.count} of {made}. {remedy}"
-        )
+        raise lost_draws.refusal(dropped, stack.count + sum(dropped.values()), units)
     if not stack.differ:
         raise BksensError(
             f"Every usable bootstrap draw is the same, so the standard errors would be 0. Use more "

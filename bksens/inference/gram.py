@@ -55,11 +55,15 @@ class Resampling:
     totals
         In place of the rows, each unit's `Units.products` for all the basis's columns, above its
         `Marginals.sums` unless the basis spans those columns.
+    needed
+        (n, ·) sets of `identifying_rows`. A draw with no row of some set is marked as one in which
+        a regressor does not vary.
     """
 
     basis: Basis
     draws: Draws
     totals: Array | None = None
+    needed: Array | None = None
 
     def batches(self, progress: bool | None) -> Iterator[Drawn]:
         width, units, most = self.basis.width, self.draws.units, seed_constants.BATCH_DRAWS
@@ -67,7 +71,8 @@ class Resampling:
         total = self.draws.count or most
         summed = self.totals is not None or self.basis.nobs >= LARGE_CLUSTER * units.count
         wide = width > _WIDE and not summed
-        block_sums = self._grams if wide else self._products
+        block_sums = partial(self._block_sums, self._grams if wide else self._products)
+        n_sets = 0 if self.needed is None else self.needed.shape[1]
         cells = width**2 if wide else width * (width + 1) // 2
         large = total * units.count * (width**2 + 100) > 10 * _WORTH_THREADS
         with progress_bar("Bootstrap", progress) as advance, threads.runner(large) as run:
@@ -78,19 +83,31 @@ class Resampling:
                     advance(batch.size / total * count / units.count)
                 assert sums is not None
                 sums /= self.basis.nobs
-                packed = sums[:, :cells]
+                packed, others, of_sets = np.split(sums, [cells, sums.shape[1] - n_sets], axis=1)
                 grams = packed.reshape(-1, width, width) if wide else unpacked(packed, width)
-                yield Drawn(gram_factors(grams), sums[:, cells:])
+                factors = gram_factors(grams)
+                factors[(of_sets == 0).any(axis=1), :, :-1] = 0.0
+                yield Drawn(factors, others)
 
-    def _products(self, block: slice, counts: Callable[[], Array]) -> tuple[Array, int]:
-        table, width = counts(), self.basis.width
+    def _block_sums(
+        self, summed: Callable[[slice, Array], Array], block: slice, counts: Callable[[], Array]
+    ) -> tuple[Array, int]:
+        table, units = counts(), self.draws.units
+        sums = summed(block, table)
+        if self.needed is not None:
+            of_sets = units.totals(units.rows_of(self.needed, block).T, block)
+            sums = np.hstack([sums, table @ of_sets.T])
+        return sums, table.shape[1]
+
+    def _products(self, block: slice, table: Array) -> Array:
+        width = self.basis.width
         step = table.shape[1] if width <= _WIDE else max(1, _PRODUCT_CELLS // width**2)
         parts = (
             table[:, start - block.start :][:, :step]
             @ self._totals(slice(start, min(start + step, block.stop))).T
             for start in range(block.start, block.stop, step)
         )
-        return reduce(operator.iadd, parts), table.shape[1]
+        return reduce(operator.iadd, parts)
 
     def _totals(self, block: slice) -> Array:
         if self.totals is not None:
@@ -102,10 +119,10 @@ class Resampling:
             return products
         return np.vstack([products, marginals.sums(rows, units, block)])
 
-    def _grams(self, block: slice, counts: Callable[[], Array]) -> tuple[Array, int]:
+    def _grams(self, block: slice, table: Array) -> Array:
         rows, units, width = self.basis.rows, self.draws.units, self.basis.width
         assert rows is not None
-        part, table = units.rows_of(rows, block), counts()
+        part = units.rows_of(rows, block)
         grams = np.empty((len(table), width, width))
         for gram, by_unit in zip(grams, table, strict=True):
             by_row = units.per_row(by_unit, block)
@@ -116,7 +133,7 @@ class Resampling:
         sums = grams.reshape(len(table), -1)
         if self.basis.marginals.outside is not None:
             sums = np.hstack([sums, table @ self.basis.marginals.sums(rows, units, block).T])
-        return sums, table.shape[1]
+        return sums
 
 
 def gram_factors(grams: Array) -> Array:

@@ -11,6 +11,7 @@ import pandas as pd
 from bksens import design
 from bksens.core.linalg import Array, Positions
 from bksens.design import Design
+from bksens.design.containers import as_series, table_columns
 from bksens.errors import BksensError, DataWarning, option, quoted, warn
 
 _LINKS = {"OLS": None, "WLS": None, "Logit": "logit", "Probit": "probit"}
@@ -46,9 +47,18 @@ class _Given:
             raise BksensError(f"{model.formula!r} has an offset. Enter it as a covariate instead.")
         if given is not model:
             _refuse_other_fits(given)
-        frame = pd.DataFrame(model.data.frame)
+        frame = model.data.frame
+        if not isinstance(frame, pd.DataFrame) and (columns := table_columns(frame)):
+            frame = {name: as_series(values, str(name)) for name, values in columns}
+        frame = pd.DataFrame(frame)
         used = np.delete(np.arange(len(frame)), getattr(model.data, "missing_row_idx", []))
         return cls(model, None if given is model else given, frame, used)
+
+    @property
+    def weights(self) -> Array | None:
+        """Only WLS uses the weights that it is given. The others keep them, to no effect."""
+        is_weighted = type(self.model).__name__ == "WLS"
+        return self.model.weights * np.ones(len(self.used)) if is_weighted else None
 
     @property
     def cov_type(self) -> str:
@@ -140,10 +150,16 @@ def _one_table(every: list[_Given]) -> pd.DataFrame:
 
 
 def _weights(every: list[_Given], shared: Positions) -> Array | None:
-    weighted = [each for each in every if type(each.model).__name__ == "WLS"]
-    if not weighted:
+    for each in every:
+        if each.weights is None and np.ptp(getattr(each.model, "weights", 1.0)) > 0:
+            raise BksensError(
+                f"{each.model.formula!r} was given weights, which statsmodels' "
+                f"{type(each.model).__name__} ignores, so its fit is unweighted. For a weighted "
+                f"analysis, use from_formula with {option('weights')}. Otherwise leave them out."
+            )
+    if all(each.weights is None for each in every):
         return None
-    given = [getattr(each.model, "weights", 1.0) * np.ones(len(each.used)) for each in every]
+    given = [np.ones(len(each.used)) if each.weights is None else each.weights for each in every]
     spread = [each.spread(w)[0].to_numpy() for each, w in zip(every, given, strict=True)]
     scaled = [each[shared] / each[shared].mean() for each in spread]
     if not np.allclose(scaled, scaled[-1], rtol=1e-6, atol=0):

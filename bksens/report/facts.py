@@ -21,6 +21,7 @@ _STANDARD_ERRORS = {
 }
 _DROPPED = {
     "constant": "the exposure or a mediator did not vary",
+    "columns": "there were fewer different rows than columns",
     "separation": "the outcome was separated",
     "reliability": "the reliability was impossible",
 }

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 
-from bksens.findings.description import Change, Description, Setting
+from bksens.findings.description import Change, Description, Setting, Value
 from bksens.findings.summary import NamedEffect
 from bksens.report.numbers import setting
 from bksens.report.wording import level, listed
@@ -25,6 +25,12 @@ _SCALES = {"logit": "log-odds", "probit": "probit"}
 
 def capital(text: str) -> str:
     return text[:1].upper() + text[1:]
+
+
+def _short_step(start: Value, end: Value) -> str:
+    """The range of an effect per unit, where the formula allows no step of a whole unit."""
+    is_short = float(end) - float(start) < 0.5
+    return f", from {setting(start, False)} to {setting(end, False)}" if is_short else ""
 
 
 class Names:
@@ -87,6 +93,8 @@ class Names:
             return f"{self.exposure} ({self.versus(arm)}, per unit)"
         unit = "one-SD" if focus.standardized else "one-unit"
         start = f" (from {setting(focus.control or 0, False)})" * focus.is_curved
+        if over := _short_step(focus.control or 0, focus.treated[0]):
+            return f"{self.exposure} (per {unit.removeprefix('one-')}{over})"
         return f"a {unit} increase in {self.exposure}{start}"
 
     def unit(self) -> str:
@@ -113,7 +121,7 @@ class Names:
 
     def change(self, change: Change) -> str:
         if change.per_unit:
-            return f"per unit of {self(change.name)}"
+            return f"per unit of {self(change.name)}{_short_step(change.start, change.end)}"
         return f"as {self(change.name)} goes from {setting(change.start)} to {setting(change.end)}"
 
     def changes(self) -> str:

@@ -11,7 +11,7 @@ from bksens.report import facts
 from bksens.report.names import capital
 from bksens.report.numbers import Decimals
 from bksens.report.voice import Voice
-from bksens.report.wording import counted, for_readers, listed
+from bksens.report.wording import MOST_TELLING_MULTIPLE, counted, for_readers, listed
 
 _STATED_IN_WORDS, _ASSESSED_IN_WORDS = 12, 8
 
@@ -245,8 +245,7 @@ def _benchmarked(voice: Voice, result: Result) -> Iterator[str]:
     found = result.benchmarks[0]
     covariate = voice.names(found.covariate)
     if voice.found.is_strongest:
-        is_alone = len(voice.fit.variables.covariates) == 1
-        covariate += f", the {'only' if is_alone else 'strongest'} covariate,"
+        covariate += f", {strongest(voice)},"
     if found.k_wald is not None:
         multiple, later = found.k_wald, voice.multiple(found.k_interval, fewer=1)
         deed = "the first" + f" ({later} times, by percentile limits)" * (later != "none")
@@ -255,11 +254,23 @@ def _benchmarked(voice: Voice, result: Result) -> Iterator[str]:
         deed += " (by percentile limits)" * (voice.fit.inference.interval == "wald")
     else:
         multiple, deed = found.k_estimate, "the second" if values.interval > 0 else "that"
-    if math.isinf(multiple):
+    least = min(found.r2[name] for name in voice.strengths)
+    if math.isinf(multiple) and least * MOST_TELLING_MULTIPLE >= 1 and not found.is_noise:
         yield f"No multiple of the strength of {covariate} would let one confounder do {deed}."
+    elif multiple > MOST_TELLING_MULTIPLE or (multiple > 1 and found.is_noise):
+        yield f"No multiple is given, as {covariate} explains too little to be a benchmark."
     elif multiple > 0:
         times = voice.multiple(multiple, fewer=1)
-        yield f"One confounder {times} times as strong as {covariate} could do {deed}."
+        noise = ", though much of that strength is noise" if found.is_inflated else ""
+        yield f"One confounder {times} times as strong as {covariate} could do {deed}{noise}."
+
+
+def strongest(voice: Voice) -> str:
+    variables = voice.fit.variables
+    is_alone = len(variables.covariates) - len(variables.passed_over) == 1
+    apart = f" apart from {voice.names.every(variables.passed_over, 3)}"
+    name = f"the {'only' if is_alone else 'strongest'} covariate"
+    return name + apart if variables.passed_over else name
 
 
 def completion(voice: Voice, results: Sequence[Result]) -> Iterator[str]:

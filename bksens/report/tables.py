@@ -13,7 +13,7 @@ from bksens.report.fields import Field
 from bksens.report.names import capital
 from bksens.report.numbers import Decimals
 from bksens.report.voice import Voice
-from bksens.report.wording import PARALLEL_MEDIATORS, level, listed
+from bksens.report.wording import MOST_TELLING_MULTIPLE, PARALLEL_MEDIATORS, RANKING, level, listed
 
 _R2 = {"r2_a": "Exposure", "r2_m": "Mediator", "r2_y": "Outcome"}
 _SLOPES = {"a": "From exposure", "d": "Between", "b": "To outcome"}
@@ -192,8 +192,7 @@ def further(voice: Voice, for_report: bool = False) -> Iterator[Table]:
 
 
 def _roles(voice: Voice) -> dict[str, str]:
-    absent = {"r2_a": voice.fit.randomized, "r2_m": not voice.fit.variables.mediators}
-    return {name: header for name, header in _R2.items() if not absent.get(name)}
+    return {name: _R2[name] for name in voice.strengths}
 
 
 def _benchmarks(voice: Voice, narrow: bool) -> Table:
@@ -212,13 +211,23 @@ def _benchmarks(voice: Voice, narrow: bool) -> Table:
         )
         for name, header in _roles(voice).items()
     ]
+
+    def multiple(k: float) -> str:
+        is_large = MOST_TELLING_MULTIPLE < k < math.inf
+        return f">{MOST_TELLING_MULTIPLE}" if is_large else voice.multiple(k)
+
     span = "Multiple to reach 0"
     columns += [
         Field("", "Worst at 1×", [voice.decimals(each)(one.worst) for each, one in rows]),
-        Field(span, "Interval", [voice.multiple(one.k_interval) for _, one in rows]),
-        Field(span, "Estimate", [voice.multiple(one.k_estimate) for _, one in rows]),
+        Field(span, "Interval", [multiple(one.k_interval) for _, one in rows]),
+        Field(span, "Estimate", [multiple(one.k_estimate) for _, one in rows]),
     ]
     notes = [_UNBOUNDED] * any(math.isinf(one.worst) for _, one in rows)
+    if noisy := dict.fromkeys(one.covariate for _, one in rows if one.is_noise or one.is_inflated):
+        notes.append(
+            f"Much of the strength of {voice.names.every(noisy)} is noise, so a multiple of it "
+            f"says little."
+        )
     if any(
         each.robustness
         and one.k_estimate < 1
@@ -263,7 +272,7 @@ def each_covariate(voice: Voice, plot: Benchmarks) -> Table:
     weaker = f", and {plot.n_weaker:,} weaker are left out" * bool(plot.n_weaker)
     notes = [
         f"Partial R-squared is the covariate's, with {listed(voice.names.confounded())}.",
-        f"The strongest come first{weaker}." * voice.found.is_strongest,
+        f"The strongest come first{weaker}. {RANKING}" if voice.found.is_strongest else "",
         "The limits cover bias in either direction.",
         _UNBOUNDED * bool(table[list(bounds)].abs().eq(math.inf).any(axis=None)),
     ]

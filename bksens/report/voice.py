@@ -50,3 +50,9 @@ class Voice:
     def is_index(self, result: Result) -> bool:
         n_changes = len(self.fit.focus.changes) + bool(result.change)
         return n_changes == 1 and result.effect.kind in ("indirect", "path")
+
+    @property
+    def strengths(self) -> list[str]:
+        """The columns of a covariate's strength that a confounder is compared with."""
+        used = {"r2_a": not self.fit.randomized, "r2_m": self.fit.variables.mediators, "r2_y": True}
+        return [name for name in used if used[name]]

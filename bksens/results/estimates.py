@@ -12,9 +12,10 @@ import pandas as pd
 from bksens.analyses import estimates
 from bksens.analyses.selection import Selection
 from bksens.analyses.view import View
+from bksens.results.etable import ForETable, claim_results
 
 
-class Estimates(ABC):
+class Estimates(ForETable, ABC):
     """Unadjusted estimates and their inference. Immutable: each attribute returns a fresh copy."""
 
     _model: Any
@@ -62,6 +63,7 @@ class Estimates(ABC):
     @property
     def params(self) -> pd.Series:
         """The estimates, assuming no unmeasured confounding."""
+        claim_results()  # This is the first that maketables asks of results.
         return self._column("estimate")
 
     @property

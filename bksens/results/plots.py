@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, Literal
 
+from bksens.analyses.covariates import blocks_used, warn_of_noise
 from bksens.analyses.effects import PARTS, select
 from bksens.analyses.view import View
 from bksens.arguments import flag, whole_number
@@ -32,9 +33,12 @@ class Plotting:
 
     _view: View
 
-    def _analysing(self, effects: Any, alpha: float) -> Inquiry:
-        """A plot of a worst case warns of a completion that matters, as its analysis does."""
+    def _analysing(
+        self, effects: Any, alpha: float, j: Any, randomized: bool | None = None
+    ) -> Inquiry:
+        """A plot of a worst case gives the warnings that its analysis does."""
         select(self._view, effects).warn_of_completion()
+        warn_of_noise(self._view, j, blocks_used(self._view.is_randomized(randomized)))
         return inquire(self._view, alpha)
 
     def plot_robustness(
@@ -90,7 +94,7 @@ class Plotting:
 
         given = {"rho_a": rho_a, "rho_m": rho_m, "rho_y": rho_y}
         options = j, benchmarks, n_confounders, randomized, given, max_rho
-        data = plots.robustness(self._analysing(effects, alpha), effects, *options)
+        data = plots.robustness(self._analysing(effects, alpha, j, randomized), effects, *options)
         return curves.robustness(_canvas(ax, caption, digits), data)
 
     def plot_contour(
@@ -143,17 +147,15 @@ class Plotting:
 
         Notes
         -----
-        A point is at the ``rho_m`` and ``rho_y`` of `benchmark`'s worst confounder, which are in
-        the scale of the axes. With ``rho_a="rho_m"`` it is at the larger of that confounder's
-        ``rho_a`` and ``rho_m``. With a number, the confounder has that bound on the exposure in
-        place of a multiple. The legend gives the benchmark's own worst value, and the point is
-        hollow if its own interval covers 0. The contours at the point admit other confounders too,
-        so they can be worse.
+        A point is at the ``rho_y`` of `benchmark`'s worst confounder, and on the contour of that
+        confounder's own worst estimate, which the legend gives. So it lies past the zero line only
+        if that estimate does. It is hollow if its own interval covers 0. Where ``rho_a`` is a
+        number, the confounder has that bound on the exposure in place of a multiple.
         """
         from bksens.analyses.findings import surface
         from bksens.report.plots import contour
 
-        ends, inquiry = (max_rho_m, max_rho_y), self._analysing(effect, alpha)
+        ends, inquiry = (max_rho_m, max_rho_y), self._analysing(effect, alpha, j)
         options = statistic, j, k, benchmarks, rho_a, ends, n_confounders
         return contour.plot(
             _canvas(ax, caption, digits), surface.surface(inquiry, effect, *options)
@@ -202,7 +204,7 @@ class Plotting:
         from bksens.report.plots import benchmarks
 
         data = plots.benchmarks(
-            self._analysing(effects, alpha), j, k, effects, randomized, strength
+            self._analysing(effects, alpha, j, randomized), j, k, effects, randomized, strength
         )
         return benchmarks.plot(_canvas(ax, caption, digits), data, bool(flag("limits", limits)))
 
@@ -246,7 +248,7 @@ class Plotting:
         from bksens.report.plots import curves
 
         data = plots.breakdown(
-            self._analysing(effects, alpha), j, effects, randomized, strength, max_k
+            self._analysing(effects, alpha, j, randomized), j, effects, randomized, strength, max_k
         )
         return curves.breakdown(_canvas(ax, caption, digits), data)
 
@@ -310,7 +312,7 @@ class Plotting:
         options = effects, j, k, benchmarks, given, n_confounders, randomized, strength
         data = conditional.conditional(inquire(self._view, alpha), w, values, *options)
         if "worst_estimate" in data.tables[0]:
-            select(self._view, effects).warn_of_completion()
+            self._analysing(effects, alpha, j, randomized)
         return plot(_canvas(ax, caption, digits), data)
 
     def plot_paths(

@@ -62,8 +62,9 @@ class Viewing(Estimates):
         w : str
             A moderator.
         values : pair, optional
-            By default its two levels or values, or else one unit centred on its current value. A
-            factor of three or more levels has no default.
+            By default its two levels or values, or else one unit centred on its current value.
+            Where the formula has no value that far out, the change is per unit of a shorter step.
+            A factor of three or more levels has no default.
 
         Returns
         -------

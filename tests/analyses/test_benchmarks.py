@@ -20,6 +20,7 @@ def own_strengths(data, group):
 
 @pytest.mark.parametrize("group", [["c1"], ["c1", "c3"]])
 @pytest.mark.parametrize(("p", "multiples"), [(1, (0.5, 0.5, 1)), (2, (0, 2, 1)), (3, (0.5, 1, 2))])
+@pytest.mark.filterwarnings("ignore:Much of the strength")
 def test_no_confounder_within_the_multiples_beats_the_bound(p, multiples, group):
     data, rng = oracle.random_data(p + 10, p), np.random.default_rng(p)
     effects, given = (
@@ -45,6 +46,7 @@ def test_no_confounder_within_the_multiples_beats_the_bound(p, multiples, group)
 
 
 @pytest.mark.parametrize(("effect", "group"), [("direct", ["c2"]), ("indirect", ["c1", "c2"])])
+@pytest.mark.filterwarnings("ignore:Much of the strength")
 def test_a_real_confounder_attains_the_bound(effect, group):
     data = oracle.random_data(5, 1, nobs=60)
     row = oracle.model_of(data).fit("HC1").benchmark({"g": group}, 1.5, effects=effect).iloc[0]
@@ -139,6 +141,7 @@ def test_too_large_a_multiple_is_reported_with_the_largest_that_fits():
         assert np.isfinite(iron().benchmark("male", 0.999 * largest)["worst_estimate"]).all()
 
 
+@pytest.mark.filterwarnings("ignore:Much of the strength")
 def test_a_covariate_with_no_strength_changes_nothing():
     data = oracle.exact_data(1, [1], [1]).assign(c1=np.repeat([0.0, 1.0], 32))
     results = oracle.model_of(data).fit("HC1")

@@ -162,14 +162,15 @@ def test_exactly_the_separated_draws_are_left_out(link):
     # The rare level has one row of each outcome, so a draw has both, one of them or neither.
     data = DATA.iloc[:60].copy()
     data["rare"] = data.index.isin([data["y"].idxmax(), data["y"].idxmin()]) * 1.0
-    formula, draws = "y ~ a + m + rare", plain.resamples(60, 20)
+    formula, draws = "y ~ a + m + rare", list(plain.resamples(60, 20))
+    draws += [np.r_[:60, row] for row in range(10)]  # Most draws must be usable.
     endog, exog = (np.asarray(each) for each in patsy.dmatrices(formula, data))
     fine = [rows for rows in draws if not is_separated(exog[rows], endog[rows, 0])]
     assert 0 < sum(not exog[rows, 3].any() for rows in fine) < len(fine) < len(draws)
-    with pytest.warns(InferenceWarning, match=f"{20 - len(fine)} of 20"):
+    with pytest.warns(InferenceWarning, match=f"{30 - len(fine)} of 30"):
         results = model(data, formula, link=link).fit(resamples=draws)
-    assert results._view.fit.dropped == {"separation": 20 - len(fine)}
-    assert (results.n_boot, results.n_boot_dropped) == (20, 20 - len(fine))
+    assert results._view.fit.dropped == {"separation": 30 - len(fine)}
+    assert (results.n_boot, results.n_boot_dropped) == (30, 30 - len(fine))
     fit = getattr(sm, link.title())
     refits = [fit(endog[r], exog[r][:, exog[r].any(axis=0)]).fit(disp=0).params[1] for r in fine]
     assert_allclose(results.bse["direct"], np.std(refits, ddof=1), rtol=1e-6)
@@ -202,7 +203,7 @@ def test_separation_that_only_the_completion_has_says_so():
 
 def test_a_bootstrap_of_nothing_but_separated_draws_is_refused():
     ones = np.flatnonzero(DATA["y"])
-    with pytest.raises(BksensError, match="separated in 2 of 3 bootstrap draws"):
+    with pytest.raises(BksensError, match="2 of 3 bootstrap draws .* was separated"):
         model(DATA, link="logit").fit(resamples=[ones, ones[::-1], np.arange(len(DATA))])
 
 

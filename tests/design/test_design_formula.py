@@ -112,7 +112,7 @@ def test_a_change_score_may_be_adjusted_for_its_baseline(frame, build):
         ("y ~ a + m", {"mediators": 3}, "must be the name"),
         ("y ~ a + m", {"exposure": ["a", "m"]}, "one term"),
         ("y ~ a + np.log(m)", {}, r"Did you mean 'np.log\(m\)'"),
-        ("y ~ a:x + m", {"exposure": "a:x"}, "is an interaction"),
+        ("y ~ a:x + m", {"mediators": "a:x"}, "is a product"),
         ("y ~ a + bs(m, df=3)", {"mediators": "bs(m, df=3)"}, "3 columns"),
         ("y + z ~ a + m", {}, "outcomes 'y', 'z'"),
         ("a + m", {}, "no left side"),

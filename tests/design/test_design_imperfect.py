@@ -28,7 +28,7 @@ def test_a_noisy_covariate_joins_the_system(frame, build):
             ("z", "x"),
             ("x", "a", "m", "y"),
         )
-        assert built.reliability == {0: 0.7, 2: 0.8, 3: 1.0}
+        assert built.reliability == {0: 0.7, 2: 0.8}
         assert built.system.is_complete
 
 

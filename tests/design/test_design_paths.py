@@ -251,7 +251,6 @@ def test_a_moderator_that_is_no_function_of_one_value_goes_by_its_term(frame, bu
         ("y ~ a + I(m - a)", {"mediators": "I(m - a)"}, "meant to affect"),
         ("y ~ np.log(w) + w + m", {"exposure": "np.log(w)"}, "exposure='w'"),
         ("y ~ bs(w, 4) + m", {"exposure": "bs(w, 4)"}, "variable inside it"),
-        ("y ~ bs(w, 4) + m", {"exposure": "w"}, "Rescale it"),
         ("y ~ cr(age, df=4) + m", {"exposure": "age"}, "constraints='center'"),
         ("y ~ a + m * cr(w, df=3)", {}, "constraints='center'"),
         ("y ~ I(w > 1) + m", {"exposure": "w"}, r"exposure='I\(w > 1\)'"),

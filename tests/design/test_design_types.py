@@ -221,6 +221,7 @@ UNDECLARED = {
 
 @pytest.mark.parametrize("ascending", [True, False])
 @pytest.mark.parametrize("convert", UNDECLARED.values(), ids=UNDECLARED)
+@pytest.mark.filterwarnings("ignore:The data does not say for certain")
 def test_the_order_of_rows_decides_no_sign(frame, build, convert, ascending):
     rows = frame[["y", "h", "m"]].sort_values("h", ascending=ascending)
     built = build("y ~ h + m", convert(rows), exposure="h")

@@ -112,12 +112,14 @@ def test_ordinary_designs_raise_nothing():
     data["year"], data["pair"] = np.arange(len(data)) % 4, data["village"] // 2
     survey = data.assign(a=rng.integers(0, 2, 80)[data["village"]])
     panel = data.assign(a=rng.normal(size=len(data)))
+    independent = trial([8] * 40, rows=1)
+    independent["pair"] = independent["block"]
     for fit in (
-        model(data, absorb="block").fit(groups="village", strata="block", n_boot=20),
+        model(data, absorb="block").fit(groups="village", strata="block", n_boot=50),
         model(data, " + C(block)").fit("cluster", groups="village"),
-        model(data, " + C(pair)").fit("HC1"),
-        model(data).fit(strata="a", n_boot=20),
-        model(survey).fit(groups="village", strata="pair", n_boot=20, rng=0),
+        model(independent, " + C(pair)").fit("HC1"),
+        model(data).fit(strata="a", n_boot=50),
+        model(survey).fit(groups="village", strata="pair", n_boot=50, rng=0),
         model(panel, absorb=["village", "year"]).fit("cluster", groups="village"),
     ):
         assert not fit.cautions

@@ -193,7 +193,6 @@ def test_summary_col_accepts_the_results(data):
     ("built", "fitted", "rows", "message"),
     [
         ({}, {"groups": "year"}, 800, "only 6 clusters"),
-        ({"absorb": "room"}, {}, 800, "Pass groups='room'"),
         ({}, {}, 25, "small for the bootstrap"),
         ({}, {"strata": np.r_[0, np.ones(799)]}, 800, "1 of the 2 strata"),
     ],

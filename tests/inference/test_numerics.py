@@ -61,6 +61,7 @@ def analyses(results):
 
 
 @pytest.mark.parametrize("scales", [(1e-6, 1, 1e6), (1e6, 1e-6, 1), (1e6, 1, 1e-6)])
+@pytest.mark.filterwarnings("ignore:Much of the strength")
 def test_mediators_on_very_different_scales(unscaled, scales):
     clean, first, expected = unscaled
     scaled = clean.copy()

@@ -40,17 +40,17 @@ def model(outcome="y", exposure="a", mediators=("m",), covariates=("c",), random
 
 
 def fitted(groups=None, **options):
-    return model(**options).fit(n_boot=100, rng=7, groups=groups)
+    return model(**options).fit(n_boot=500, rng=7, groups=groups)
 
 
 def _from_covariance(mediators, covariates):
     cov = table("y", "a", mediators, covariates).cov()
     roles = {"outcome": "y", "exposure": "a", "mediators": mediators, "covariates": covariates}
-    return BaronKenny.from_covariance(cov, 300, randomized=True, **roles).fit(n_boot=100, rng=7)
+    return BaronKenny.from_covariance(cov, 300, randomized=True, **roles).fit(n_boot=500, rng=7)
 
 
 _CASES = {
-    "iron": lambda: iron_model().fit(n_boot=200, rng=0),
+    "iron": lambda: iron_model().fit(n_boot=500, rng=0),
     "negative": lambda: fitted(
         outcome="wellbeing",
         exposure="overtime",

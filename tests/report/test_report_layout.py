@@ -27,6 +27,7 @@ def unwrapped(ax):
 
 
 @pytest.mark.parametrize("plot", PLOTS)
+@pytest.mark.filterwarnings("ignore:Much of the strength")
 def test_no_label_overlaps_another_or_leaves_a_new_figure_at_80_dpi(plot):
     with mpl.rc_context({"figure.dpi": 80}):
         assert faults(PLOTS[plot](case("long")).figure) == []
@@ -42,6 +43,7 @@ def test_a_note_fits_at_whatever_resolution_the_figure_is_saved():
 
 
 @pytest.mark.parametrize("layout", [None, "constrained"])
+@pytest.mark.filterwarnings("ignore:Much of the strength")
 def test_panels_keep_clear_of_each_other(layout):
     figure, axes = pyplot.subplots(1, 2, figsize=(9, 4.5), layout=layout)
     plots = ["robustness", "contour"] if layout else ["benchmarks", "paths"]

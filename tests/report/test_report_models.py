@@ -312,3 +312,15 @@ def test_other_tables_of_regressions_accept_the_results(name):
     others = str(summary_col([results], float_format="%.3f")), maketables.ETable([results]).df
     for text in map(str, others):
         assert all(f"{value:.3f}" in text for value in results.params)
+
+
+def test_etable_shows_arms_clusters_and_fixed_effects():
+    maketables = pytest.importorskip("maketables")
+    data = trial().assign(school=lambda rows: np.arange(len(rows)) % 40)
+    data["arm"] = np.resize(["none", "drug", "talk"], len(data))
+    built = model("y ~ arm + m", "m", "arm", data, control="none", absorb="school")
+    results = built.fit("cluster", groups="school")
+    table = maketables.ETable([results, results.standardized()]).df.droplevel(0).iloc[:, 0]
+    assert table["direct (drug)"].startswith(f"{results.params['drug: direct']:.3f}")
+    assert not any("×" in label for label in table.index)
+    assert table[["school", "Clusters", "S.E. type"]].tolist() == ["x", "40", "cluster, by school"]

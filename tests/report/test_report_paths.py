@@ -1,10 +1,11 @@
 """The path diagram has the model's arrows, and the coefficients of statsmodels' regressions."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from bksens import BksensError
+from bksens import BaronKenny, BksensError
 from tests.report import models
 from tests.report.cases import case
 from tests.report.drawn import artist, artists, note, numbers, plain
@@ -126,3 +127,15 @@ def test_a_long_chain_is_refused():
     model = models.model("y ~ a + m + m2 + x + z + w", ["x", "z", "w", "m", "m2"], serial=True)
     with pytest.raises(BksensError, match="up to 4 mediators in a chain.*has 5"):
         model.fit(n_boot=20, rng=0).plot_paths()
+
+
+def test_a_crowded_diagram_keeps_each_moderator_off_its_arrow():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(600, 4)), columns=["y", "m1", "m2", "m3"])
+    data["a"] = rng.choice(["Physician", "Soccer", "Placebo"], 600)
+    data["sex"] = rng.choice(["female", "male"], 600)
+    roles = {"exposure": "a", "mediators": ["m1", "m2", "m3"], "control": "Placebo"}
+    model = BaronKenny.from_formula("y ~ a * sex + m1 + m2 + m3", data, **roles)
+    pointers = artists(model.fit("HC1").plot_paths(), "moderates")
+    assert len(pointers) == 4
+    assert all(np.hypot(*np.diff(each.get_xydata(), axis=0)[0]) > 3 for each in pointers)

@@ -5,7 +5,7 @@ import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
-from bksens import BksensError, InferenceWarning, UnboundedWarning
+from bksens import BaronKenny, BksensError, InferenceWarning, UnboundedWarning
 from tests.report import models
 from tests.report.cases import case, fitted
 from tests.report.drawn import artist, artists, legend, note, plain
@@ -55,13 +55,14 @@ def test_robustness_says_what_needs_no_confounding_and_what_none_can_do():
     ]
 
 
-def test_robustness_marks_the_strongest_covariate_within_its_own_bound():
+def test_robustness_marks_the_strongest_covariate_on_the_curve():
     results = case("negative")
     ax, row = results.plot_robustness(), results.benchmark("age", effects="indirect").iloc[0]
     x, y = artist(ax, "indirect:age").get_data()
-    assert_allclose(x, row[["rho_a", "rho_m", "rho_y"]].max())
+    common = results.robustness_value(null=row["worst_estimate"], effects="indirect")
+    assert_allclose(x, common["rv_estimate"].item(), rtol=0.01)
     assert_allclose(y, row[["worst_estimate", "ci_upper"]].to_numpy(float))
-    assert y[0] <= np.interp(x[0], *artist(ax, "indirect:worst_estimate").get_data())
+    assert_allclose(y[0], np.interp(x[0], *artist(ax, "indirect:worst_estimate").get_data()))
     assert legend(results.plot_robustness(j="age", max_rho=0.01))[-1].endswith(
         f"off the axis, and its worst estimate is −{-y[0]:.3f})"
     )
@@ -210,12 +211,32 @@ def test_benchmark_points_are_in_the_scale_of_the_axes():
     assert_allclose(at_points["worst_estimate"], table["worst_estimate"], rtol=1e-6)
 
 
-def test_a_point_admits_its_confounder_when_the_exposure_is_confounded():
+def test_a_point_is_on_the_contour_of_its_own_estimate_when_the_exposure_is_confounded():
     results = case("negative")
     x, y = artist(results.plot_contour(j="age", k=[1, 2]), "benchmark:age").get_offsets().T
     table = results.benchmark("age", [1, 2], effects="indirect")
-    assert_allclose(x, table[["rho_a", "rho_m"]].max(axis=1))
+    there = results.worst_case(x, x, y, effects="indirect")
+    assert_allclose(there["worst_estimate"], table["worst_estimate"], atol=1e-3)
     assert_allclose(y, table["rho_y"])
+
+
+@pytest.mark.parametrize("effect", ["direct", "indirect"])
+def test_a_mark_is_past_zero_only_if_its_own_estimate_is(effect):
+    # This covariate is strong on the exposure alone, so its largest strength overturns the result.
+    rng = np.random.default_rng(0)
+    x, a, m, y = rng.normal(size=(4, 2000))
+    a += 0.54 * x
+    m += 0.3 * a + 0.1 * x
+    y += 0.2 * a + 0.3 * m + 0.2 * x
+    results = BaronKenny(y, a, m, x).fit("HC1")
+    k = results.benchmark_breakdown("c1", effects=effect)["k_estimate"].item()
+    ax = results.plot_contour(effect=effect, j="c1", k=[0.5 * k, 0.95 * k, 1.05 * k])
+    across, up = artist(ax, "benchmark:c1").get_offsets().T
+    there = results.worst_case(across, across, up, effects=effect)["worst_estimate"]
+    assert (there <= 0).tolist() == [False, False, True]
+    (star, _), _ = artist(results.plot_robustness(effects=effect), f"{effect}:c1").get_data()
+    value = results.robustness_value(effects=effect)["rv_estimate"].item()
+    assert star < value < results.benchmark("c1", effects=effect)["rho_a"].item() and k > 1
 
 
 def test_a_point_keeps_to_a_held_bound_on_the_exposure():
@@ -257,7 +278,10 @@ def test_benchmarks_keeps_the_strongest_of_many_and_says_so():
     results = fitted(covariates=[f"c{i}" for i in range(23)], randomized=True)
     ax = results.plot_benchmarks(effects="indirect", limits=False)
     worst = results.benchmark(effects="indirect")["worst_estimate"]
-    assert_allclose(artist(ax, "indirect:worst_estimate").get_xdata(), np.sort(worst)[:20])
+    drawn = artist(ax, "indirect:worst_estimate").get_xdata()
+    # Among covariates that are nearly noise, the adjusted strengths give another order.
+    assert_allclose(drawn[:6], np.sort(worst)[:6])
+    assert len(drawn) == 20 and np.isclose(drawn[:, None], worst.to_numpy()).any(axis=1).all()
     assert "20 strongest of 23" in note(ax)
 
 

@@ -149,6 +149,7 @@ def test_one_regression_with_several_outcomes(data):
     assert_same_fit(*pair, cov_type="cluster", groups="firm")
 
 
+@pytest.mark.filterwarnings("ignore:Much of the strength")
 def test_benchmarks_and_the_summary_need_no_rows(weighted):
     held, streamed = assert_same_fit(*weighted[1], rng=0, n_boot=100, buckets=100)
     assert str(streamed.summary()) == str(held.summary())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import asdict, replace
+from itertools import compress
 from numbers import Real
 from typing import Any
 
@@ -31,6 +32,7 @@ from bksens.fitting.fit import Fit
 
 def describe(view: View) -> Description:
     fit, names, design = view.fit, view.names, view.fit.checked.design
+    passed_over = [term in fit.design_terms for term in view.benchmark_terms]
     variables = Variables(
         names.exposures,
         names.mediators,
@@ -41,6 +43,7 @@ def describe(view: View) -> Description:
         names.codings,
         design.formula if isinstance(design, Design) else None,
         names.labels,
+        () if all(passed_over) else tuple(compress(view.benchmark_terms, passed_over)),
     )
     structure, focus = _corrections(fit), Focus()
     with withheld() as far:
@@ -69,8 +72,7 @@ def _inference(fit: Fit) -> Inference:
     )
     n_draws = None if fit.n_draws is None else fit.n_draws + fit.n_dropped
     errors = fit.cov_type, n_draws, fit.dropped, fit.seed
-    n_empty = 0 if fit.units.empty is None else int(fit.units.empty.sum())
-    units = other_groups, fit.n_buckets, n_empty
+    units = other_groups, fit.n_buckets, fit.n_empty
     return Inference(*errors, groups, strata, fit.reference.df, fit.interval, *units)
 
 
@@ -117,7 +119,7 @@ def changes(view: View) -> tuple[Change, ...]:
             plain(end),
             not (stated[name] or view.predictor.moderator(name).levels),
         )
-        for name, start, end in view.moderations()
+        for name, start, end, _ in view.moderations()
     )
 
 

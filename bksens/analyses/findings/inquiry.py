@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +16,7 @@ from bksens.analyses.findings.description import describe
 from bksens.analyses.findings.worst import BOUNDS
 from bksens.analyses.selection import Selected, Selection
 from bksens.analyses.view import View
-from bksens.core.linalg import Array
+from bksens.core.linalg import Positions
 from bksens.findings.description import Description
 from bksens.findings.summary import NamedEffect
 
@@ -39,7 +40,12 @@ class Inquiry:
 
     @cached_property
     def description(self) -> Description:
-        return describe(self.view)
+        fit, described = self.view.fit, describe(self.view)
+        # A benchmark's limits are percentiles under either kind of interval.
+        if fit.interval == "wald" and not self.view.benchmark_terms:
+            return described
+        short = fit.short_tail(fit.reference.tail(self.alpha))
+        return replace(described, cautions=(*described.cautions, *short))
 
     def select(self, effects: Any) -> Selection:
         if isinstance(effects, Selection):
@@ -72,25 +78,28 @@ class Inquiry:
         return bounds.robustness_table(effect, rhos, count, self.alpha)
 
     def ranked(self, effects: Any, randomized: bool | None = None) -> list[str]:
-        """Covariates, sorted by the largest bias that an equally strong confounder could cause."""
-        worst = np.vstack(self._each(self._worst, effects, self.view.is_randomized(randomized)))
+        """Covariates, sorted by the largest bias that an equally strong confounder could cause.
+
+        Strengths are adjusted for degrees of freedom. Fixed effects, clusters and strata come last.
+        """
+        places = np.vstack(self._each(self._places, effects, self.view.is_randomized(randomized)))
         # Each effect's strongest covariate comes before any effect's second.
-        places = np.argsort(np.argsort(worst, axis=1, kind="stable"), axis=1)
         terms = list(self.view.benchmark_terms)
         return [terms[i] for i in np.lexsort((places.sum(axis=0), places.min(axis=0)))]
 
     def strongest(self, effects: Any) -> dict[str, str]:
         """Each effect's own strongest covariate."""
-        worst, terms = (
-            self._each(self._worst, effects, self.view.randomized),
-            self.view.benchmark_terms,
-        )
-        labels = zip(self.select(effects).items, worst, strict=True)
-        return {label: list(terms)[each.argmin()] for label, each in labels}
+        selection = self.select(effects)
+        return {label: self.ranked(selection.only(label))[0] for label in selection.items}
 
-    def _worst(self, effect: Selection, randomized: bool) -> Array:
+    def _places(self, effect: Selection, randomized: bool) -> Positions:
         chosen, _ = covariates.choose(self.view, None)
-        return covariates.worst_estimates(effect, chosen, randomized)
+        real = covariates.noise_in(self.view, chosen).real_shares
+        (worst,) = covariates.worst_estimates(
+            effect, chosen, real * covariates.blocks_used(randomized)
+        )
+        passed_over = [term in self.view.fit.design_terms for term, _ in chosen]
+        return np.argsort(np.lexsort((worst, passed_over)))
 
 
 def _weights(effect: Selected) -> list[Any]:

@@ -8,8 +8,6 @@ from dataclasses import replace
 from itertools import product
 from typing import Any
 
-import numpy as np
-
 from bksens.analyses import benchmarks, covariates
 from bksens.analyses.findings.inquiry import Inquiry
 from bksens.analyses.selection import Selection
@@ -40,14 +38,15 @@ def against(inquiry: Inquiry, selection: Selection, j: Any) -> dict[str, list[Be
 def _rows(selection: Selection, j: Any, alpha: float) -> Iterator[tuple[str, Benchmark]]:
     view = selection.view
     chosen, _ = covariates.choose(view, j)
-    strengths = covariates.in_sample(view, chosen).strengths
-    worst = covariates.worst_estimates(selection, chosen, view.randomized)
+    noise, used = covariates.noise_in(view, chosen), covariates.blocks_used(view.randomized)
+    worst = covariates.worst_estimates(selection, chosen, used)
     table = benchmarks.breakdown(selection, j, 1, None, None, "estimated", alpha)
     cases = product(enumerate(selection.items), enumerate(chosen))
     for ((i, label), (c, (name, _))), row in zip(cases, table.itertuples(), strict=True):
-        r2 = dict(zip(covariates.STRENGTH_COLUMNS, strengths[c].tolist(), strict=True))
+        r2 = dict(zip(covariates.STRENGTH_COLUMNS, noise.strengths[c].tolist(), strict=True))
         value = sign_of(row.observed) * float(worst[i, c])
-        yield label, Benchmark(name, r2, value, row.k_ci, row.k_estimate)
+        noisy = bool(noise.is_all(used)[c]), bool(noise.is_much(used)[c])
+        yield label, Benchmark(name, r2, value, row.k_ci, row.k_estimate, *noisy)
 
 
 def with_wald(selection: Selection, j: Any, found: Benchmark, alpha: float) -> Benchmark:
@@ -59,7 +58,7 @@ def with_wald(selection: Selection, j: Any, found: Benchmark, alpha: float) -> B
     (name, columns), *_ = covariates.choose(view, found.covariate if j is None else j)[0]
     k = found.k_interval
     if k < math.inf:
-        probe = max(_MUCH_SOONER * k, float(k > 1)) * np.array([not view.randomized, 1.0, 1.0])
+        probe = max(_MUCH_SOONER * k, float(k > 1)) * covariates.blocks_used(view.randomized)
         region = covariates.in_sample(view, [(name, columns)]).times(probe)
         towards_zero = effect.times(sign_of(effect.observed))
         if view.interval(alpha).lowest(region, towards_zero, "auto").value[0] > 0:

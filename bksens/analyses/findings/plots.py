@@ -106,6 +106,12 @@ def robustness(
     values, proven = worst.within(
         selection, rhos.stacked(*worst.BOUNDS), n_confounders, inquiry.alpha
     )
+    if marks is not None:
+        curves = dict(zip(selection.items, values[:, 0], strict=True))
+        marks["x"] = [
+            worst.on_curve(row.x, row.worst_estimate, strengths, curves[row.effect], row.observed)
+            for row in marks.itertuples()
+        ]
     return Robustness(
         **subject(inquiry, effects),
         held=held,

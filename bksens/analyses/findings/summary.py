@@ -212,5 +212,7 @@ def report_plots(inquiry: Inquiry, found: Findings, effects: Any, j: Any) -> lis
     shown.append(surface.surface(inquiry, every.only(labels[0]), j=j))
     if any(each.benchmarks for each in found.effects):
         is_plain = effects is None and len(view.arms) == 1
-        shown.append(plots.benchmarks(inquiry, j, 1, _MAIN[:2] if is_plain else leading))
+        # A moderation's summary leaves out the effect that its moderator does not act on.
+        both = [name for name in _MAIN[:2] if any(r.effect.label == name for r in found.effects)]
+        shown.append(plots.benchmarks(inquiry, j, 1, both if is_plain else leading))
     return shown

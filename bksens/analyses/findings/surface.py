@@ -62,6 +62,12 @@ def surface(
         values[:, todo], is_proven = solve(*(each[todo] for each in np.meshgrid(*drawn)))
         proven, is_exact = proven and is_proven, is_exact | todo
     estimate, limit, *t = values
+    if marks is not None:
+        rows = np.array([np.interp(marks["rho_y"], drawn[1], column) for column in estimate.T]).T
+        marks["x"] = [
+            worst.on_curve(mark.x, mark.worst_estimate, drawn[0], row, mark.observed)
+            for mark, row in zip(marks.itertuples(), rows, strict=True)
+        ]
     holds = estimates.holds_as_written(selection, table["observed"].item(), np.zeros(1), alpha)
     return Surface(
         **plots.subject(inquiry, effect),

@@ -18,6 +18,8 @@ from bksens.core.worst_case import lowest_t
 from bksens.progress import progress_bar
 
 BOUNDS = ("rho_a", "rho_m", "rho_y")
+# A gap of this share of the estimate does not show in a plot.
+_UNSEEN = 0.003
 
 
 def is_searched(selection: Selection, held: Mapping[str, float]) -> bool:
@@ -80,7 +82,7 @@ def marks(
     """Benchmarks, each at the least bounds that admit its worst confounder.
 
     That confounder's partial R² are given all the covariates, as a plot's axes are, so they are
-    not k times the covariate's.
+    not k times the covariate's. Those bounds admit worse confounders too: see `on_curve`.
     """
     view, found = selection.view, []
     strengths = covariates.in_sample(view, covariates.choose(view, j)[0]).strengths
@@ -93,5 +95,19 @@ def marks(
         if with_t:
             fixed = benchmarked(selection, group, multiples, False, alpha, "fixed", k_a)
             table["worst_t"] = fixed["worst_t"]
-        found.append(table.assign(x=table[along_x].max(axis=1), x_least=table[along_x].min(axis=1)))
+        found.append(table.assign(x=table[along_x].max(axis=1)))
     return pd.concat(found).reset_index(level=0).reset_index(drop=True)
+
+
+def on_curve(x: float, estimate: float, bounds: Array, curve: Array, observed: float) -> float:
+    """Move a benchmark from ``x`` to the bound at which the worst case equals its own estimate.
+
+    Its strengths are unequal, so at the largest of them the curve may have passed 0 where the
+    benchmark has not. Returns infinity if the curve never gets as far.
+    """
+    if x <= bounds[-1] and abs(np.interp(x, bounds, curve) - estimate) <= _UNSEEN * abs(observed):
+        return x
+    sign = -sign_of(observed)
+    return float(
+        np.interp(sign * estimate, np.maximum.accumulate(sign * curve), bounds, right=np.inf)
+    )

@@ -90,6 +90,7 @@ class Labelled:
         with progress_bar("Strata", progress) as advance:
             task: Any = partial(_cells_of_every_row, names)
             every = self.stream.partitions.reduce(names, task, merge, advance)
+        assert every is not None
         cells = every.merged(replace(used, sums=np.outer([0.0, 1.0], np.ones(len(used.keys)))))
         table, (rows, is_used) = cells.table(), cells.sums
         with withheld():

@@ -115,7 +115,8 @@ def _built(
         )
         exposure = None if layout.exposure_values is None else (named.key, named.name)
         design = design.without_rows()
-        stream = Stream(partitions, reader, request, missing, design, exposure, found.sizes)
+        rows = found.sizes, found.order
+        stream = Stream(partitions, reader, request, missing, design, exposure, *rows)
         return replace(design, origin=stream)
 
     with withheld():

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import zlib
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import astuple, dataclass, replace
 from functools import partial
 from typing import Any, Generic, Protocol, Self, TypeVar
@@ -70,7 +71,8 @@ class Rows:
 class Found(Generic[Result]):
     """A pass's result, or None without rows; ``sizes`` are each partition's rows used.
 
-    ``notes`` are the warnings that came with the columns, from reading a file.
+    ``notes`` are the warnings that came with the columns, from reading a file. ``order`` has a
+    checksum for each partition, which changes with the order of its rows.
     """
 
     result: Result | None
@@ -78,12 +80,14 @@ class Found(Generic[Result]):
     gaps: Counter[str]
     sizes: tuple[int, ...]
     notes: tuple[Message, ...]
+    order: tuple[int, ...]
 
     def merged(self, other: Found[Result]) -> Found[Result]:
         counts = RowCounts(*np.add(astuple(self.counts), astuple(other.counts)).tolist())
         result = merge(self.result, other.result)
         notes = tuple(dict.fromkeys(self.notes + other.notes))
-        return Found(result, counts, self.gaps + other.gaps, self.sizes + other.sizes, notes)
+        sizes, order = self.sizes + other.sizes, self.order + other.order
+        return Found(result, counts, self.gaps + other.gaps, sizes, notes, order)
 
 
 def merge(first: Result | None, second: Result | None) -> Result | None:
@@ -155,7 +159,8 @@ class Reader:
                     result = merge(result, task(rows))
         except BksensError as error:
             raise BksensError(f"Partition {number}: {error.message.marked}") from error.__cause__
-        return Found(result, counts, Counter(gaps), (int(np.count_nonzero(keep)),), tuple(notes))
+        size, order = int(np.count_nonzero(keep)), _checksum(columns[n] for n in self.variables)
+        return Found(result, counts, Counter(gaps), (size,), tuple(notes), (order,))
 
     @property
     def _complete(self) -> list[str]:
@@ -195,6 +200,12 @@ class Reader:
             yield Rows(
                 (number, start), table, positions, index, taken, weights, scale, self.evaluator
             )
+
+
+def _checksum(columns: Iterable[Column]) -> int:
+    """Of the numbers in about a thousand evenly spaced rows."""
+    numeric = (each.values for each in columns if each.kind in ("number", "bool"))
+    return zlib.crc32(b"".join(each[:: 1 + len(each) // 1024].tobytes() for each in numeric))
 
 
 def _true(column: Column) -> Flags:

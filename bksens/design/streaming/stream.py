@@ -86,8 +86,8 @@ class Stream:
     ----------
     design
         The design itself, with no origin.
-    sizes
-        The rows used of each partition.
+    sizes, order
+        Those that the first pass `Found`.
     """
 
     partitions: Partitions
@@ -97,6 +97,7 @@ class Stream:
     design: Design
     exposure_of: tuple[str, str] | None
     sizes: tuple[int, ...]
+    order: tuple[int, ...]
 
     @property
     def nobs(self) -> int:
@@ -132,7 +133,9 @@ class Stream:
         also: Sequence[str] = (),
     ) -> Result:
         """The result of a pass that must find the same rows as the first did."""
-        found = self.scan(task, label, progress, also)
+        return self.confirmed(self.scan(task, label, progress, also))
+
+    def confirmed(self, found: Found[Result]) -> Result:
         if found.result is None or found.counts != self.design.rows:
             raise changed()
         return found.result

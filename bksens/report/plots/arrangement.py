@@ -174,6 +174,9 @@ class Arrangement:
         """A box in the clear, whose arrows are short and cross as little as they can."""
         text, size = self._wrapped([(name, "")], 0.2, 0.8)
         centres = np.mean(targets, axis=0) + _AROUND * (size / 2 + 4 * self.text.size)
+        # However crowded the diagram, a box does not sit on the spot that it points to.
+        covers = (np.abs(centres - np.array(targets)[:, None]) <= size / 2).all(axis=2)
+        centres = centres[~covers.any(axis=0)]
         ways = centres - np.array(targets)[:, None]
         samples = (
             np.array(targets)[:, None] + np.linspace(0.06, 0.9, 20)[:, None, None, None] * ways

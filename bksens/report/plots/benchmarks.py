@@ -11,6 +11,7 @@ from bksens.report.plots import styles
 from bksens.report.plots.canvas import WIDTH, Canvas, Key, Words
 from bksens.report.plots.lettering import Lettering
 from bksens.report.plots.naming import Naming
+from bksens.report.wording import RANKING
 
 _LABEL_SHARE, _POINTS_PER_EFFECT, _ARROW_INSET = 0.35, 10.0, 0.02
 
@@ -49,6 +50,7 @@ def plot(canvas: Canvas, data: Benchmarks, limits: bool = True) -> Axes:
     )
     if data.n_weaker:
         notes.append(f"These are the {count} strongest of {count + data.n_weaker:,} covariates.")
+        notes.append(RANKING)
     x_label = f"{words.worst()}, with {words.as_strong('the covariate', data.k)}"
     names = [words(name) for name in table["covariate"].iloc[:count]]
     width = _LABEL_SHARE * (WIDTH if canvas.grows else canvas.room()[0])

@@ -130,7 +130,6 @@ def _mark(
     written: Callable[[float], str],
 ) -> Key:
     covariate, inside = points["covariate"].iloc[0], points[shown]
-    ax.hlines(inside["rho_y"], inside["x_least"], inside["x"], color=style.color, linewidth=1.2)
     faces = [styles.paper() if covers else style.color for covers in _covers(data, inside)]
     look: dict[str, Any] = {
         "marker": style.marker,
@@ -178,12 +177,12 @@ def _notes(words: Naming, data: Surface) -> list[str]:
     notes = words.confounders()
     notes.insert(1, "Each partial R² is at most the value on its axis.")
     if data.marks is not None:
-        notes.append("A point at k× is the worst confounder k times as strong as the covariate.")
-        if not data.held:
-            notes.append("Its bar joins its two partial R² on the horizontal axis.")
-        elif data.held["rho_a"]:
+        notes.append(
+            "A point at k× is the worst confounder k times as strong as the covariate. It stands "
+            "at its partial R² with the outcome, on the contour of its own worst estimate."
+        )
+        if data.held.get("rho_a"):
             notes.append("With the exposure, it has the bound that is held.")
         unlike = ", and its t does not" * (data.t is not None)
         notes.append(f"Its interval allows for that strength being estimated{unlike}.")
-        notes.append("The contours admit other confounders too, so they can be worse there.")
     return notes + words.context()

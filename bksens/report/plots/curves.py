@@ -34,8 +34,8 @@ def robustness(canvas: Canvas, data: Robustness) -> Axes:
     if data.marks is not None:
         keys.append(_benchmarks(canvas.ax, data, words))
         notes.append(
-            f"A star is at the largest of that confounder's partial R². It gives its worst "
-            f"estimate, with a line to the limit of its {words.limits('estimated')}."
+            f"A star is that confounder's worst estimate, at the common bound that does as much, "
+            f"with a line to the limit of its {words.limits('estimated')}."
         )
     x_label = f"Confounders' partial R² with {words.growing()}"
     canvas.finish(Words(words.title(), notes + words.context(), keys, x_label, words.worst()))

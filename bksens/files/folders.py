@@ -1,0 +1,118 @@
+"""A dataset of several files, read by the types of them all and not by those of the first."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from bksens.errors import BksensError, DataWarning, warn
+from bksens.files.arrow import SPLIT_BY
+
+
+@dataclass(frozen=True, eq=False)
+class Folder:
+    """A pyarrow dataset. By column, ``conflicts`` has an error, and ``gaps`` a warning."""
+
+    dataset: Any
+    conflicts: dict[str, str] = field(default_factory=dict)
+    gaps: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def at(cls, path: Path) -> Folder:
+        """A Parquet file, or a folder of them whose subfolders may be named as in ``year=2020``."""
+        import pyarrow as pa
+        import pyarrow.dataset as ds
+        from pyarrow.fs import LocalFileSystem
+
+        where = str(path.resolve()), None, "parquet", LocalFileSystem()
+        try:
+            dataset = ds.dataset(*where, partitioning="hive")
+        except (pa.ArrowTypeError, pa.ArrowInvalid):
+            # polars also keeps those columns inside the files, with types of their own.
+            dataset = ds.dataset(*where)
+        if not dataset.count_rows():
+            raise BksensError(
+                f"{str(path)!r} has no rows of Parquet data. Give one data file, or a folder of "
+                "Parquet files."
+            )
+        return cls.of(dataset)
+
+    @classmethod
+    def of(cls, dataset: Any) -> Folder:
+        import pyarrow as pa
+        import pyarrow.dataset as ds
+
+        files = getattr(dataset, "files", [])
+        if len(files) < 2:
+            return cls(dataset)
+        schemas = {file: dataset.format.inspect(file, dataset.filesystem) for file in files}
+        fields = {each.name: each for each in dataset.schema}
+        if not all(each == fields.get(each.name) for each in schemas[files[0]]):
+            return cls(dataset)  # The user has stated a schema.
+        types: dict[str, dict[str, Any]] = {}
+        for file, schema in schemas.items():
+            for each in schema:
+                fields.setdefault(each.name, each)
+                types.setdefault(each.name, {})[file] = each.type
+        conflicts, gaps = {}, {}
+        for name in fields:
+            if name not in types:
+                fields[name] = fields[name].with_metadata(SPLIT_BY)
+            elif (common := _common_type(set(types[name].values()))) is None:
+                conflicts[name] = _conflict(name, types[name])
+            else:
+                fields[name] = fields[name].with_type(common)
+            if name in types and (lacking := [each for each in files if each not in types[name]]):
+                gaps[name] = _gap(name, lacking, len(files))
+        schema = pa.schema(fields.values(), dataset.schema.metadata)
+        try:
+            parts = list(dataset.get_fragments())
+        except ValueError:  # A dataset with a filter keeps its schema.
+            mixed = (name for name in types if len(set(types[name].values())) > 1)
+            return cls(dataset, {name: _conflict(name, types[name]) for name in mixed}, gaps)
+        unified = ds.FileSystemDataset(parts, schema, dataset.format, dataset.filesystem)
+        return cls(unified, conflicts, gaps)
+
+    def check(self, columns: Iterable[str]) -> None:
+        """Only the columns that are read need to agree."""
+        for name in columns:
+            if name in self.conflicts:
+                raise BksensError(self.conflicts[name])
+            if name in self.gaps:
+                warn(self.gaps[name], DataWarning)
+
+
+def _common_type(kinds: set[Any]) -> Any:
+    """The type that holds the values of all of these, or None."""
+    import pyarrow as pa
+
+    if any(pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in kinds):
+        kinds = kinds - {pa.bool_()}
+    decoded = {kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds}
+    for each in (kinds, decoded):
+        try:
+            schemas = [pa.schema([("column", kind)]) for kind in each]
+            return pa.unify_schemas(schemas, promote_options="permissive").types[0]
+        except pa.ArrowException:
+            continue
+    return None
+
+
+def _conflict(name: str, types: dict[str, Any]) -> str:
+    (file, kind), *others = types.items()
+    unlike = [each for each in others if each[1] != kind]
+    other, its = next((each for each in unlike if _common_type({kind, each[1]}) is None), unlike[0])
+    return (
+        f"Column {name!r} is {kind} in {file!r}, but {its} in {other!r}. Save it with one type in "
+        f"every file."
+    )
+
+
+def _gap(name: str, lacking: list[str], count: int) -> str:
+    return (
+        f"Column {name!r} is absent from {len(lacking):,} of the {count:,} files, such as "
+        f"{lacking[0]!r}, so it is missing in all of their rows. If it has another name there, "
+        f"rename it."
+    )
