@@ -1,6 +1,6 @@
 PYTHON ?= python3
 DEV := .venv/bin
-.PHONY: demo test lint docs notebooks bench coverage-study optimality-study clean
+.PHONY: demo test lint docs notebooks bench coverage-study optimality-study crossing-study reference clean
 
 # $(call environment,folder,extra)
 define environment
@@ -46,6 +46,12 @@ coverage-study: .venv-bench/.ready
 optimality-study: .venv-bench/.ready
 	.venv-bench/bin/python -m tests.benchmarks.optimality
 	.venv-bench/bin/python -m tests.benchmarks.searched
+
+crossing-study: .venv/.ready
+	$(DEV)/python -m tests.crossing
+
+reference:
+	Rscript tests/reference/reference.R
 
 clean:
 	rm -rf .venv .venv-demo .venv-bench build dist

@@ -127,7 +127,8 @@ class BaronKenny(Model[MediationResults]):
             dataset is read a partition at a time, and need not fit in memory.
         exposure : str
             The variable whose effect is split. For effects per unit of a transform, give its term,
-            such as ``"np.log(a)"``.
+            such as ``"np.log(a)"``. A product such as ``"treat:post"`` is that one column, and its
+            factors are then ordinary covariates.
         mediators : str or list of str
             Names or formulas. A mediator given by name is regressed on every term of ``formula``
             that holds no mediator. One given as ``"m2 ~ a * w + m1"`` is regressed on just those

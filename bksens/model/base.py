@@ -97,6 +97,7 @@ class Model(ABC, Generic[Results]):
             list of two, for two-way clustering.
         strata : str or array_like, optional
             Strata, within which the rows or clusters were drawn. For the bootstrap and "cluster".
+            Those that the model leaves out, as by ``subset``, still count in the variance.
         resamples : iterable of arrays, optional
             Draws of your own, as positions among the rows used. They replace ``n_boot`` and
             ``rng``; ``groups`` and ``strata`` then only say how they were drawn.

@@ -73,8 +73,8 @@ class Plotting:
         max_rho : float, optional
             The end of the axis. By default it is a little past the robustness values.
         j : str, int, list or dict, optional
-            The covariates to mark, named as in `benchmark`. By default, the strongest. Each is at
-            the largest partial R² of a confounder as strong as it, with that one's own worst case.
+            The covariates to mark, named as in `benchmark`. By default, the strongest. Each shows
+            the worst case of a confounder as strong as it, at the common bound that does as much.
         benchmarks : bool
             False marks no covariate.
         ax : matplotlib.axes.Axes, optional

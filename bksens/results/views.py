@@ -32,7 +32,8 @@ class Viewing(Estimates):
         """The effects at stated values of the moderators, or for a stated contrast.
 
         By default moderators and mediators are at their means, and a numeric exposure goes from its
-        mean to one unit above. Values are in the data's own units, and are the same in every draw.
+        mean to one unit above, or less if the formula has no value there. Values are in the data's
+        own units, and are the same in every draw.
 
         Parameters
         ----------
