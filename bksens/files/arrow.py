@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,12 +26,15 @@ class Declared:
         Whether it was a factor in pandas, R or polars.
     levels
         Their order, where the schema itself lists them.
+    index_bits
+        The width of its codes as they were saved. Older pyarrow widens them all to 32 in reading.
     is_sorted, is_lost
         Whether they are known to have no order, and whether they may have had one that is gone.
     """
 
     is_factor: bool = False
     levels: tuple[str, ...] = ()
+    index_bits: int = 32
     is_sorted: bool = False
     is_lost: bool = False
 
@@ -41,17 +45,24 @@ class Declared:
         """
         if not hasattr(kind, "index_type") or self.is_sorted or self.is_lost:
             return False
-        return bool(self.is_factor or kind.ordered or kind.index_type.bit_width < 32)
+        is_narrow = min(self.index_bits, kind.index_type.bit_width) < 32
+        return bool(self.is_factor or kind.ordered or is_narrow)
 
 
 _NOTHING = Declared()
 
 
-def declared_in(schema: Any) -> dict[str, Declared]:
+def declared_in(schema: Any, saved: Mapping[str, Any] | None = None) -> dict[str, Declared]:
+    """``saved`` has the types in the writer's own schema, where there is a file."""
     columns = (schema.pandas_metadata or {}).get("columns", [])
     in_pandas = {str(each["name"]): each for each in columns}
     from_r = b"r" in (schema.metadata or {})
-    return {each.name: _declared(each, in_pandas.get(each.name), from_r) for each in schema}
+    declared = {each.name: _declared(each, in_pandas.get(each.name), from_r) for each in schema}
+    return declared | {
+        name: replace(declared[name], index_bits=kind.index_type.bit_width)
+        for name, kind in (saved or {}).items()
+        if name in declared and hasattr(kind, "index_type")
+    }
 
 
 def _declared(field: Any, in_pandas: dict[str, Any] | None, from_r: bool) -> Declared:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ import pandas as pd
 from bksens import limits
 from bksens.errors import BksensError, recording
 from bksens.files import interpretation
-from bksens.files.arrow import declared_in, from_arrow
+from bksens.files.arrow import Declared, declared_in, from_arrow
 from bksens.files.cells import Cell, Contents, as_cell
 from bksens.files.folders import Folder
 from bksens.files.numerals import parse_either
@@ -64,6 +65,17 @@ class LargeTable(Batches):
     def names(self) -> list[str]:
         return [*self.stored, *self.chosen]
 
+    @cached_property
+    def saved(self) -> dict[str, Any]:
+        import pyarrow.parquet as pq
+
+        dataset = self.batches.dataset
+        return saved_types(pq.read_metadata(dataset.files[0]), dataset.schema)
+
+    @cached_property
+    def declared(self) -> dict[str, Declared]:
+        return declared_in(self.batches.dataset.schema, self.saved)
+
     def size(self) -> int | None:
         return self.batches.size()
 
@@ -90,7 +102,7 @@ class LargeTable(Batches):
             yield self._frame(found)
 
     def as_stored(self, names: Collection[str]) -> Iterator[dict[str, pd.Series]]:
-        declared, stored = declared_in(self.batches.dataset.schema), self.stored
+        declared, stored = self.declared, self.stored
         with read_errors(self.path, PARQUET):
             for table in self.batches.tables([stored[name] for name in names]):
                 yield {n: from_arrow(table[stored[n]], declared[stored[n]]) for n in names}
@@ -159,17 +171,12 @@ class _Tally:
 
     def __init__(self, table: LargeTable, name: str, special: bool, options: ReadOptions) -> None:
         import pyarrow as pa
-        import pyarrow.parquet as pq
 
-        dataset, column = table.batches.dataset, table.stored[name]
-        saved = saved_types(pq.read_metadata(dataset.files[0]), dataset.schema)[column]
-        refuse_nested(name, saved)
-        self.name, self.options, self.kinds = (
-            name,
-            options,
-            (dataset.schema.field(column).type, saved),
-        )
-        self.declared, self.is_guessed = declared_in(dataset.schema)[column], False
+        column = table.stored[name]
+        refuse_nested(name, table.saved[column])
+        self.name, self.options, self.declared = name, options, table.declared[column]
+        self.kinds = table.batches.dataset.schema.field(column).type, table.saved[column]
+        self.is_guessed = False
         self.seen: dict[Cell, list[int]] = {}
         self.categories: dict[str, list[Cell]] = {}
         self.notes: dict[str, str] = {}

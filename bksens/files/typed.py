@@ -93,7 +93,8 @@ def read_parquet(path: Path, names: Sequence[str], options: ReadOptions) -> Cont
         if folder:
             folder.check(stored.values())
         table = (folder.dataset.to_table if folder else parquet.read)(columns=[*stored.values()])
-    saved, declared = saved_types(parquet.metadata, schema), declared_in(schema)
+    saved = saved_types(parquet.metadata, schema)
+    declared = declared_in(schema, saved)
     columns, categories, notes = {}, {}, dict[str, str]()
     for name, column in stored.items():
         refuse_nested(name, saved[column])

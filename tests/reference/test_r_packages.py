@@ -92,7 +92,10 @@ def test_lavaans_chain_and_its_scale_of_known_error():
     ],
 )
 def test_svyglm_and_degf(name, outcome, options):
-    built, expected = model(f"{outcome} ~ a + m + x", DATA, weights="weight", **options), R["survey"]
+    built, expected = (
+        model(f"{outcome} ~ a + m + x", DATA, weights="weight", **options),
+        R["survey"],
+    )
     results = built.fit("cluster", groups="unit", strata="stratum")
     assert_equal(outcome_slopes(results, "estimate"), expected[name]["estimate"])
     factor = np.sqrt((results.nobs - 1) / (results.nobs - 4))
