@@ -185,7 +185,7 @@ def short_tail(tail: float, n_draws: int) -> Message | None:
     needed = math.ceil(needed / step) * step
     remedy = f"Fit again with at least {needed:,} draws, as {option('n_boot', needed)}."
     if needed > MAX_DRAWS:
-        remedy = f"No fit can make enough draws, so use {option('interval', 'wald')}."
+        remedy = "No fit can make enough draws for so small an alpha, so use Wald limits."
     return Message(
         f"Only about {tail * n_draws:.2g} of the {n_draws:,} draws lie beyond each percentile "
         f"limit, where {FEW_IN_TAIL} are needed, so those limits depend on the seed and tend to be "
