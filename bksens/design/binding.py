@@ -86,10 +86,13 @@ class Binder:
             return math.prod(map(self._spline_width, node.args))
         if not any(is_call(node, name) for name in ("bs", "cr", "cc")):
             return 1
-        given = [each.value for each in node.keywords if each.arg in ("df", "degree", "knots")]
-        values = map(self._evaluate, [*node.args[1:], *given])
-        sizes = (len(each) if is_sequence(each) else each for each in values)
-        return max((int(size) for size in sizes if isinstance(size, Integral)), default=1)
+        names = ("df", "knots", "degree") if is_call(node, "bs") else ("df", "knots")
+        given = dict(zip(names, node.args[1:], strict=False))
+        given |= {str(each.arg): each.value for each in node.keywords if each.arg in names}
+        values: dict[str, Any] = {name: self._evaluate(each) for name, each in given.items()}
+        knots = values.pop("knots", None)
+        sizes = (*values.values(), len(knots) if is_sequence(knots) else 1)
+        return max(int(size) for size in sizes if isinstance(size, Integral))
 
     def _no_variable(self, factor: Factor) -> BksensError:
         for node in ast.walk(ast.parse(factor.code)):

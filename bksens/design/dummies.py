@@ -33,20 +33,42 @@ def factors_of(design: Design, more_than: int = 1) -> Iterator[tuple[Grouping, t
         yield Grouping(factor.subject or factor.name, codes, len(levels)), levels
 
 
-def design_terms(design: Design, groupings: Sequence[Grouping]) -> tuple[str, ...]:
-    """The terms that are factors of many levels, or that say the same as one of the groupings."""
+def fixed_effect_terms(design: Design, groupings: Sequence[Grouping] = ()) -> list[str]:
+    """The factors of many levels, a panel's periods, and the terms that repeat a grouping."""
     names = {each.name for each in groupings}
-    if len(design.matrix) and (few := [each for each in groupings if each.size <= MANY_LEVELS]):
+    factors = [factor for factor, _ in factors_of(design)] if len(design.matrix) else []
+    many = [*groupings, *design.absorb, *(each for each in factors if each.size > MANY_LEVELS)]
+    for factor in (each for each in factors if each.size <= MANY_LEVELS):
         # Labels that were given as values may have no name, or another.
-        names |= {f.name for f, _ in factors_of(design) if any(_is_same(f, each) for each in few)}
+        if any(_is_same(factor, each) or _is_period(factor, each) for each in many):
+            names.add(factor.name)
 
-    def is_of_design(coded: CodedTerm) -> bool:
+    def is_fixed_effect(coded: CodedTerm) -> bool:
         is_factor = not coded.term.key.isdisjoint(design.encoder.levels)
-        subjects = ":".join(each.subject or each.name for each in coded.term.factors)
-        return subjects in names or (is_factor and len(coded.labels) >= MANY_LEVELS)
+        return _subjects(coded) in names or (is_factor and len(coded.labels) >= MANY_LEVELS)
 
-    return tuple(coded.term.name for coded in design.encoder.terms if is_of_design(coded))
+    return [coded.term.name for coded in design.encoder.terms if is_fixed_effect(coded)]
+
+
+def exposure_factors(design: Design) -> list[str]:
+    """The terms that an exposure such as ``treat:post`` is the product of."""
+    parts = {part for name in design.names.exposures if ":" in name for part in name.split(":")}
+    return [coded.term.name for coded in design.encoder.terms if _subjects(coded) in parts]
+
+
+def _subjects(coded: CodedTerm) -> str:
+    return ":".join(each.subject or each.name for each in coded.term.factors)
 
 
 def _is_same(one: Grouping, other: Grouping) -> bool:
-    return one.size == other.size == len(np.unique(one.codes * other.size + other.codes))
+    return one.size == other.size == _n_cells(one, other)
+
+
+def _is_period(factor: Grouping, units: Grouping) -> bool:
+    """Whether no unit has two rows at one level, though units have several rows."""
+    nobs = len(factor.codes)
+    return 2 * units.size <= nobs <= factor.size * units.size and _n_cells(factor, units) == nobs
+
+
+def _n_cells(one: Grouping, other: Grouping) -> int:
+    return len(np.unique(one.codes * other.size + other.codes))

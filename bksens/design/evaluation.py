@@ -18,6 +18,7 @@ from bksens.errors import BksensError, option, quoted
 
 # One factor, or one or more numeric columns.
 Value = tuple[Column, ...]
+_LABELS = ("text", "category")
 
 
 @dataclass(frozen=True)
@@ -91,10 +92,13 @@ def _run(
     except Exception as error:
         for name in sorted(expression.variables):
             refuse_misread(variables[name].columns[0])
-        cause = error.__cause__ or error
+        cause, remedy = error.__cause__ or error, "Mend it, or compute it as a column of the data."
+        for slot in expression.slots.values():
+            if slot.use == "number" and variables[slot.variable].columns[0].kind in _LABELS:
+                remedy = f"{slot.variable!r} holds labels: compare it with one, as in I(x == 'b')."
         raise BksensError(
             f"The term {expression.name!r} cannot be evaluated: {type(cause).__name__}: {cause}. "
-            "Mend it, or compute it as a column of the data."
+            + remedy
         ) from cause
 
 

@@ -31,7 +31,7 @@ from bksens.design.targets import Arms, contrast_option
 from bksens.design.values import Design
 from bksens.errors import BksensError, option
 from bksens.files.partitions import partitions_of
-from bksens.files.stacking import EXPORTED, warn_of_stacking
+from bksens.files.stacking import is_numbering, warn_of_stacking
 
 _IMPUTED_ARMS = f"the arm is imputed. Keep every arm, by leaving out {option('treated')}."
 
@@ -147,7 +147,7 @@ def _design(
     recipe = FormulaRecipe(request, expressions, binder.outside, binder.namespace, copies)
     if isinstance(table, Partitioned):
         row_options |= {"missing": missing, "progress": flag("progress", progress)}
-        for name in filter(EXPORTED.fullmatch, table.names):
+        for name in filter(is_numbering, table.names):
             warn_of_stacking(name)
         return streamed_design(formula, table.partitions, recipe, **row_options)
     variables = recipe.read(table)

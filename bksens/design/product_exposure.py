@@ -76,6 +76,11 @@ def _refuse_mediators(term: Term, mediators: list[str]) -> None:
 def _as_number(term: Term, factor: Factor, table: Dataset) -> str:
     """The code of a factor's one column: itself, or the dummy of its second level."""
     name = factor.subject
+    if name is None and factor.code.startswith("C("):
+        raise BksensError(
+            f"The exposure {term.name!r} must be one column, but holds the factor {factor.name!r}. "
+            f"Write a condition inside I(), in the formula and in {option('exposure')}."
+        )
     if name is None or name not in table:
         return factor.code
     variable = plain_term(name).code

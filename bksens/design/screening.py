@@ -162,10 +162,10 @@ def warn_of_labelled_codes(column: Column, role: str) -> None:
 def warn_of_guessed_order(factor: Column, is_arm: bool = False) -> None:
     """For a factor of two levels whose order decides the sign of an effect."""
     is_guessed = factor.provenance is not None and factor.provenance.guessed_order
-    if not is_guessed or factor.ordered or len(factor.levels) != 2:
+    if not is_guessed or len(factor.levels) != 2:
         return
     first, second = factor.levels
-    remedy = "To choose, make it an ordered category."
+    remedy = "To choose, recode it to 0 and 1."
     if is_arm:
         remedy = f"To confirm that, pass {option('control', first)}, or else name the other."
     warn(

@@ -73,6 +73,8 @@ def _declared(field: Any, in_pandas: dict[str, Any] | None, from_r: bool) -> Dec
             return Declared(True, _enum_levels(value))
         if key.startswith(b"_PL_CATEGORICAL"):
             return Declared(is_sorted=True)
+    if marks.get(b"POLARS.CATEGORICAL_TYPE") == b"ENUM":
+        return Declared(True)
     if in_pandas is None:
         return Declared(from_r and is_dictionary, is_lost=is_text and marks == SPLIT_BY)
     if in_pandas.get("pandas_type") != "categorical":
@@ -132,14 +134,38 @@ def _from_dictionary(values: Any, declared: Declared) -> tuple[pd.Series, bool]:
     """The column, and whether its order is a guess: it may be only that in which the rows came."""
     chunks = getattr(values, "chunks", [values])
     entries = [from_arrow(chunk.dictionary).tolist() for chunk in chunks]
-    present = (level for each in entries for level in each if pd.isna(level) is not True)
-    stored = list(dict.fromkeys([*declared.levels, *present]))
+    listed = [[level for level in each if pd.isna(level) is not True] for each in entries]
+    stored, is_agreed = merged_order([list(declared.levels)] if declared.levels else listed)
+    stored = list(dict.fromkeys([*stored, *(level for each in listed for level in each)]))
     levels = stored if declared.keeps_order(values.type) else in_order(stored)
-    is_known = declared.is_factor or declared.is_sorted or values.type.ordered
+    if declared.is_sorted or declared.levels:
+        is_guessed = False
+    elif declared.is_factor or values.type.ordered:
+        is_guessed = not is_agreed or _is_split(values)
+    else:
+        is_guessed = stored != in_order(stored) or _is_split(values)
     position = {level: j for j, level in enumerate(levels)}
     codes = [np.zeros(0, np.intp)]
     for chunk, each in zip(chunks, entries, strict=True):
         recode = np.array([*(position.get(level, -1) for level in each), -1])
         codes.append(recode[chunk.indices.cast("int64").fill_null(-1).to_numpy()])
     factor = pd.Categorical.from_codes(np.concatenate(codes), levels, values.type.ordered)
-    return pd.Series(factor), not is_known and stored != in_order(stored)
+    return pd.Series(factor), is_guessed
+
+
+def merged_order(parts: list[list[Any]]) -> tuple[list[Any], bool]:
+    """The levels that several parts list, and whether their order is one that all declare.
+
+    A part that lists only its own levels says nothing of the others' places.
+    """
+    every = list(dict.fromkeys(level for part in parts for level in part))
+    if whole := [part for part in parts if len(part) == len(every)]:
+        return whole[0], all(part == whole[0] for part in whole)
+    return (in_order(every) if all(part == in_order(part) for part in parts) else every), not every
+
+
+def _is_split(values: Any) -> bool:
+    """Whether pyarrow made this dictionary of the names of folders, with a chunk for each file."""
+    chunks, kind = getattr(values, "chunks", []), values.type
+    is_plain = kind.index_type == "int32" and not kind.ordered
+    return is_plain and len(chunks) > 1 and all(len(each.indices.unique()) < 2 for each in chunks)

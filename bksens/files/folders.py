@@ -70,8 +70,8 @@ class Folder:
         try:
             parts = list(dataset.get_fragments())
         except ValueError:  # A dataset with a filter keeps its schema.
-            mixed = (name for name in types if len(set(types[name].values())) > 1)
-            return cls(dataset, {name: _conflict(name, types[name]) for name in mixed}, gaps)
+            cut = [each.name for each in dataset.schema if _cuts(each.type, fields[each.name].type)]
+            return cls(dataset, conflicts | {n: _conflict(n, types[n]) for n in cut}, gaps)
         unified = ds.FileSystemDataset(parts, schema, dataset.format, dataset.filesystem)
         return cls(unified, conflicts, gaps)
 
@@ -98,6 +98,14 @@ def _common_type(kinds: set[Any]) -> Any:
         except pa.ArrowException:
             continue
     return None
+
+
+def _cuts(first: Any, common: Any) -> bool:
+    """Whether reading every file as the first one's type would lose more than some digits."""
+    import pyarrow as pa
+
+    drops_fractions = pa.types.is_floating(common) and not pa.types.is_floating(first)
+    return bool(drops_fractions or (first != common and str(first) in ("bool", "null")))
 
 
 def _conflict(name: str, types: dict[str, Any]) -> str:

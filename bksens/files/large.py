@@ -18,7 +18,7 @@ import pandas as pd
 from bksens import limits
 from bksens.errors import BksensError, recording
 from bksens.files import interpretation
-from bksens.files.arrow import Declared, declared_in, from_arrow
+from bksens.files.arrow import Declared, declared_in, from_arrow, merged_order
 from bksens.files.cells import Cell, Contents, as_cell
 from bksens.files.folders import Folder
 from bksens.files.numerals import parse_either
@@ -178,7 +178,7 @@ class _Tally:
         self.kinds = table.batches.dataset.schema.field(column).type, table.saved[column]
         self.is_guessed = False
         self.seen: dict[Cell, list[int]] = {}
-        self.categories: dict[str, list[Cell]] = {}
+        self.orders: list[list[Cell]] = []
         self.notes: dict[str, str] = {}
         self.codes = None
         plain = all(pa.types.is_floating(kind) or pa.types.is_integer(kind) for kind in self.kinds)
@@ -189,10 +189,8 @@ class _Tally:
     def add(self, column: pd.Series, first: int) -> None:
         levels, notes = parquet_factor(self.name, column, *self.kinds, self.declared)
         self.is_guessed |= has_guessed_order(column)
-        if levels is not None:
-            self.categories[self.name] = [
-                *dict.fromkeys(self.categories.get(self.name, []) + levels)
-            ]
+        if levels is not None and levels not in self.orders:
+            self.orders.append(levels)
         self.notes |= notes
         if self.codes is not None:
             numbers = column.to_numpy(float, na_value=np.nan)
@@ -214,11 +212,12 @@ class _Tally:
         rows, counts = np.array(list(self.seen.values())).T
         again = np.flatnonzero(counts > 1)
         cells = pd.Series(list(self.seen), rows, object).iloc[np.r_[: len(rows), again]]
+        order, is_agreed = merged_order(self.orders)
         contents = Contents(
             cells.to_frame(self.name),
             typed=True,
-            categories=self.categories,
-            guessed_orders=[self.name] if self.is_guessed else [],
+            categories={self.name: order} if self.orders else {},
+            guessed_orders=[self.name] if self.is_guessed or not is_agreed else [],
             notes=self.notes,
             counts=np.r_[np.ones(len(rows), np.intp), counts[again] - 1],
         )

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from bksens.errors import BksensError, quoted, suggestion
-from bksens.files.stacking import EXPORTED, warn_of_stacking
+from bksens.files.stacking import is_numbering, warn_of_stacking
 
 _INVISIBLE = dict.fromkeys(map(ord, "\0\x1a\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 
@@ -60,7 +60,7 @@ def locate(names: Sequence[str], header: Sequence[object], hint: str = "") -> di
             )
     for position, heading in enumerate(headings):
         # No model will see a column that is not read, so this is the only chance to warn of it.
-        if position not in owners and EXPORTED.fullmatch(heading):
+        if position not in owners and is_numbering(heading):
             warn_of_stacking(heading)
     return {name: position for position, name in owners.items()}
 
@@ -72,6 +72,8 @@ def _position(name: str, headings: list[str], hint: str) -> int:
         advice = suggestion(name, filter(None, headings))
         if "," in name and count_matches(name.split(","), headings):
             advice = "Separate column names with spaces, not commas."
+        if ":" in name and count_matches(name.split(":"), headings) == name.count(":") + 1:
+            advice = "For the product of those columns, save it as a column of its own."
         error = UnknownColumnError(f"The file has no column {name!r}. {advice}{hint}")
         error.name = name
         raise error

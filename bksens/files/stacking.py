@@ -12,6 +12,12 @@ EXPORTED = re.compile(r"imputation_|\.imp|_mi_m|_mj|_imputation_", re.IGNORECASE
 RENAMED = re.compile(r"[_.X]*imp(utation)?[_. ]?(n|no|nr|num|number|id)?_?", re.IGNORECASE)
 
 
+def is_numbering(name: str) -> bool:
+    """Whether the name alone says so, where the column's values are not at hand."""
+    is_spelt_out = "imputation" in name.lower() and RENAMED.fullmatch(name)
+    return bool(EXPORTED.fullmatch(name) or is_spelt_out)
+
+
 def warn_of_stacking(name: str, count: int | None = None) -> None:
     """``count`` is how many values the column has in the rows used, if that is known."""
     cause = f"The column {name!r} numbers imputations, and the rows used come from {count} of them"

@@ -199,5 +199,7 @@ def _lone_strata(fit: Examined) -> str | None:
         return None
     return (
         f"{lone} of the {fit.strata.size} strata of {fit.strata.name!r} have one row or cluster, "
-        f"which adds nothing to the standard errors. Merge each with a similar stratum."
+        f"which adds nothing to the standard errors. If the table was filtered to a "
+        f"subpopulation, give from_formula the whole table and {option('subset')}. Otherwise merge "
+        f"each with a similar stratum."
     )

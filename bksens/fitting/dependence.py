@@ -1,9 +1,9 @@
 """The caution for standard errors that take the rows of a fixed effect's level as independent.
 
 In a level, let s be the rows' scores for a slope, and h their leverages. If the rows are
-independent, (Σs)² / Σ(s² / (1 − h)) has a mean of about 1. Its mean over the levels is the factor
-by which clustering would raise the variance. Each level counts alike, so that the untreated units
-of a panel are evidence too.
+independent, (Σs)² / Σ(s² / (1 − h)) has a mean of about 1. Its mean over the levels, weighted by
+the denominators, is the factor by which clustering would raise the variance. The plain mean is
+tested too, since in it the untreated units of a panel are evidence as well.
 """
 
 from __future__ import annotations
@@ -16,10 +16,13 @@ from bksens.design.values import Grouping
 from bksens.errors import option
 from bksens.fitting.checked import CheckedDesign
 
-# The chance of a warning where the rows are independent, and the least factor worth one.
+# The level of each of the three kinds of test, and the least factor worth one.
 _FALSE_ALARMS, _LEAST_FACTOR = 0.01, 1.2
 # A level with less than this share of the squared scores holds only rounding error.
 _NOTHING = 1e-18
+
+# A factor, and its variance where the rows are independent.
+_Mean = tuple[float, float]
 
 
 def within_levels(checked: CheckedDesign) -> str | None:
@@ -39,29 +42,38 @@ def within_levels(checked: CheckedDesign) -> str | None:
     for levels in sets:
         weights = rows[:, 0] ** 2
         left = 1 - weights / np.bincount(levels.codes, weights)[levels.codes]
-        for regressor, target in slopes:
-            factor, df = _factor(columns[regressor] * columns[target], left, levels.codes)
-            chance = chdtrc(df, df * factor) * len(sets) * len(slopes)
+        found = [_factors(columns[i] * columns[j], left, levels.codes) for i, j in slopes]
+        plain, weighted = zip(*found, strict=True)
+        # The columns are orthogonal, so the slopes' evidence adds up.
+        factors, variances = np.transpose(plain)
+        pooled = _mean(factors, variances, np.ones(len(slopes)))
+        tests = [(pooled, 1), *((each, len(slopes)) for each in plain + weighted)]
+        for (factor, variance), n_tests in tests:
+            df = 2 / max(variance, 1e-12)
+            chance = chdtrc(df, df * factor) * len(sets) * n_tests
             if factor > worst[0] and chance < _FALSE_ALARMS:
                 worst = (factor, levels)
     if worst[1] is None:
         return None
     return (
         f"The residuals are correlated within the levels of {worst[1].name!r}, but the standard "
-        f"errors treat rows as independent, so the intervals are too narrow. Pass "
+        f"errors treat rows as independent, so the intervals may be too narrow. Pass "
         f"{option('groups', worst[1].name)} to cluster on them."
     )
 
 
-def _factor(scores: Array, left: Array, codes: Positions) -> tuple[float, float]:
-    """The factor, and its degrees of freedom as a multiple of χ². ``left`` is 1 − h."""
+def _factors(scores: Array, left: Array, codes: Positions) -> tuple[_Mean, _Mean]:
+    """The plain and the weighted mean. ``left`` is 1 − h."""
     squares = scores**2 / np.maximum(left, 1e-6)
     sums, expected, fourth = (np.bincount(codes, each) for each in (scores, squares, squares**2))
     # Two demeaned rows mirror each other, whatever their dependence.
     telling = (expected > _NOTHING * expected.sum()) & (np.bincount(codes) > 2)
-    if not telling.any():
-        return 1.0, 1.0
     sums, expected, fourth = sums[telling], expected[telling], fourth[telling]
     # Each ratio's variance, were the signs of the scores random.
-    variance = 2 * np.sum(1 - fourth / expected**2)
-    return float(np.mean(sums**2 / expected)), float(2 * len(sums) ** 2 / max(variance, 1e-12))
+    ratios, variances = sums**2 / expected, 2 * (1 - fourth / expected**2)
+    return _mean(ratios, variances, np.ones(len(sums))), _mean(ratios, variances, expected)
+
+
+def _mean(ratios: Array, variances: Array, weights: Array) -> _Mean:
+    shares = weights / weights.sum()
+    return float(shares @ ratios), float(shares**2 @ variances)

@@ -54,7 +54,7 @@ class Fit:
     n_empty
         The strata's clusters or rows that have no row used.
     design_terms
-        The covariate terms that are fixed effects, clusters or strata.
+        The covariate terms that are fixed effects, clusters, strata or the exposure's factors.
     complete_df
         For imputed data with the t distribution: the degrees of freedom had nothing been missing.
     """

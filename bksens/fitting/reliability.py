@@ -7,8 +7,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from bksens.core.linalg import Array, Flags, Positions, norm
 from bksens.core.moments import Moments, Terms
+from bksens.design.dummies import fixed_effect_terms
+from bksens.design.values import Design
 from bksens.errors import BksensError, Message, option, quoted
 from bksens.fitting.checked import CheckedDesign
 from bksens.fitting.fit_options import named
@@ -25,7 +29,7 @@ _MUCH_BETWEEN = 0.9
 class Reliabilities:
     """The reliabilities below 1, and the variables' names, by column of the checked System.
 
-    ``within`` has, for the variables whose variance lies much between absorbed levels, the
+    ``within`` has, for the variables whose variance lies much between fixed effects, the
     reliability in all that would make the stated one that of their deviations.
     """
 
@@ -66,7 +70,7 @@ class Reliabilities:
             return None
         return (
             f"The reliability of {quoted(self.within)} is read as that of the scores themselves, "
-            f"whose variance lies partly between the absorbed levels. If it is the reliability "
+            f"whose variance lies partly between fixed effects. If it is the reliability "
             f"within levels, as diary studies report it, the correction goes too far. In that case "
             f"state {option('reliability', self.by_name | self.within)}; otherwise, or if it is "
             f"already converted, nothing needs to change."
@@ -113,13 +117,15 @@ class Reliabilities:
 
 def _as_totals(checked: CheckedDesign, shares: dict[int, float]) -> dict[int, float]:
     """An error variance of (1 − r) times the variance within levels, as a total's reliability."""
-    basis, totals = checked.basis, {}
-    for column, share in shares.items() if checked.absorb else ():
-        left = (
-            float(norm(basis.factor[basis.split + column]) / basis.marginals.spreads[column]) ** 2
-        )
+    basis, design, totals = checked.basis, checked.design, {}
+    terms = fixed_effect_terms(design) if isinstance(design, Design) else []
+    dummies = [column for term in terms for column in checked.terms.get(term, ())]
+    axes = np.linalg.qr(basis.factor[1 + np.searchsorted(basis.kept, dummies)].T)[0]
+    for column, share in shares.items() if checked.absorb or dummies else ():
+        own = basis.factor[basis.split + column]
+        left = float(norm(own - axes @ (own @ axes)) / basis.marginals.spreads[column]) ** 2
         # Levels that hold nothing but noise take their share of the degrees of freedom.
-        if left < _MUCH_BETWEEN * (1 - checked.n_absorbed / checked.nobs):
+        if left < _MUCH_BETWEEN * (1 - (checked.n_absorbed + len(dummies)) / checked.nobs):
             totals[column] = round(1 - (1 - share) * left, 4)
     return totals
 

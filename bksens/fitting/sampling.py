@@ -10,7 +10,7 @@ import numpy as np
 from bksens import design as designs
 from bksens.core.linalg import Array
 from bksens.core.system import System
-from bksens.design.dummies import design_terms
+from bksens.design.dummies import exposure_factors, fixed_effect_terms
 from bksens.design.values import Design, Grouping
 from bksens.errors import BksensError, option
 from bksens.fitting.checked import CheckedDesign, check_design
@@ -118,7 +118,9 @@ class Sampling:
     @property
     def design_terms(self) -> tuple[str, ...]:
         design, groupings = self.checked.design, [*self.clusters, *filter(None, [self.strata])]
-        return design_terms(design, groupings) if isinstance(design, Design) else ()
+        if not isinstance(design, Design):
+            return ()
+        return (*fixed_effect_terms(design, groupings), *exposure_factors(design))
 
     @cached_property
     def crossing_levels(self) -> list[Grouping]:

@@ -27,9 +27,14 @@ def _remedy(reason: str, units: Units) -> str:
             f"Few rows or clusters carry the estimates. If the strata are pairs, pass the pair as "
             f"{option('groups')} and leave out {option('strata', python='strata')}."
         )
+    if reason == "constant" and units.edges is not None:
+        return (
+            f"Few clusters carry the estimates. If few are treated, pass a column that marks all "
+            f"the rows of those clusters as {option('strata')}."
+        )
     return {
         "constant": (
-            f"Few rows or clusters carry the estimates. If one arm is rare, pass the arms as "
+            f"Few rows carry the estimates. If one arm is rare, pass the arms as "
             f"{option('strata')}, or merge it with another."
         ),
         "columns": (

@@ -261,7 +261,7 @@ def _benchmarked(voice: Voice, result: Result) -> Iterator[str]:
         yield f"No multiple is given, as {covariate} explains too little to be a benchmark."
     elif multiple > 0:
         times = voice.multiple(multiple, fewer=1)
-        noise = ", though much of that strength is noise" if found.is_inflated else ""
+        noise = ", though part of that strength is noise" if found.is_inflated else ""
         yield f"One confounder {times} times as strong as {covariate} could do {deed}{noise}."
 
 

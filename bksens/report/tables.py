@@ -225,8 +225,8 @@ def _benchmarks(voice: Voice, narrow: bool) -> Table:
     notes = [_UNBOUNDED] * any(math.isinf(one.worst) for _, one in rows)
     if noisy := dict.fromkeys(one.covariate for _, one in rows if one.is_noise or one.is_inflated):
         notes.append(
-            f"Much of the strength of {voice.names.every(noisy)} is noise, so a multiple of it "
-            f"says little."
+            f"One or more partial R-squared of {voice.names.every(noisy)} are mostly noise, so "
+            f"the multiples say little."
         )
     if any(
         each.robustness

@@ -10,9 +10,7 @@ from bksens.errors import Message
 PARALLEL_MEDIATORS = (
     "An effect through one mediator also assumes that the mediators do not cause one another."
 )
-RANKING = (
-    "The order allows for degrees of freedom, and puts fixed effects, clusters and strata last."
-)
+RANKING = "The order allows for degrees of freedom, and puts fixed effects and the like last."
 # A larger multiple of a covariate's strength says only that the covariate is weak.
 MOST_TELLING_MULTIPLE = 100
 

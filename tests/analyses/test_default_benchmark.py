@@ -6,7 +6,7 @@ import pytest
 from bksens import BaronKenny, InferenceWarning, LinearOVB
 from bksens.analyses import covariates
 from tests.report.drawn import legend
-from tests.simulated import model, trial, words
+from tests.simulated import model, panel, trial, words
 
 
 @pytest.fixture(scope="module")
@@ -39,6 +39,19 @@ def test_the_way_that_fixed_effects_are_typed_does_not_choose_the_benchmark(data
     multiples = [each.interpret().split("One confounder ")[1].split()[:6] for each in fits]
     assert multiples[0][1:] == multiples[1][1:] == ["times", "as", "strong", "as", "x,"]
     assert float(multiples[0][0]) == pytest.approx(float(multiples[1][0]), rel=0.15)
+
+
+def test_a_short_panel_s_years_and_the_factors_of_a_product_are_passed_over():
+    data = panel(years=6)
+    data["x"], data["treat"] = np.cos(np.arange(300)), (data.unit < 25) * 1
+    data[["m", "y"]] += data[["x"]].to_numpy() + 3 * (
+        data[["post"]].to_numpy() + data[["treat"]].to_numpy()
+    )
+    for units, absorb in (("C(unit) + ", None), ("", "unit")):
+        results = fit(f"{units}C(year) + x", data, "cluster", absorb, groups="unit")
+        assert "as strong as x, the only covariate apart from" in results.interpret()
+    results = model("y ~ treat * post + m + x", data, exposure="treat:post").fit("HC1")
+    assert "as strong as x, the only covariate apart from treat and post" in results.interpret()
 
 
 @pytest.mark.parametrize("strata", ["region", "values"])
@@ -86,12 +99,12 @@ def test_a_named_covariate_that_is_mostly_noise_is_warned_of(data):
                 call(name)
         call("x")
     results.benchmark()
-    assert "Much of the strength of noise is noise" in words(results.summary(j="noise"))
+    assert "partial R-squared of noise are mostly noise" in words(results.summary(j="noise"))
 
 
 def test_with_nothing_else_a_factor_serves_and_its_noise_is_named(data):
     weak = data.assign(m=data.m + 0.4 * np.cos(data.noise), y=data.y + np.cos(data.noise))
-    assert "though much of that strength is noise" in fit("C(noise)", weak).interpret()
+    assert "though part of that strength is noise" in fit("C(noise)", weak).interpret()
 
 
 def test_no_multiple_of_a_covariate_that_explains_nothing_is_given():

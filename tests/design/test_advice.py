@@ -37,13 +37,14 @@ def test_a_rating_of_importance_is_no_imputation():
     assert not with_warnings(lambda: model("y ~ a + m", DATA.assign(imp=ratings)))[1]
 
 
-def test_the_command_and_partitions_warn_of_a_column_that_they_do_not_read(tmp_path, capsys):
-    long = stacked("Imputation_")
+@pytest.mark.parametrize("name", ["Imputation_", "imputation"])
+def test_the_command_and_partitions_warn_of_a_column_that_they_do_not_read(tmp_path, capsys, name):
+    long = stacked(name)
     pyreadstat.write_sav(long, str(path := tmp_path / "long.sav"))
     flags = [str(path), "--outcome", "y", "--exposure", "a", "--mediators", "m", "--seed", "0"]
-    for more in ([], ["--imputation", "Imputation_"], ["--where", "Imputation_=1"]):
+    for more in ([], ["--imputation", name], ["--where", f"{name}=1"]):
         assert main(flags + more) == 0
-        assert ("pass --imputation Imputation_" in capsys.readouterr().err) == (not more)
+        assert (f"pass --imputation {name}" in capsys.readouterr().err) == (not more)
     with pytest.warns(DataWarning, match="may stack several"):
         model("y ~ a + m", dd.from_pandas(long, npartitions=2))
 
@@ -74,6 +75,11 @@ def test_a_curve_in_a_mediator_gets_advice_that_works(terms, mediators):
     with pytest.raises(BksensError, match="must be linear in each mediator.*pandas.qcut"):
         model(f"y ~ a + {terms}", DATA, mediators=mediators)
     assert model("y ~ a + m", DATA.assign(m=pd.qcut(DATA.m, 4))).fit("HC1").params["indirect"] > 0
+
+
+@pytest.mark.parametrize("term", ["bs(x, 4, None, 3, False, -1e5, 100000)", "bs(x, knots=[30000])"])
+def test_a_knot_or_a_bound_is_no_count_of_columns(term):
+    assert model(f"y ~ a + m + {term}", DATA.assign(x=30000 + 5000 * DATA.x)).nobs == 600
 
 
 @pytest.mark.parametrize("term", ["bs(x, df=100000)", "cr(x, 100000)", "te(cr(x, 99), cr(v, 99))"])
@@ -119,7 +125,9 @@ def test_a_logged_share_changes_per_unit_of_a_short_step():
 def test_a_spline_of_a_small_dose_has_a_default_and_any_stated_contrast():
     results = model("y ~ bs(share, df=4) + m", DATA, exposure="share").fit("HC1")
     predict, mean = smf.ols("y ~ bs(share, df=4)", DATA).fit().predict, DATA.share.mean()
-    usual, stated = (np.diff(predict({"share": each})) for each in ([mean, mean + 0.1], [0.1, 0.5]))
+    usual, stated = (
+        np.diff(predict(pd.DataFrame({"share": each}))) for each in ([mean, mean + 0.1], [0.1, 0.5])
+    )
     assert results.params["total"] == pytest.approx(usual[0] / 0.1)
     assert results.at(treated=0.5, control=0.1).params["total"] == pytest.approx(stated[0])
     assert f"share (per unit, from {mean:.4g} to {mean + 0.1:.4g})" in results.interpret()

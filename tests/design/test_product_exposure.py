@@ -5,6 +5,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from bksens import BaronKenny, BksensError, DataWarning, LinearOVB
+from bksens.cli import main
 from tests.simulated import model, panel, words
 
 DATA = panel().assign(after=lambda d: d.post == 1, group=lambda d: d.treat.map({0: "a", 1: "b"}))
@@ -79,11 +80,29 @@ def test_the_level_of_a_text_factor_that_counts_is_named():
 
 @pytest.mark.parametrize(
     ("exposure", "message"),
-    [("treat:C(year)", "must be one column"), ("treat:m", "holds the mediator 'm'")],
+    [
+        ("treat:C(year)", "must be one column"),
+        ("treat:C(year >= 5)", r"condition inside I\(\)"),
+        ("treat:m", "holds the mediator 'm'"),
+    ],
 )
 def test_products_that_are_no_exposure_are_refused(exposure, message):
     with pytest.raises(BksensError, match=message):
         model(f"y ~ {exposure} + m", DATA, exposure=exposure)
+
+
+def test_the_advice_for_conditions_and_for_labels_in_partitions_works():
+    parts = dd.from_pandas(DATA, npartitions=2)
+    with pytest.raises(BksensError, match="'group' holds labels: compare it with one"):
+        model("y ~ group:post + m", parts, exposure="group:post")
+    term = "I(group == 'b'):I(post > 0)"
+    assert_same(fit(f"y ~ {term} + m", parts, exposure=term), fit("y ~ a + m"))
+
+
+def test_the_command_asks_for_the_product_as_a_column(tmp_path, capsys):
+    DATA.to_csv(path := tmp_path / "panel.csv", index=False)
+    assert main([str(path), "--outcome", "y", "--exposure", "treat:post", "--mediators", "m"])
+    assert "save it as a column of its own" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("dummies", "options"), [("", FIXED), (" + C(unit) + C(year)", {})])

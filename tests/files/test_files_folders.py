@@ -69,6 +69,32 @@ def test_an_older_polars_enum_has_the_order_in_its_metadata(tmp_path, read):
 
 
 @pytest.mark.parametrize("read", READERS.values(), ids=READERS)
+def test_the_oldest_polars_enum_has_the_order_of_its_dictionary(tmp_path, read):
+    mark = {"POLARS.CATEGORICAL_TYPE": "ENUM"}
+    path = save(tmp_path / "enum.parquet", DATA.a.to_numpy("uint32"), ["low", "high"], **mark)
+    assert direct(read(path)) == pytest.approx(direct(DATA))
+
+
+@pytest.mark.parametrize("read", READERS.values(), ids=READERS)
+def test_a_file_that_lists_only_its_own_level_does_not_set_the_order(tmp_path, read):
+    data = DATA.assign(a=pd.Categorical.from_codes(DATA.a, ["old", "new"], ordered=True))
+    first = data[data.a == "new"][:50]
+    first.assign(a=first.a.cat.remove_unused_categories()).to_parquet(tmp_path / "0.parquet")
+    data.drop(first.index).to_parquet(tmp_path / "1.parquet")
+    assert direct(read(tmp_path)) == pytest.approx(direct(DATA))
+
+
+@pytest.mark.parametrize("read", READERS.values(), ids=READERS)
+@pytest.mark.parametrize("levels", [["old", "new"], ["new", "old"]])
+def test_files_with_one_level_each_are_sorted_and_warned_of(tmp_path, read, levels):
+    data = DATA.assign(a=np.array(["new", "old"])[DATA.a])
+    for i, level in enumerate(levels):
+        data[data.a == level].astype({"a": "category"}).to_parquet(tmp_path / f"{i}.parquet")
+    with pytest.warns(DataWarning, match="'old' counts as treated"):
+        assert direct(read(tmp_path)) == pytest.approx(direct(DATA))
+
+
+@pytest.mark.parametrize("read", READERS.values(), ids=READERS)
 def test_a_folder_split_by_an_ordered_arm_says_which_is_treated(tmp_path, read):
     arms = pd.Categorical.from_codes(DATA.a, ["old", "new"], ordered=True)
     DATA.assign(a=arms).to_parquet(tmp_path, partition_cols=["a"])
@@ -115,6 +141,11 @@ def test_types_that_conflict_name_the_column_and_the_files(tmp_path, read):
     with pytest.raises(BksensError, match="'x' is double in .*0.parquet.*string in .*1.parquet"):
         direct(read(tmp_path))
     assert len(read_table(tmp_path, ["y", "a"])) == model("y ~ a + m", ds.dataset(tmp_path)).nobs
+
+
+def test_a_filtered_dataset_may_differ_in_types_that_lose_nothing(tmp_path):
+    data = folder(tmp_path, lambda part, i: part.astype({"x": "float32"}) if i else part)
+    assert direct(ds.dataset(tmp_path).filter(ds.field("v") < 9)) == pytest.approx(direct(data))
 
 
 def test_a_filtered_dataset_cannot_be_unified_and_a_stated_schema_is_kept(tmp_path):

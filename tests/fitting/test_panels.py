@@ -99,6 +99,12 @@ def test_a_reliability_within_levels_is_converted():
     assert expected == pytest.approx(0.25, abs=0.04)
 
 
+def test_dummies_bring_the_same_conversion():
+    data = diary(between=1.2)
+    built = model("y ~ a + m + x + C(person)", data, reliability={"m": 0.75})
+    assert corrected(data, 0.75)[1] in with_warnings(lambda: built.fit("HC1"))[1]
+
+
 def test_the_two_readings_are_told_apart_only_where_they_differ():
     assert not corrected(diary(between=0), 0.75)[1]
     with pytest.raises(BksensError, match="impossible.*within levels.*state reliability="):
