@@ -21,8 +21,10 @@ endef
 demo: .venv-demo/.ready
 	@.venv-demo/bin/python examples/iron_study.py
 
+# Many tests start a process, and without bytecode each would compile the package anew.
 test: .venv/.ready
-	OPENBLAS_NUM_THREADS=1 $(DEV)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 \
+		$(DEV)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.ready
 	$(DEV)/ruff check .

@@ -81,7 +81,7 @@ def test_strengths_are_ranked_after_adjusting_for_degrees_of_freedom():
 @pytest.mark.parametrize(("p", "q"), [(1, 1), (1, 20), (3, 9), (4, 4)])
 def test_the_strength_expected_of_noise_is_its_mean(p, q):
     rng, found = np.random.default_rng(0), []
-    for _ in range(400):
+    for _ in range(400 // q):  # The variance of a partial R², over its squared mean, is 2 / q.
         columns = rng.normal(size=(200, 2 + p + q))
         built = BaronKenny(columns[:, 0], columns[:, 1], columns[:, 2 : 2 + p], columns[:, 2 + p :])
         view = built.fit("nonrobust")._view
@@ -91,7 +91,7 @@ def test_the_strength_expected_of_noise_is_its_mean(p, q):
 
 
 def test_a_named_covariate_that_is_mostly_noise_is_warned_of(data):
-    results = fit("x + C(noise) + w", data)
+    results = fit("x + C(noise) + w", data, n_boot=60)
     calls = [results.benchmark, results.benchmark_breakdown, results.plot_breakdown]
     for call in (*calls, lambda j: results.plot_robustness(j=j)):
         for name in ("noise", "w"):

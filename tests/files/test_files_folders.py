@@ -99,7 +99,7 @@ def test_a_folder_split_by_an_ordered_arm_says_which_is_treated(tmp_path, read):
     arms = pd.Categorical.from_codes(DATA.a, ["old", "new"], ordered=True)
     DATA.assign(a=arms).to_parquet(tmp_path, partition_cols=["a"])
     with pytest.warns(DataWarning, match="'old' counts as treated"):
-        results = model("y ~ a + m + x", read(tmp_path)).fit("HC1")
+        results = model("y ~ a + m + x", read(tmp_path)).fit("HC1", n_boot=60)
     assert "'old' counts as treated" in words(results.summary())
     assert direct(read(tmp_path), control="old") == pytest.approx(direct(DATA))
 
@@ -163,7 +163,7 @@ def test_a_column_absent_from_one_file_is_named_with_the_file(tmp_path, read, od
     built, text = with_warnings(lambda: model("y ~ a + m + x", read(tmp_path)))
     assert "'x' is absent from 1 of the 3 files" in text and f"{odd}.parquet" in text
     assert built.rows.missing == 100 and "absent from" in words(
-        with_warnings(lambda: built.fit("HC1").summary())[0]
+        with_warnings(lambda: built.fit("HC1", n_boot=60).summary())[0]
     )
 
 
