@@ -39,10 +39,8 @@ def table_columns(data: Any) -> NamedColumns | None:
         return [(name, data[name]) for name in data.dtype.names] if data.dtype.names else None
     if library_of(data) == "pyarrow" and hasattr(data, "column_names"):
         # Not through narwhals, which drops the schema's record of the order of levels.
-        declared, pairs = (
-            declared_in(data.schema),
-            zip(data.column_names, data.columns, strict=True),
-        )
+        declared = declared_in(data.schema)
+        pairs = zip(data.column_names, data.columns, strict=True)
         return [
             (name, each if declared[name] == Declared() else from_arrow(each, declared[name]))
             for name, each in pairs

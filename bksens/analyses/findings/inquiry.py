@@ -16,7 +16,7 @@ from bksens.analyses.findings.description import describe
 from bksens.analyses.findings.worst import BOUNDS
 from bksens.analyses.selection import Selected, Selection
 from bksens.analyses.view import View
-from bksens.core.linalg import Positions
+from bksens.core.linalg import Array, Positions
 from bksens.findings.description import Description
 from bksens.findings.summary import NamedEffect
 
@@ -92,12 +92,14 @@ class Inquiry:
         selection = self.select(effects)
         return {label: self.ranked(selection.only(label))[0] for label in selection.items}
 
+    @cached_property
+    def _real_shares(self) -> Array:
+        return covariates.noise_in(self.view, covariates.choose(self.view, None)[0]).real_shares
+
     def _places(self, effect: Selection, randomized: bool) -> Positions:
         chosen, _ = covariates.choose(self.view, None)
-        real = covariates.noise_in(self.view, chosen).real_shares
-        (worst,) = covariates.worst_estimates(
-            effect, chosen, real * covariates.blocks_used(randomized)
-        )
+        multiples = self._real_shares * covariates.blocks_used(randomized)
+        (worst,) = covariates.worst_estimates(effect, chosen, multiples)
         passed_over = [term in self.view.fit.design_terms for term, _ in chosen]
         return np.argsort(np.lexsort((worst, passed_over)))
 
