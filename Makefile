@@ -1,6 +1,7 @@
 PYTHON ?= python3
 DEV := .venv/bin
-.PHONY: demo test lint docs notebooks bench coverage-study optimality-study crossing-study reference clean
+.PHONY: demo test lint docs notebooks bench coverage-study optimality-study crossing-study \
+	seed-study reference clean
 
 # $(call environment,folder,extra)
 define environment
@@ -51,6 +52,9 @@ optimality-study: .venv-bench/.ready
 
 crossing-study: .venv/.ready
 	$(DEV)/python -m tests.crossing
+
+seed-study: .venv/.ready
+	$(DEV)/python -m pytest -q tests/released/seed_study.py
 
 reference:
 	Rscript tests/reference/reference.R

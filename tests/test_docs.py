@@ -1,6 +1,7 @@
 """The manual builds, its examples and the notebooks run, and its recipes do what they claim."""
 
 import doctest
+import json
 import re
 import runpy
 import subprocess
@@ -8,7 +9,6 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import nbformat
 import numpy as np
 import pandas as pd
 import pytest
@@ -69,16 +69,19 @@ def test_the_readme_lists_every_page():
 @pytest.mark.filterwarnings("error::UserWarning", "error::FutureWarning")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 def test_notebooks_have_outputs_and_run_without_warnings(path):
-    cells = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
-    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
-    saved = [output for cell in cells for output in cell.outputs]
+    cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
+    cells = [cell for cell in cells if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    saved = [output for cell in cells for output in cell["outputs"]]
     assert saved
-    assert not [each for each in saved if "traceback" in each or "Warning" in each.get("text", "")]
+    assert not [each for each in saved if "traceback" in each]
+    assert "Warning" not in "".join(line for each in saved for line in each.get("text", ""))
 
     # A kernel would add seconds of imports, and the simulation's 20 samples a cell take a minute.
     names = {}
     for cell in cells:
-        exec(compile(cell.source.replace("SAMPLES = 20", "SAMPLES = 1"), path.name, "exec"), names)
+        source = "".join(cell["source"]).replace("SAMPLES = 20", "SAMPLES = 1")
+        exec(compile(source, path.name, "exec"), names)
 
 
 def test_the_demo_prints_the_iron_study(capsys):

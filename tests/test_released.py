@@ -97,8 +97,7 @@ def test_seeded_output_is_as_released(version, case):
     assert not found, "\n".join(found)
 
 
-@pytest.mark.parametrize("name", [name for name in vars(seed_constants) if name.isupper()])
-def test_a_pin_notices_a_change_in_each_constant_of_the_seed(name, monkeypatch):
-    case, value = record.v0_2_0.CROSSES[name]
-    monkeypatch.setattr(seed_constants, name, value)
-    assert departures("0.2.0", case, fitted=record.fitted.__wrapped__)
+def test_each_constant_of_the_seed_has_a_pin():
+    crosses = record.v0_2_0.CROSSES
+    assert set(crosses) == set(filter(str.isupper, vars(seed_constants)))
+    assert {case for case, _ in crosses.values()} <= set(RELEASED["0.2.0"]["outputs"])

@@ -22,7 +22,7 @@ def data():
 
 def fit(covariates, data, cov_type="HC1", absorb=None, **options):
     built = model(f"y ~ a + m + {covariates}", data, randomized=True, absorb=absorb)
-    return built.fit(cov_type, **options)
+    return built.fit(cov_type, n_boot=100, **options)
 
 
 def test_a_factor_of_many_levels_is_passed_over_in_every_output(data):
@@ -91,7 +91,7 @@ def test_the_strength_expected_of_noise_is_its_mean(p, q):
 
 
 def test_a_named_covariate_that_is_mostly_noise_is_warned_of(data):
-    results = fit("x + C(noise) + w", data, n_boot=60)
+    results = fit("x + C(noise) + w", data)
     calls = [results.benchmark, results.benchmark_breakdown, results.plot_breakdown]
     for call in (*calls, lambda j: results.plot_robustness(j=j)):
         for name in ("noise", "w"):
