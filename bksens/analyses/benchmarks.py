@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from bksens.analyses.settings import MULTIPLE, Settings, argument, broadcast
 from bksens.arguments import one_of
 from bksens.core.effect import Effect, sign_of
 from bksens.core.estimator import Estimator
-from bksens.core.goal import ESTIMATE
+from bksens.core.goal import ESTIMATE, Optimum
 from bksens.core.interval import Interval
 from bksens.core.linalg import Array, Positions, dot
 from bksens.core.roots import first_crossings
@@ -259,14 +259,12 @@ def _crossings(
     def gap(values: Array, which: Positions) -> Array:
         return (sign * values - nulls[which]) / (effect.observed - nulls[which])
 
-    def gaps(reuse: bool) -> list[Gap]:
-        worst = WorstAlong(cases.sample.take(rows), proportions, effect.times(sign), reuse)
-
+    def gaps(worst_at: Callable[[Array, Positions], Optimum]) -> list[Gap]:
         def of_estimate(k: Array, some: Positions) -> Array:
-            return gap(worst.at(k, some).value, rows[some])
+            return gap(worst_at(k, some).value, rows[some])
 
         def of_limit(k: Array, some: Positions) -> Array:
-            points = worst.at(k, some).point if cases.estimated else None
+            points = worst_at(k, some).point if cases.estimated else None
             limits = cases.limits(label, effect, sign, rows[some], np.outer(k, proportions), points)
             return gap(limits, rows[some])
 
@@ -277,7 +275,10 @@ def _crossings(
     strongest = np.maximum(strengths.max(axis=1, keepdims=True), 1e-14)
     weakest = np.where(strengths > 0, strengths, strongest).min(axis=1, keepdims=True)
     probes = np.hstack([np.array([0.0, 0.1, 0.4, 1.0]) / strongest, 1 / weakest])
-    return [_confirmed(*both, probes) for both in zip(gaps(True), gaps(False), strict=True)]
+    along = partial(WorstAlong, cases.sample.take(rows), proportions, effect.times(sign))
+    # A new WorstAlong has no earlier minimum to follow, so it makes a whole search.
+    quick, thorough = gaps(along().at), gaps(lambda k, some: along().at(k, some))
+    return [_confirmed(*both, probes) for both in zip(quick, thorough, strict=True)]
 
 
 def _confirmed(quick: Gap, thorough: Gap, probes: Array) -> Array:

@@ -124,15 +124,11 @@ def _given_the_others(loadings: Array, tracked: tuple[int, ...], first: int) -> 
 class WorstAlong:
     """An effect's lowest estimate as each row's multiples grow in fixed proportions.
 
-    A root finder soon asks for nearly the same multiples, so with ``reuse`` only a new one gets a
-    whole search. The others keep to the local minimum that was the lowest nearby.
+    A root finder soon asks for nearly the same multiples, so only a new one gets a whole search.
     """
 
-    def __init__(
-        self, yardstick: Yardstick, proportions: Array, effect: Effect, reuse: bool
-    ) -> None:
+    def __init__(self, yardstick: Yardstick, proportions: Array, effect: Effect) -> None:
         self.yardstick, self.proportions, self.effect = yardstick, proportions, effect
-        self.reuse = reuse
         self._found: list[dict[float, Array]] = [{} for _ in yardstick.strengths]
 
     def at(self, multiples: Array, rows: Positions) -> Optimum:
@@ -155,6 +151,6 @@ class WorstAlong:
             optimum.put(near, found)
         if len(new := np.flatnonzero(distances > _NEAR)):
             optimum.put(new, region.take(new).lowest(self.effect, ESTIMATE))
-        for i in (*near, *new) if self.reuse else ():
+        for i in (*near, *new):
             self._found[rows[i]][float(multiples[i])] = optimum.point[i].copy()
         return optimum

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bksens.design.coding import CodedTerm
+from bksens.design.grouping import crossed
 from bksens.design.values import Design, Grouping
 
 # A factor with more levels than this is taken for a set of fixed effects.
@@ -45,7 +46,7 @@ def fixed_effect_terms(design: Design, groupings: Sequence[Grouping] = ()) -> li
 
     def is_fixed_effect(coded: CodedTerm) -> bool:
         is_factor = not coded.term.key.isdisjoint(design.encoder.levels)
-        return _subjects(coded) in names or (is_factor and len(coded.labels) >= MANY_LEVELS)
+        return coded.term.subjects in names or (is_factor and len(coded.labels) >= MANY_LEVELS)
 
     return [coded.term.name for coded in design.encoder.terms if is_fixed_effect(coded)]
 
@@ -53,22 +54,15 @@ def fixed_effect_terms(design: Design, groupings: Sequence[Grouping] = ()) -> li
 def exposure_factors(design: Design) -> list[str]:
     """The terms that an exposure such as ``treat:post`` is the product of."""
     parts = {part for name in design.names.exposures if ":" in name for part in name.split(":")}
-    return [coded.term.name for coded in design.encoder.terms if _subjects(coded) in parts]
-
-
-def _subjects(coded: CodedTerm) -> str:
-    return ":".join(each.subject or each.name for each in coded.term.factors)
+    return [coded.term.name for coded in design.encoder.terms if coded.term.subjects in parts]
 
 
 def _is_same(one: Grouping, other: Grouping) -> bool:
-    return one.size == other.size == _n_cells(one, other)
+    return one.size == other.size == crossed(one, other).size
 
 
 def _is_period(factor: Grouping, units: Grouping) -> bool:
     """Whether no unit has two rows at one level, though units have several rows."""
     nobs = len(factor.codes)
-    return 2 * units.size <= nobs <= factor.size * units.size and _n_cells(factor, units) == nobs
-
-
-def _n_cells(one: Grouping, other: Grouping) -> int:
-    return len(np.unique(one.codes * other.size + other.codes))
+    may_be = 2 * units.size <= nobs <= factor.size * units.size
+    return may_be and crossed(factor, units).size == nobs

@@ -33,6 +33,12 @@ def narrow_grouping(grouping: Grouping, kept: Positions) -> Grouping:
     return make_grouping(Column(grouping.name, "number", grouping.codes[kept]))
 
 
+def crossed(first: Grouping, second: Grouping) -> Grouping:
+    """The cells of two groupings, under the first one's name."""
+    cells, codes = np.unique(second.codes * first.size + first.codes, return_inverse=True)
+    return replace(first, codes=codes, size=len(cells))
+
+
 def complete_rows(columns: Sequence[Column]) -> Flags:
     complete = np.ones(len(columns[0].values), bool)
     for column in columns:

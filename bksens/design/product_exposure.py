@@ -53,12 +53,11 @@ def find_products(
     keys = {text: term_key(text) for text in exposures if ":" in text and text not in table}
     found = []
     for term in {each.key: each for each in terms[::-1]}.values():
-        subjects = ":".join(factor.subject or factor.name for factor in term.factors)
-        typed = next((text for text in keys if keys[text] == term.key or text == subjects), None)
+        typed = next((t for t, key in keys.items() if key == term.key or t == term.subjects), None)
         if typed is not None and len(term.factors) > 1:
             _refuse_mediators(term, mediators)
             code = " * ".join(f"({_as_number(term, each, table)})" for each in term.factors)
-            factor = Factor(term.code, subjects, repr(sorted(term.key)), None)
+            factor = Factor(term.code, term.subjects, repr(sorted(term.key)), None)
             found.append(ProductExposure(term, factor, f"1.0 * {code}", typed))
     return sorted(found, key=lambda each: -len(each.term.factors))
 

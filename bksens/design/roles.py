@@ -76,7 +76,7 @@ class Roles:
 
     def aliases(self) -> dict[str, str]:
         """The code of each term, and the column inside ``C()`` where that is unambiguous."""
-        pairs = {(spell, t.name) for t in self.terms for spell in (t.code, _subjects(t))}
+        pairs = {(spell, t.name) for t in self.terms for spell in (t.code, t.subjects)}
         counts = Counter(alias for alias, _ in pairs)
         names = {term.name for term in self.terms}
         return {a: name for a, name in sorted(pairs) if counts[a] == 1 and a not in names}
@@ -243,10 +243,6 @@ def _find_exposure(
     return exposure, keys or exposure.key
 
 
-def _subjects(term: Term) -> str:
-    return ":".join(factor.subject or factor.name for factor in term.factors)
-
-
 def _match(text: str, terms: Sequence[Term]) -> Term | None:
     for term in terms:
         if term.name == text:
@@ -255,7 +251,7 @@ def _match(text: str, terms: Sequence[Term]) -> Term | None:
     for term in terms:
         if term.key == key:
             return term
-    return next((term for term in terms if _subjects(term) == text.strip()), None)
+    return next((term for term in terms if term.subjects == text.strip()), None)
 
 
 def _find(text: str, terms: Sequence[Term], argument: str) -> Term:

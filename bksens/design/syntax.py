@@ -60,6 +60,11 @@ class Term:
         return ":".join(factor.name for factor in self.factors)
 
     @property
+    def subjects(self) -> str:
+        """The name with each factor's variable in its place, as ``a:b`` for ``C(a):b``."""
+        return ":".join(factor.subject or factor.name for factor in self.factors)
+
+    @property
     def code(self) -> str:
         return ":".join(factor.code for factor in self.factors)
 

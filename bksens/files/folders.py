@@ -20,26 +20,6 @@ class Folder:
     gaps: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def at(cls, path: Path) -> Folder:
-        """A Parquet file, or a folder of them whose subfolders may be named as in ``year=2020``."""
-        import pyarrow as pa
-        import pyarrow.dataset as ds
-        from pyarrow.fs import LocalFileSystem
-
-        where = str(path.resolve()), None, "parquet", LocalFileSystem()
-        try:
-            dataset = ds.dataset(*where, partitioning="hive")
-        except (pa.ArrowTypeError, pa.ArrowInvalid):
-            # polars also keeps those columns inside the files, with types of their own.
-            dataset = ds.dataset(*where)
-        if not dataset.count_rows():
-            raise BksensError(
-                f"{str(path)!r} has no rows of Parquet data. Give one data file, or a folder of "
-                "Parquet files."
-            )
-        return cls.of(dataset)
-
-    @classmethod
     def of(cls, dataset: Any) -> Folder:
         import pyarrow as pa
         import pyarrow.dataset as ds
@@ -82,6 +62,26 @@ class Folder:
                 raise BksensError(self.conflicts[name])
             if name in self.gaps:
                 warn(self.gaps[name], DataWarning)
+
+
+def dataset_at(path: Path) -> Any:
+    """A Parquet file, or a folder of them whose subfolders may be named as in ``year=2020``."""
+    import pyarrow as pa
+    import pyarrow.dataset as ds
+    from pyarrow.fs import LocalFileSystem
+
+    where = str(path.resolve()), None, "parquet", LocalFileSystem()
+    try:
+        dataset = ds.dataset(*where, partitioning="hive")
+    except (pa.ArrowTypeError, pa.ArrowInvalid):
+        # polars also keeps those columns inside the files, with types of their own.
+        dataset = ds.dataset(*where)
+    if not dataset.count_rows():
+        raise BksensError(
+            f"{str(path)!r} has no rows of Parquet data. Give one data file, or a folder of "
+            "Parquet files."
+        )
+    return dataset
 
 
 def _common_type(kinds: set[Any]) -> Any:

@@ -20,7 +20,7 @@ from bksens.errors import BksensError, recording
 from bksens.files import interpretation
 from bksens.files.arrow import Declared, declared_in, from_arrow, merged_order
 from bksens.files.cells import Cell, Contents, as_cell
-from bksens.files.folders import Folder
+from bksens.files.folders import Folder, dataset_at
 from bksens.files.numerals import parse_either
 from bksens.files.partitions import ArrowBatches, Batches
 from bksens.files.provenance import Provenance, attach, has_guessed_order
@@ -122,7 +122,8 @@ def rows_with(columns: Any, chosen: Mapping[str, list[Any]]) -> Any:
 def is_large(path: Path, n_columns: int) -> bool:
     """Whether this many columns of a Parquet file or folder are too many numbers to load."""
     if path.is_dir():
-        return bool(_opened(path).dataset.count_rows() * n_columns > limits.MAX_LOADED_CELLS)
+        with read_errors(path, PARQUET):
+            return bool(dataset_at(path).count_rows() * n_columns > limits.MAX_LOADED_CELLS)
     if format_of(path) is not PARQUET:
         return False
     with read_errors(path, PARQUET), path.open("rb") as file:
@@ -160,7 +161,7 @@ def read_large(
 
 def _opened(path: Path) -> ArrowBatches:
     with read_errors(path, PARQUET):
-        return ArrowBatches(Folder.at(path))
+        return ArrowBatches(Folder.of(dataset_at(path)))
 
 
 class _Tally:

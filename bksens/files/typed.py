@@ -14,7 +14,7 @@ import pandas as pd
 from bksens.errors import BksensError, option
 from bksens.files.arrow import Declared, declared_in, from_arrow
 from bksens.files.cells import Cell, Contents, as_cell
-from bksens.files.folders import Folder
+from bksens.files.folders import Folder, dataset_at
 from bksens.files.provenance import has_guessed_order
 from bksens.files.read_options import ReadOptions
 from bksens.files.spelling import locate, tidy
@@ -83,7 +83,7 @@ def read_parquet(path: Path, names: Sequence[str], options: ReadOptions) -> Cont
             f"The rows of a folder have no numbers for {option('skip_rows')}. Choose them with "
             f"{option('subset')}."
         )
-    folder = Folder.at(path) if path.is_dir() else None
+    folder = Folder.of(dataset_at(path)) if path.is_dir() else None
     with Path(folder.dataset.files[0] if folder else path).open("rb") as file:
         parquet = pq.ParquetFile(file)
         schema = folder.dataset.schema if folder else parquet.schema_arrow

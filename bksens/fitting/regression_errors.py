@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bksens.core.linalg import Array, Positions
+from bksens.design.grouping import crossed
 from bksens.fitting.fit import Fit
-from bksens.fitting.sampling import crossed
 
 # A row or cluster with a dummy of its own has a leverage of 1, and residuals of 0 to go with it.
 _RIDGE = 1e-11

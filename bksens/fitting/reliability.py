@@ -40,6 +40,8 @@ class Reliabilities:
     @classmethod
     def of(cls, checked: CheckedDesign) -> Reliabilities | None:
         design, shares, names = checked.design, {}, {}
+        if not design.reliability:
+            return None
         places = {int(column): place for place, column in enumerate(checked.system_columns)}
         for column, share in design.reliability.items():
             name = design.names.system_columns[column]
@@ -58,7 +60,7 @@ class Reliabilities:
                 )
             shares[places[column]], names[places[column]] = share, name
         within = {names[j]: total for j, total in _as_totals(checked, shares).items()}
-        return cls(shares, names, within) if shares else None
+        return cls(shares, names, within)
 
     @property
     def by_name(self) -> dict[str, float]:
@@ -120,8 +122,10 @@ def _as_totals(checked: CheckedDesign, shares: dict[int, float]) -> dict[int, fl
     basis, design, totals = checked.basis, checked.design, {}
     terms = fixed_effect_terms(design) if isinstance(design, Design) else []
     dummies = [column for term in terms for column in checked.terms.get(term, ())]
+    if not (checked.absorb or dummies):
+        return {}
     axes = np.linalg.qr(basis.factor[1 + np.searchsorted(basis.kept, dummies)].T)[0]
-    for column, share in shares.items() if checked.absorb or dummies else ():
+    for column, share in shares.items():
         own = basis.factor[basis.split + column]
         left = float(norm(own - axes @ (own @ axes)) / basis.marginals.spreads[column]) ** 2
         # Levels that hold nothing but noise take their share of the degrees of freedom.

@@ -8,9 +8,10 @@ from typing import Protocol
 
 from bksens.core.moments import Moments, Source, Terms
 from bksens.core.system import System
+from bksens.design.grouping import crossed
 from bksens.errors import BksensError, option
 from bksens.fitting.fit_options import Options
-from bksens.fitting.sampling import Sampling, crossed
+from bksens.fitting.sampling import Sampling
 from bksens.inference import jackknife
 from bksens.inference.basis import Basis
 from bksens.inference.bootstrap import Bootstrap

@@ -11,6 +11,7 @@ from bksens import design as designs
 from bksens.core.linalg import Array
 from bksens.core.system import System
 from bksens.design.dummies import exposure_factors, fixed_effect_terms
+from bksens.design.grouping import crossed
 from bksens.design.values import Design, Grouping
 from bksens.errors import BksensError, option
 from bksens.fitting.checked import CheckedDesign, check_design
@@ -148,12 +149,6 @@ class Sampling:
         if self.groups is None:
             return self.df_resid(self.checked.system)
         return min(each.size for each in self.clusters) - (self.strata.size if self.strata else 1)
-
-
-def crossed(first: Grouping, second: Grouping) -> Grouping:
-    """The cells of two groupings, under the first one's name."""
-    cells, codes = np.unique(second.codes * first.size + first.codes, return_inverse=True)
-    return replace(first, codes=codes, size=len(cells))
 
 
 def _check_two_way(options: Options) -> None:

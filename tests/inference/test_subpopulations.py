@@ -1,5 +1,7 @@
 """A stratified design keeps the clusters and rows that an analysis leaves out."""
 
+from functools import partial
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -7,7 +9,8 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
 
-from bksens import BaronKenny, BksensError
+from bksens import BksensError
+from tests import simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::bksens.InferenceWarning")
 DESIGN = {"groups": "psu", "strata": "stratum"}
@@ -26,8 +29,7 @@ def data():
     return frame
 
 
-def model(data, formula="y ~ a + m", **options):
-    return BaronKenny.from_formula(formula, data, exposure="a", mediators="m", **options)
+model = partial(simulated.model, "y ~ a + m")
 
 
 def linearised(data, unit="psu", inside=None):
@@ -73,7 +75,7 @@ def test_the_regressions_the_summary_and_removed_data_follow(data):
     used = data[data.inside]
     assert results.df_resid_inference == used.psu.nunique() - used.stratum.nunique()
     empty = data[data.stratum.isin(used.stratum)].psu.nunique() - used.psu.nunique()
-    assert f"{empty} more clusters" in " ".join(str(results.summary()).split())
+    assert f"{empty} more clusters" in simulated.words(results.summary())
 
 
 @pytest.mark.parametrize("buckets", [None, 100])

@@ -39,14 +39,14 @@ def _rows(selection: Selection, j: Any, alpha: float) -> Iterator[tuple[str, Ben
     view = selection.view
     chosen, _ = covariates.choose(view, j)
     noise, used = covariates.noise_in(view, chosen), covariates.blocks_used(view.randomized)
+    is_all, is_much = noise.is_all(used).tolist(), noise.is_much(used).tolist()
     worst = covariates.worst_estimates(selection, chosen, used)
     table = benchmarks.breakdown(selection, j, 1, None, None, "estimated", alpha)
     cases = product(enumerate(selection.items), enumerate(chosen))
     for ((i, label), (c, (name, _))), row in zip(cases, table.itertuples(), strict=True):
         r2 = dict(zip(covariates.STRENGTH_COLUMNS, noise.strengths[c].tolist(), strict=True))
         value = sign_of(row.observed) * float(worst[i, c])
-        noisy = bool(noise.is_all(used)[c]), bool(noise.is_much(used)[c])
-        yield label, Benchmark(name, r2, value, row.k_ci, row.k_estimate, *noisy)
+        yield label, Benchmark(name, r2, value, row.k_ci, row.k_estimate, is_all[c], is_much[c])
 
 
 def with_wald(selection: Selection, j: Any, found: Benchmark, alpha: float) -> Benchmark:

@@ -16,6 +16,7 @@ from bksens.core.linalg import Array, Flags, Positions
 from bksens.design.columns import Column
 from bksens.design.evaluation import Evaluator
 from bksens.design.expressions import Variable
+from bksens.design.grouping import complete_rows
 from bksens.design.sample import count_missing, sift, with_mean_one
 from bksens.design.screening import refuse_infinite
 from bksens.design.table import Dataset, snapshot
@@ -177,8 +178,8 @@ class Reader:
         keep, counts, gaps = sift(len(table), needed, weight, subset, others)
         labels, before = [columns[name] for name in self.labels], np.count_nonzero(keep)
         gaps = count_missing(labels, keep) | gaps
-        for column in labels:
-            keep &= column.missing is None or ~column.missing
+        if labels:
+            keep &= complete_rows(labels)
         unlabelled = int(before - np.count_nonzero(keep))
         return keep, replace(counts, missing=counts.missing + unlabelled), gaps
 
