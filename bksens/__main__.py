@@ -2,7 +2,7 @@
 
 import sys
 
-from bksens.cli import main
+from bksens.cli.run import main
 
 if __name__ == "__main__":
     sys.exit(main())

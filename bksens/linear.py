@@ -7,16 +7,16 @@ from typing import Any, Literal, Self
 
 import pandas as pd
 
-from bksens import design
-from bksens.analyses import benchmarks, bounds, coefficients, partial
-from bksens.analyses.selection import Selection
+from bksens.analyses import benchmarks, bounds, effects, stated
+from bksens.analyses.effects import Selection
 from bksens.analyses.view import View
 from bksens.arguments import flag
-from bksens.core.goal import Solver
-from bksens.design.values import Design
-from bksens.fitting.checked import check_design
-from bksens.fitting.fit import Fit
-from bksens.model.base import Model
+from bksens.bounds.region import Solver
+from bksens.design import binding, build
+from bksens.design.matrix import Design
+from bksens.inference.fit import Fit
+from bksens.model import Model
+from bksens.regression.checked import check_design
 from bksens.results.estimates import Estimates
 from bksens.results.presentation import Summarising
 
@@ -53,7 +53,7 @@ class LinearOVBResults(Estimates, Summarising):
     """
 
     def _select(self, contrast: Any) -> Selection:
-        return coefficients.select(self._view, contrast)
+        return effects.select_coefficients(self._view, contrast)
 
     def summary_frame(self, alpha: float = 0.05, *, effects: Any = None) -> pd.DataFrame:
         """The coefficients with their inference and robustness values.
@@ -105,7 +105,7 @@ class LinearOVBResults(Estimates, Summarising):
         >>> bool((table["adjusted"] > table["observed"]).all())
         True
         """
-        return coefficients.sensitivity(self._select(contrast), r_a, r_y, cov_u, alpha, grid)
+        return stated.coefficient_sensitivity(self._select(contrast), r_a, r_y, cov_u, alpha, grid)
 
     def worst_case(
         self,
@@ -296,7 +296,7 @@ class LinearOVB(Model[LinearOVBResults]):
         >>> LinearOVB.from_formula("y ~ a + m1 + m2", data, exposure=["m1", "m2"]).exog_names
         ['m1', 'm2']
         """
-        built = design.regression_from_formula(
+        built = build.regression_from_formula(
             formula,
             data,
             exposure=exposure,
@@ -309,7 +309,7 @@ class LinearOVB(Model[LinearOVBResults]):
             imputation=imputation,
             labels=labels,
             progress=progress,
-            env=design.capture_environment(eval_env),
+            env=binding.capture_environment(eval_env),
         )
         return cls(built, progress)
 
@@ -319,7 +319,7 @@ class LinearOVB(Model[LinearOVBResults]):
     @property
     def exog_names(self) -> list[str]:
         """The names of the coefficients that the results hold."""
-        return coefficients.coefficient_names(self._checked.names)
+        return effects.coefficient_names(self._checked.names)
 
     def __repr__(self) -> str:
         return f"<LinearOVB: {self.formula}, nobs={self.nobs}>"
@@ -350,4 +350,4 @@ def partial_r(y: Any, x: Any, given: Any = None) -> pd.DataFrame:
     >>> partial_r(data[["anemic", "wii_total"]], data["male"], data["age_months"]).shape
     (2, 1)
     """
-    return partial.correlation(*design.blocks(y, x, given))
+    return stated.partial_correlation(*build.blocks(y, x, given))

@@ -6,9 +6,8 @@ import threading
 
 import pytest
 
-from bksens import progress
-from bksens.core import threads
-from bksens.inference import gram
+from bksens import progress, threads
+from bksens.inference import draws
 from tests import oracle
 
 
@@ -47,7 +46,7 @@ def test_building_a_model_and_a_sandwich_have_bars_too(monkeypatch):
 def test_an_interrupt_stops_the_threads_and_leaves_the_model_usable(monkeypatch):
     model, started = oracle.model_of(oracle.random_data(0, 1, 100_000)), []
     expected = model.fit(n_boot=20, rng=0).bse
-    monkeypatch.setattr(gram, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(draws, "_WORTH_THREADS", 0)
     monkeypatch.setattr(threads, "worker_count", lambda: 2)
 
     def interrupted(*_):
@@ -55,7 +54,7 @@ def test_an_interrupt_stops_the_threads_and_leaves_the_model_usable(monkeypatch)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(gram.Resampling, "_products", interrupted)
+        patch.setattr(draws.Resampling, "_products", interrupted)
         model.fit(rng=0)
     assert 0 < len(started) <= 6
     assert not any(thread.is_alive() for thread in started)

@@ -1,1 +1,1 @@
-"""The work behind the public methods: check the arguments, call the core, label the answer."""
+"""A view and a user's arguments -> DataFrames."""

@@ -10,20 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bksens.analyses import bounds, covariates, estimates, tables
+from bksens.analyses import bounds, covariates, estimates, settings
 from bksens.analyses.covariates import STRENGTH_COLUMNS, Chosen
-from bksens.analyses.selection import Selection
+from bksens.analyses.effects import Selection
 from bksens.analyses.settings import MULTIPLE, Settings, argument, broadcast
 from bksens.arguments import one_of
-from bksens.core.effect import Effect, sign_of
-from bksens.core.estimator import Estimator
-from bksens.core.goal import ESTIMATE, Optimum
-from bksens.core.interval import Interval
-from bksens.core.linalg import Array, Positions, dot
-from bksens.core.roots import first_crossings
-from bksens.core.worst_case import lowest_t
-from bksens.core.yardstick import WorstAlong, Yardstick
+from bksens.bounds.benchmark import WorstAlong, Yardstick
+from bksens.bounds.region import ESTIMATE, Interval, Optimum, lowest_t
+from bksens.bounds.search import first_crossings
+from bksens.effects.effect import Effect, sign_of
+from bksens.effects.estimator import Estimator
 from bksens.errors import UnboundedWarning, warn
+from bksens.linalg import Array, Positions, dot
 from bksens.progress import tracked
 
 _MULTIPLES = ("k_a", "k_m", "k_y")
@@ -58,7 +56,7 @@ class _Cases:
     def draws(self) -> list[tuple[Estimator, Yardstick]]:
         return list(covariates.in_draws(self.selection.view, self.chosen))
 
-    def labels(self) -> tables.Columns:
+    def labels(self) -> settings.Columns:
         return {"covariate": np.array([label for label, _ in self.chosen], object)[self.covariate]}
 
     def each(self, values: Array) -> Array:
@@ -108,12 +106,12 @@ def _cases(
         yield _Cases(selection, some, settings.count, estimated, alpha, interval)
 
 
-def _joined(parts: list[dict[str, tables.Columns]], listed: bool) -> pd.DataFrame:
+def _joined(parts: list[dict[str, settings.Columns]], listed: bool) -> pd.DataFrame:
     rows = {
         label: {name: np.concatenate([part[label][name] for part in parts]) for name in columns}
         for label, columns in parts[0].items()
     }
-    return tables.by_effect(rows, len(next(iter(rows.values()))["covariate"]), listed)
+    return settings.by_effect(rows, len(next(iter(rows.values()))["covariate"]), listed)
 
 
 def _noted(selection: Selection, table: pd.DataFrame, strength: str) -> pd.DataFrame:
@@ -162,7 +160,7 @@ def benchmark(
     return _noted(selection, table, strength)
 
 
-def _bound(cases: _Cases, label: str, effect: Effect, multiples: Array) -> tables.Columns:
+def _bound(cases: _Cases, label: str, effect: Effect, multiples: Array) -> settings.Columns:
     region, rows = cases.sample.times(multiples), np.arange(len(multiples))
     sign = sign_of(effect.observed)
     worst = {side: region.lowest(effect.times(side), ESTIMATE) for side in (1.0, -1.0)}
@@ -234,7 +232,7 @@ def breakdown(
 
 def _breakdown(
     cases: _Cases, label: str, effect: Effect, nulls: Array, proportions: Array
-) -> tables.Columns:
+) -> settings.Columns:
     found = np.zeros((2, len(nulls)))
     for sign in (1.0, -1.0):
         rows = np.flatnonzero(sign * (effect.observed - nulls) > 0)

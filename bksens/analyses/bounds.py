@@ -1,36 +1,42 @@
-"""Worst cases and robustness values under bounds on partial R², for any model."""
+"""Worst cases and robustness values under bounds on partial R², for one effect or jointly."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bksens.analyses import estimates, tables
-from bksens.analyses.selection import Selection
+from bksens.analyses import effects, estimates, settings
+from bksens.analyses.effects import Selection
 from bksens.analyses.settings import (
     NUMBER,
     R2,
     SHARE,
     Argument,
+    Columns,
     Settings,
     argument,
     broadcast,
+    by_effect,
     is_single,
     solver_from,
+    spread,
+    vector,
 )
-from bksens.core.effect import Effect, sign_of
-from bksens.core.goal import ESTIMATE
-from bksens.core.linalg import Array
-from bksens.core.reduced import ReducedEffect
-from bksens.core.region import Region
-from bksens.core.robustness import robustness
-from bksens.core.searched import RegionOf, bounded_regions
-from bksens.core.worst_case import lowest_t, worst_case
-from bksens.errors import BksensError
-from bksens.progress import Advance, progress_bar
+from bksens.analyses.view import View, probing_values, view_at
+from bksens.arguments import generator
+from bksens.bounds.region import ESTIMATE, Region, lowest_t, worst_case
+from bksens.bounds.robustness import independent, joint_robustness, least_wald, robustness
+from bksens.bounds.searched import RegionOf, bounded_regions
+from bksens.effects.effect import Effect, sign_of
+from bksens.effects.general import GeneralEffect
+from bksens.effects.reduced import ReducedEffect, aligned
+from bksens.errors import BksensError, option, quoted
+from bksens.linalg import Array
+from bksens.progress import Advance, progress_bar, tracked
 
 _CHUNK_CELLS, _CHUNK_SETTINGS = 1 << 21, 512
 _WORST_COLUMNS = {
@@ -42,6 +48,7 @@ _WORST_COLUMNS = {
     "ci_upper": "ci_upper",
     "global_optimum": "proven",
 }
+BOUNDS = ("rho_a", "rho_m", "rho_y")
 
 
 def regions(effects: list[Effect], n_confounders: Any) -> RegionOf:
@@ -82,7 +89,7 @@ def worst_case_table(
             rows[label] = {**settings.values, "observed": effect.observed}
             for column, field in _WORST_COLUMNS.items():
                 rows[label][column] = np.concatenate([getattr(each, field) for each in found])
-    return selection.noted(tables.by_effect(rows, settings.count, settings.listed))
+    return selection.noted(by_effect(rows, settings.count, settings.listed))
 
 
 def worst_values(
@@ -158,15 +165,197 @@ def robustness_table(
                 "rv_ci": holds[1] * [each.interval for each in found],
                 "global_optimum": [each.proven for each in found],
             }
-    return selection.noted(tables.by_effect(rows, settings.count, settings.listed))
+    return selection.noted(by_effect(rows, settings.count, settings.listed))
 
 
 def overview(selection: Selection, rhos: Mapping[str, Any], alpha: float) -> pd.DataFrame:
     """The estimates as written, with their robustness values."""
-    table = estimates.table(selection, alpha)
+    table = estimates.estimates_table(selection, alpha)
     values = robustness_table(selection, rhos, None, alpha)
     for column in ("rv_estimate", "rv_ci"):
         table[column] = values[column].to_numpy()
     table = table.assign(**estimates.missing_information(selection))
     table.attrs = values.attrs | {"unproven": values.index[~values["global_optimum"]].tolist()}
+    return table
+
+
+def conditional_effects(
+    view: View, w: Any, values: Any, names: Any, held: Mapping[str, Any], alpha: float
+) -> pd.DataFrame:
+    chosen = probing_values(view, w, values)
+    selections = (effects.select(view_at(view, {w: value}, None, None), names) for value in chosen)
+    parts = [overview(selection, held, alpha) for selection in selections]
+    labels = list(parts[0].index)
+    rows = np.stack([part.to_numpy() for part in parts], axis=1).reshape(-1, parts[0].shape[1])
+    # Levels in the order given keep the index sorted, so that .loc does not warn.
+    codes = np.divmod(np.arange(len(rows)), len(chosen))
+    index = pd.MultiIndex([labels, chosen], codes, names=["effect", "value"])
+    table = pd.DataFrame(rows, index, parts[0].columns)
+    unproven = [label for label in labels if any(label in p.attrs["unproven"] for p in parts)]
+    table.attrs = parts[0].attrs | {"unproven": unproven}
+    return table
+
+
+def is_searched(selection: Selection, held: Mapping[str, float]) -> bool:
+    """Whether some effect has no exact solver, so that each point of a plot takes a search."""
+    rhos = np.array([[held.get(name, 0.1) for name in BOUNDS]])
+    return not all(regions([each], None)(rhos).can_prove(each) for _, each in selection)
+
+
+def within(
+    selection: Selection, rhos: Array, n_confounders: Any, alpha: float, with_t: bool = False
+) -> tuple[Array, bool]:
+    """The worst cases at (N, 3) bounds, and whether all are proven.
+
+    They are (effects, 2 or 3, N): the estimate, the limit that faces 0, and if asked for the t.
+    """
+    interval, values, proven = selection.view.interval(alpha), [], True
+    with progress_bar("Worst cases", selection.view.fit.progress) as advance:
+        for _, effect in selection:
+            sign, parts = sign_of(effect.observed), []
+            positive, region = effect.times(sign), regions([effect], n_confounders)(rhos)
+            for part in chunks(region, effect, advance, 1 / len(selection)):
+                found = [part.lowest(positive, ESTIMATE, "multipliers")]
+                found.append(interval.lowest(part, positive, "multipliers"))
+                found += [lowest_t(part, positive, found[0], "multipliers")] if with_t else []
+                proven &= all(each.proven.all() for each in found)
+                parts.append([each.value for each in found])
+            values.append(sign * np.hstack(parts))
+    return np.array(values), proven
+
+
+def worst_confounder(
+    selection: Selection, rhos: Mapping[str, Any], n_confounders: Any, rng: Any
+) -> pd.DataFrame:
+    view, settings = selection.view, bound_settings(rhos, grid=False)
+    checked = view.fit.checked
+    design, basis = checked.rows("worst_confounder"), checked.basis
+    if corrections := view.fit.correction_names:
+        raise BksensError(
+            f"worst_confounder cannot be combined with {option(corrections[0])}: least squares on "
+            f"one table of observed columns would not give the worst estimate. Use worst_case for "
+            f"the bound itself."
+        )
+    if settings.count > 1 or len(selection) > 1:
+        raise BksensError(
+            "worst_confounder builds the confounder of one effect at one setting. Give one effect "
+            "(of one arm), and single numbers for rho_a, rho_m and rho_y."
+        )
+    ((_, effect),) = selection
+    region = regions([effect], n_confounders)(settings.stacked(*rhos))
+    worst = region.lowest(effect.times(sign_of(effect.observed)), ESTIMATE, "multipliers")
+    has_chains = isinstance(effect, GeneralEffect) and effect.has_chains
+    confounders = region.confounders(worst.point[:, None]).first(with_loadings=has_chains)
+
+    assert basis.rows is not None
+    nobs, q = basis.nobs, confounders.eta.shape[1]
+    if nobs < basis.width + checked.n_absorbed + q:
+        raise BksensError(
+            f"Too few rows: the regressions on {nobs} rows have no room for {q} more column(s). "
+            f"Use more rows or fewer covariates."
+        )
+    root_weights = basis.rows[:, :1]
+    # A stream of its own, since noise from the seed that made the data would lie in their span.
+    source = np.random.default_rng(generator(rng).integers(2**63, size=4))
+    noise = root_weights * view.fit.demeaned(source.standard_normal((nobs, q)))
+    for _ in range(2):
+        noise -= basis.rows @ (basis.rows.T @ noise) / nobs
+    noise = noise @ np.linalg.inv(np.linalg.cholesky(noise.T @ noise / nobs)).T
+
+    by_column = basis.rows[:, -sum(effect.sizes) :].T
+    residuals = view.estimators.completed.whitening.rotate(by_column[None])[0].T
+    values = confounders.columns(residuals, noise) / root_weights
+    selection.warn_of_completion()
+    return pd.DataFrame(values, index=design.index.copy(), columns=["u1", "u2", "u3"][:q])
+
+
+def joint_worst_case_table(
+    selection: Selection,
+    rhos: Mapping[str, Any],
+    n_confounders: Any,
+    null: Any,
+    alpha: float,
+    grid: bool,
+) -> pd.DataFrame:
+    fit = selection.view.fit
+    critical = fit.reference.wald_critical(alpha, len(selection))
+    given = {name: argument(name, value, R2) for name, value in rhos.items()}
+    settings = broadcast(given | _null(selection, null), grid)
+    region_of, effects = _less_nulls(selection, settings, n_confounders)
+    cases = list(zip(settings.stacked(*rhos), effects, strict=True))
+    steps = tracked(cases, "Joint tests", fit.progress)
+    statistic = np.concatenate([least_wald(region_of(at[None]), each) for at, each in steps])
+    columns = {
+        "statistic": statistic,
+        "df": len(selection),
+        "p_value": fit.reference.wald_p_value(statistic, len(selection)),
+        "critical": critical,
+    }
+    return _joint_table(selection, settings, columns)
+
+
+def joint_robustness_table(
+    selection: Selection,
+    rhos: Mapping[str, Any],
+    n_confounders: Any,
+    null: Any,
+    alpha: float,
+    grid: bool,
+) -> pd.DataFrame:
+    fit = selection.view.fit
+    critical = fit.reference.wald_critical(alpha, len(selection))
+    settings = broadcast(held_bounds(rhos) | _null(selection, null), grid)
+    region_of, effects = _less_nulls(selection, settings, n_confounders)
+    cases = list(zip(settings.stacked(*rhos), effects, strict=True))
+    steps = tracked(cases, "Joint robustness values", fit.progress)
+    values = np.array([joint_robustness(region_of, *case, critical) for case in steps])
+    if not selection.is_complete:
+        pairs = zip(settings.values["null"], effects, strict=True)
+        values *= [_holds_as_written(selection, *pair, critical) for pair in pairs]
+    return _joint_table(selection, settings, {"rv_estimate": values[:, 0], "rv_ci": values[:, 1]})
+
+
+def _holds_as_written(
+    selection: Selection, nulls: Array, completed: list[Effect], critical: float
+) -> tuple[bool, bool]:
+    """Whether some estimate as written is on its completion's side, and the test rejects too."""
+    values = selection.summarised()
+    gaps = values[:, 0] - nulls
+    holds = any(gap * effect.observed > 0 for gap, effect in zip(gaps, completed, strict=True))
+    whitened = np.linalg.lstsq(values[:, 1:], gaps, rcond=None)[0]
+    return holds, holds and bool(whitened @ whitened > critical)
+
+
+def _null(selection: Selection, null: Any) -> dict[str, Argument]:
+    labels = list(selection.items)
+    each = dict.fromkeys(labels, null) if isinstance(null, Real) else null
+    return {"null": vector("null", each, NUMBER, labels)}
+
+
+def _less_nulls(
+    selection: Selection, settings: Settings, n_confounders: Any
+) -> tuple[RegionOf, list[list[Effect]]]:
+    together = aligned([effect for _, effect in selection])
+    region_of = regions(together, n_confounders)
+    if not independent(together, region_of(np.zeros((1, 3)))):
+        raise BksensError(
+            f"effects: {quoted(selection.items)} cannot be tested together, because one is a "
+            f"combination of the others (as total = direct + indirect) or has no sampling error. "
+            f"Leave it out."
+        )
+    return region_of, [
+        [effect.above(null) for effect, null in zip(together, nulls, strict=True)]
+        for nulls in settings.values["null"]
+    ]
+
+
+def _joint_table(
+    selection: Selection, settings: Settings, columns: settings.Columns
+) -> pd.DataFrame:
+    shown: Columns = {}
+    for name, values in settings.values.items():
+        shown |= spread(name, values, list(selection.items))
+    index = pd.RangeIndex(settings.count, name="setting")
+    table = selection.noted(pd.DataFrame(shown | columns, index=index))
+    table.attrs["interval"] = "wald"
     return table

@@ -1,22 +1,261 @@
-"""From the names of effects, and combinations of them, to estimands."""
+"""The effects that a model has, and the estimands that a user's names and combinations mean."""
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations, pairwise
+from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from bksens.analyses.catalogue import Catalogue
-from bksens.analyses.selection import Selected, Selection
 from bksens.analyses.settings import NUMBER, numbers
 from bksens.analyses.view import View
-from bksens.core.estimand import Component, Estimand
-from bksens.design.values import Design
-from bksens.errors import BksensError
+from bksens.design.matrix import Design
+from bksens.design.terms import ColumnNames
+from bksens.effects.effect import Effect
+from bksens.effects.estimand import Component, Estimand
+from bksens.effects.general import TableTooLargeError
+from bksens.errors import BksensError, InferenceWarning, option, quoted, suggestion, warn
+from bksens.limits import MAX_PATHS
+from bksens.linalg import Array, norm
 
+Step = tuple[int, ...]
+MAIN_EFFECTS = ("direct", "indirect", "total")
+_OF_INTERACTION = (
+    "total_direct",
+    "pure_indirect",
+    "controlled_direct",
+    "reference_interaction",
+    "mediated_interaction",
+)
+_ARROW = " -> "
+PARALLEL_MEDIATORS = (
+    "An effect through one mediator also assumes that the mediators do not cause one another."
+)
 PARTS = ("direct", "indirect")
+
+
+class Catalogue:
+    """A mediator is known here by its own columns, as a `Step`."""
+
+    def __init__(self, view: View) -> None:
+        self.view, self.steps = view, dict(view.names.mediator_columns)
+        self._names = {step: name for name, step in self.steps.items()}
+
+    @cached_property
+    def links(self) -> list[tuple[Step, Step]]:
+        """The pairs of mediators in which the second is regressed on the first."""
+        system = self.view.system
+        slopes = next(iter(self.view.arms.values()))[0][1].treated.slopes
+        found = []
+        for later in self.steps.values():
+            if terms := system.mediator_terms(system.mediator_regressions[later[0]]):
+                held = np.abs(slopes[list(terms)]).max(axis=0)
+                found += [(earlier, later) for earlier in self.steps.values() if held[earlier[0]]]
+        return found
+
+    @cached_property
+    def paths(self) -> list[Component]:
+        """Every path through the mediators, the shortest first."""
+        newest: list[tuple[Step, ...]] = [(step,) for step in self.steps.values()]
+        routes = newest
+        while newest:
+            newest = [(*r, later) for r in newest for last, later in self.links if last == r[-1]]
+            routes = routes + newest
+            if len(routes) > MAX_PATHS:
+                raise BksensError(
+                    f"The chain of mediators has more than {MAX_PATHS:,} paths. Treat them as "
+                    f"parallel, which in a complete model gives the same indirect effect."
+                )
+        return [Component("path", route) for route in routes]
+
+    @cached_property
+    def has_parallel_mediators(self) -> bool:
+        """Whether the model leaves out the path between some two mediators."""
+        return any(pair not in self.links for pair in combinations(self.steps.values(), 2))
+
+    @property
+    def has_interaction(self) -> bool:
+        comparisons = (each for arm in self.view.arms.values() for _, each in arm)
+        return any((each.treated.slopes != each.control.slopes).any() for each in comparisons)
+
+    def _in_chain(self, step: Step) -> bool:
+        return any(step in link for link in self.links)
+
+    def pieces(self, part: Component) -> list[Component]:
+        """The direct effect and the paths that sum to an effect, or else the effect itself."""
+        if part.kind in ("indirect", "total"):
+            return [Component("direct")] * (part.kind == "total") + self.paths
+        return [part]
+
+    def kind(self, part: Component) -> str:
+        return "indirect" if part.kind == "path" and not self.links else part.kind
+
+    def mediators(self, part: Component) -> tuple[str, ...]:
+        return tuple(self._names.get(s) or self.view.mediator_columns[s[0]] for s in part.steps)
+
+    def name(self, part: Component) -> str:
+        inside = _ARROW.join(self.mediators(part))
+        return f"{self.kind(part)}[{inside}]" if part.steps else part.kind
+
+    def label(self, arm: str, name: str) -> str:
+        return name if len(self.view.arms) == 1 else f"{arm}: {name}"
+
+    def plain_names(self) -> list[str]:
+        columns = [(j,) for j in range(self.view.system.n_mediators)]
+        slopes = [Component(kind, (column,)) for kind in "ab" for column in columns]
+        slopes += [
+            Component("d", ((i,), (j,))) for one, two in self.links for i in one for j in two
+        ]
+        whole = [*MAIN_EFFECTS, *_OF_INTERACTION * self.has_interaction]
+        return whole + [self.name(part) for part in (*self.paths, *slopes)]
+
+    def names(self) -> list[str]:
+        return [self.label(arm, name) for arm in self.view.arms for name in self.plain_names()]
+
+    def find(self, name: str) -> tuple[str | None, Component]:
+        """The arm that a name opens with, if any, and its effect."""
+        if part := self._part(name):
+            return None, part
+        for arm in self.view.arms:
+            if name.startswith(f"{arm}: ") and (part := self._part(name[len(arm) + 2 :])):
+                return arm, part
+        known = self.names() if ": " in name else self.plain_names()
+        raise BksensError(f"effects: there is no effect {name!r}. {suggestion(name, known)}")
+
+    def _step(self, text: str) -> Step | None:
+        columns = self.view.mediator_columns
+        for name in (text, text.strip(), self.view.names.aliases.get(text.strip())):
+            if name in self.steps or name in columns:
+                return self.steps.get(name) or (columns.index(name),)
+        return None
+
+    def _part(self, name: str) -> Component | None:
+        if name in (*MAIN_EFFECTS, *_OF_INTERACTION):
+            return Component(name)
+        if not (match := re.fullmatch(r"(indirect|path|a|b|d)\[(.*)\]", name, re.DOTALL)):
+            return None
+        kind, whole = match[1], self._step(match[2])
+        found = [whole] if whole else [self._step(text) for text in match[2].split("->")]
+        steps = tuple(step for step in found if step)
+        wanted = {"path": len(found), "d": 2}.get(kind, 1)
+        if not len(steps) == len(found) == wanted:
+            return None
+        owners = [next(own for own in self.steps.values() if step[0] in own) for step in steps]
+        if any(link not in self.links for link in pairwise(owners)):
+            return None
+        if kind == "indirect" and self._in_chain(owners[0]):
+            through = [self.name(path) for path in self.paths if owners[0] in path.steps]
+            raise BksensError(
+                f"effects: {name!r} is ambiguous, because that mediator is in a chain. Ask for one "
+                f"of its paths, or for a combination of them: {quoted(through)}."
+            )
+        if kind in "abd" and (wide := [step for step in steps if len(step) > 1]):
+            dummies = [self.view.mediator_columns[j] for j in wide[0]]
+            raise BksensError(
+                f"effects: {name!r} is several slopes, because the mediator is a factor. Name one "
+                f"of its dummies in its place: {quoted(dummies)}."
+            )
+        return Component("path" if kind == "indirect" else kind, steps)
+
+
+@dataclass(frozen=True)
+class Selected:
+    """One effect, and how to speak of it.
+
+    Attributes
+    ----------
+    kind, mediators
+        Such as "path" and the mediators along it. A combination has no kind.
+    arm
+        The treated arm, where the view has several and the effect belongs to one.
+    assumes_parallel
+        Whether it sets apart mediators that the model takes not to cause one another.
+    """
+
+    estimand: Estimand
+    kind: str | None = None
+    mediators: tuple[str, ...] = ()
+    arm: str | None = None
+    assumes_parallel: bool = False
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Iterating gives each label and its `Effect` in the completed model.
+
+    A ``quiet`` selection does not warn, for output that says the same in its own words.
+    """
+
+    view: View
+    items: dict[str, Selected]
+    quiet: bool = False
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __iter__(self) -> Iterator[tuple[str, Effect]]:
+        estimator, with_draws = self.view.estimators.completed, self.view.fit.interval != "wald"
+        for label, each in self.items.items():
+            try:
+                effect = estimator.effect(each.estimand, with_draws)
+            except TableTooLargeError:
+                raise BksensError(
+                    f"The effect {label!r} has no exact solver, and with this many terms and draws "
+                    f"it is too large to search. Use fewer mediators or arms, or a smaller "
+                    f"{option('n_boot')}."
+                ) from None
+            yield label, effect
+
+    def only(self, label: str) -> Selection:
+        return replace(self, items={label: self.items[label]})
+
+    @property
+    def is_complete(self) -> bool:
+        return self.view.estimator is self.view.estimators.completed
+
+    def summarised(self) -> Array:
+        """(effects, 1 + r): each estimate as written, then its deviations."""
+        estimator = self.view.estimator
+        return np.stack([estimator.summarised(each.estimand) for each in self.items.values()])
+
+    def noted(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Add what the reader of an analysis of confounding has to know."""
+        self.warn_of_completion()
+        table.attrs["interval"] = self.view.fit.interval
+        flags = {label: each.assumes_parallel for label, each in self.items.items()}
+        if any(flags.values()):
+            labels = table.index.get_level_values(0)
+            table["assumes_parallel_mediators"] = [flags.get(label, True) for label in labels]
+            table.attrs["note"] = PARALLEL_MEDIATORS
+        return table
+
+    def _subject(self, label: str) -> str:
+        along = "".join(f" along {name!r}" for name, _ in self.view.changes)
+        at = ", ".join(f"{name} = {value}" for name, value in self.view.values.items())
+        return f"The {'change in' if along else 'estimate of'} {label!r}{along}{at and ' at ' + at}"
+
+    def warn_of_completion(self) -> None:
+        if self.quiet or self.is_complete:
+            return
+        for (label, each), written in zip(self.items.items(), self.summarised(), strict=True):
+            completed = self.view.estimators.completed.summarised(each.estimand)
+            errors = [error for error in (norm(written[1:]), norm(completed[1:])) if error > 0]
+            if errors and abs(written[0] - completed[0]) > min(errors):
+                warn(
+                    f"{self._subject(label)} is {written[0]:.4g} as the model is written, and "
+                    f"{completed[0]:.4g} once every regression has the terms that it leaves out. "
+                    f"That is more than a standard error apart, and confounding is analysed in the "
+                    f"completed model. Report both: complete() gives the second.",
+                    InferenceWarning,
+                )
+                return
 
 
 def labelled(name: str, effects: Any) -> dict[str, dict[str, float]]:
@@ -102,3 +341,53 @@ def _selected(
         arms.pop() if len(arms) == 1 < len(catalogue.view.arms) else None,
         sets_apart and catalogue.has_parallel_mediators,
     )
+
+
+def coefficient_names(names: ColumnNames) -> list[str]:
+    if len(names.outcomes) == 1:
+        return list(names.exposures)
+    return [f"{y} ~ {a}" for y in names.outcomes for a in names.exposures]
+
+
+def select_coefficients(view: View, contrast: Any, quiet: bool = False) -> Selection:
+    items = {}
+    for label, weights in _parse(contrast, view.names).items():
+        entries = ((weights[i, j], ((i,), (j,))) for i, j in np.argwhere(weights).tolist())
+        terms = tuple((float(weight), Component("coefficient", at), None) for weight, at in entries)
+        items[label] = Selected(Estimand(terms))
+    return Selection(view, items, quiet)
+
+
+def _parse(contrast: Any, names: ColumnNames) -> dict[str, Array]:
+    """Each label with its (outcomes, exposures) matrix of weights."""
+    known, shape = coefficient_names(names), (len(names.outcomes), len(names.exposures))
+    if isinstance(contrast, Mapping) and all(isinstance(w, Real) for w in contrast.values()):
+        contrast = {"contrast": contrast}
+    if isinstance(contrast, Mapping):
+        return {str(label): _matrix(each, known, shape) for label, each in contrast.items()}
+    if contrast is None or isinstance(contrast, str):
+        contrast = known if contrast is None else [contrast]
+    if isinstance(contrast, list | tuple) and all(isinstance(each, str) for each in contrast):
+        return {name: _matrix(name, known, shape) for name in labelled("contrast", contrast)}
+    return {"contrast": _matrix(contrast, known, shape)}
+
+
+def _matrix(contrast: Any, known: list[str], shape: tuple[int, int]) -> Array:
+    if isinstance(contrast, str | Mapping):
+        weights: Array = np.zeros(len(known))
+        for name, weight in labelled("contrast", {"contrast": contrast})["contrast"].items():
+            if name not in known:
+                raise BksensError(f"contrast: no coefficient {name!r}. {suggestion(name, known)}")
+            weights[known.index(name)] = weight
+        weights = weights.reshape(shape)
+    elif isinstance(contrast, tuple) and len(contrast) == 2 and any(map(np.ndim, contrast)):
+        weights = np.outer(*(numbers("contrast", side, NUMBER) for side in contrast))
+    else:
+        weights = numbers("contrast", contrast, NUMBER)
+        weights = weights.reshape(shape) if weights.shape == (len(known),) else weights
+    if weights.shape != shape or not weights.any():
+        raise BksensError(
+            f"contrast needs weights, not all 0, for {shape[0]} outcome(s) by {shape[1]} "
+            f"exposure(s). Give them by name, as {{{known[0]!r}: 1}}."
+        )
+    return weights

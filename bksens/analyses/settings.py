@@ -1,4 +1,4 @@
-"""Arguments that may be lists: check them, and lay them out as one row for each setting."""
+"""Arguments that may be lists: check them, and lay the answers out with a row for each setting."""
 
 from __future__ import annotations
 
@@ -11,10 +11,13 @@ import numpy as np
 import pandas as pd
 
 from bksens.arguments import flag, one_of, whole_number
-from bksens.core.goal import Solver
-from bksens.core.linalg import Array
+from bksens.bounds.region import Solver
 from bksens.errors import BksensError, quoted, suggestion
 from bksens.limits import MAX_SETTINGS
+from bksens.linalg import Array
+
+_ABOVE_ZERO = math.nextafter(0, 1)
+Columns = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -173,3 +176,54 @@ def is_single(n_confounders: Any) -> bool:
 def _short(value: Any) -> str:
     text = " ".join(repr(value).split())
     return text if len(text) <= 60 else text[:57] + "..."
+
+
+R2_AXIS = Range(_ABOVE_ZERO, 1, "the end of an axis of partial R², above 0 and below 1")
+MULTIPLE_AXIS = Range(_ABOVE_ZERO, math.inf, "the end of an axis of multiples, above 0")
+
+
+def one_number(name: str, value: Any, allowed: Range) -> float:
+    given = argument(name, value, allowed)
+    if given.listed:
+        raise BksensError(f"{name} is a list, and this plot shows one value. Give one number.")
+    return float(given.values[0])
+
+
+def only_one(name: str, count: int, noun: str, choices: Sequence[str] = ()) -> None:
+    if count != 1:
+        raise BksensError(
+            f"{name} has {count} {noun}s, and this plot shows one. Draw a plot for each"
+            f"{' of ' + quoted(choices) if choices else ''}."
+        )
+
+
+def held_bounds(given: Mapping[str, Any], randomized: bool) -> dict[str, float]:
+    """The bounds that are not None. A randomized exposure's is 0 unless it is given."""
+    held = {name: one_number(name, v, R2) for name, v in given.items() if v is not None}
+    return {"rho_a": 0.0} | held if randomized else held
+
+
+def by_effect(rows: Mapping[str, Columns], count: int, listed: bool) -> pd.DataFrame:
+    """One row for each effect and setting. A column is one value, or one for each setting."""
+    names = next(iter(rows.values()))
+    data = {
+        name: np.concatenate([np.broadcast_to(each[name], count) for each in rows.values()])
+        for name in names
+    }
+    if not listed:
+        return pd.DataFrame(data, index=pd.Index(list(rows), name="effect"))
+    # Levels in the order given keep the index sorted, so that .loc["direct", 0] does not warn.
+    codes = np.divmod(np.arange(len(rows) * count), count)
+    index = pd.MultiIndex([list(rows), np.arange(count)], codes, names=["effect", "setting"])
+    return pd.DataFrame(data, index=index)
+
+
+def spread(name: str, values: Array, labels: Sequence[str] | None = None) -> Columns:
+    """A column for each entry of (settings, ...) values, whose first axis may have labels."""
+    if values[0].size == 1:
+        return {name: values.ravel()}
+    columns = {}
+    for index in np.ndindex(values.shape[1:]):
+        first = index[0] if labels is None else labels[index[0]]
+        columns[f"{name}[{','.join(map(str, (first, *index[1:])))}]"] = values[:, *index]
+    return columns

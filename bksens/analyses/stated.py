@@ -1,31 +1,41 @@
-"""Effects under confounders whose correlations are stated."""
+"""Effects under confounders whose partial correlations are stated, or bounded one by one."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bksens.analyses import bounds, estimates, tables
-from bksens.analyses.selection import Selection
+from bksens.analyses import bounds, estimates, settings
+from bksens.analyses.bounds import worst_values
+from bksens.analyses.effects import Selection
 from bksens.analyses.settings import (
     CORRELATION,
+    CORRELATION_BOUND,
     NUMBER,
     Argument,
+    Columns,
     argument,
     broadcast,
+    by_effect,
     numbers,
     on_exposure,
+    spread,
     vector,
 )
-from bksens.analyses.tables import Columns
 from bksens.analyses.view import View
-from bksens.core.confounder import Confounders, covariance_given
-from bksens.core.effect import Effect, sign_of
-from bksens.core.goal import ESTIMATE
-from bksens.core.linalg import Array, dot, symmetric_root
-from bksens.errors import BksensError
+from bksens.arguments import whole_number
+from bksens.bounds.marginal import CorrelationBox, far_corners
+from bksens.bounds.region import ESTIMATE
+from bksens.effects.confounders import Confounders, covariance_given
+from bksens.effects.effect import Effect, sign_of
+from bksens.errors import BksensError, UnboundedWarning, warn
+from bksens.limits import MAX_MARGINAL_CONFOUNDERS
+from bksens.linalg import Array, dot, polar_rotation, symmetric_root
+from bksens.progress import progress_bar
+from bksens.regression import basis
 
 LADDER = np.array([0.0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5])
 
@@ -46,12 +56,12 @@ def _whitener(view: View, block: int, own: list[int]) -> Array:
     return estimator.whitening.blocks[block].from_correlations(own, estimator.replication.n_samples)
 
 
-def to_mediators(view: View) -> Array:
+def mediator_whitener(view: View) -> Array:
     """Turns plain partial correlations with the mediators themselves into Rₘ."""
     return _whitener(view, 1, list(range(view.system.n_mediators)))
 
 
-def to_exposure(view: View, name: str, given: Array) -> Array:
+def exposure_whitener(view: View, name: str, given: Array) -> Array:
     """Turns plain partial correlations with the exposure itself, or each arm, into Rₐ."""
     own = view.exposure_columns
     if not own and given.any():
@@ -96,10 +106,10 @@ def sensitivity(
     on_a, on_m, on_y = (
         values.reshape(settings.count, -1, *(shape or (1,))) for values in settings.values.values()
     )
-    on_a = to_exposure(view, "r_a", on_a) @ on_a
+    on_a = exposure_whitener(view, "r_a", on_a) @ on_a
     rho_a, rho_y = strength("r_a", on_a, "exposure"), strength("r_y", on_y, "outcome")
     if corr_m is not None:
-        on_m = _whitened(to_mediators(view) @ on_m, on_a, cov)
+        on_m = _whitened(mediator_whitener(view) @ on_m, on_a, cov)
     rho_m = strength(m_name, on_m, "mediators")
     if cov is None:
         confounders = Confounders.one(on_a[..., 0], on_m[..., 0], on_y[..., 0])
@@ -109,10 +119,10 @@ def sensitivity(
     shown: Columns = {}
     labels = {"corr_m": view.mediator_columns, "r_a": arms if arms[1:] else None}
     for name, values in settings.values.items():
-        shown |= tables.spread(name, values, labels.get(name))
+        shown |= spread(name, values, labels.get(name))
     shown |= {"rho_a": rho_a, "rho_m": rho_m, "rho_y": rho_y}
     rows = {label: shown | adjusted(view, each, confounders, alpha) for label, each in selection}
-    return selection.noted(tables.by_effect(rows, settings.count, settings.listed))
+    return selection.noted(by_effect(rows, settings.count, settings.listed))
 
 
 def _check_mediator_argument(view: View, r_m: Any, corr_m: Any) -> None:
@@ -203,7 +213,7 @@ def _ladder(selection: Selection, alpha: float) -> pd.DataFrame:
         r_a, r_m, r_y = found
         # Only the correlations that `sensitivity` would take back are shown.
         rows[label] = {"r_a": r_a[:, 0]} if r_a.shape[1] == 1 else {}
-        rows[label] |= {} if _has_products(view) else tables.spread("r_m", r_m)
+        rows[label] |= {} if _has_products(view) else settings.spread("r_m", r_m)
         rows[label] |= {
             "r_y": r_y[:, 0],
             "rho_a": dot(r_a, r_a),
@@ -211,7 +221,7 @@ def _ladder(selection: Selection, alpha: float) -> pd.DataFrame:
             "rho_y": dot(r_y, r_y),
             **adjusted(view, effect, Confounders.one(r_a, r_m, r_y), alpha),
         }
-    return selection.noted(tables.by_effect(rows, len(LADDER), True))
+    return selection.noted(settings.by_effect(rows, len(LADDER), True))
 
 
 def error_correlation(selection: Selection, corr: Any, alpha: float) -> pd.DataFrame:
@@ -225,7 +235,9 @@ def error_correlation(selection: Selection, corr: Any, alpha: float) -> pd.DataF
     def with_slope(slopes: Array) -> Confounders:
         """Confounders that add these standardized slopes to the outcome's on the mediator."""
         alpha = np.zeros((len(slopes), view.system.sizes[1], 1))
-        loadings = np.broadcast_to(to_mediators(view) / 2, (len(slopes), view.system.sizes[2], 1))
+        loadings = np.broadcast_to(
+            mediator_whitener(view) / 2, (len(slopes), view.system.sizes[2], 1)
+        )
         return Confounders(alpha, loadings, 2 * slopes[:, None, None])
 
     if corr is None:
@@ -241,4 +253,112 @@ def error_correlation(selection: Selection, corr: Any, alpha: float) -> pd.DataF
         label: {"corr": given.values, **adjusted(view, effect, confounders, alpha)}
         for label, effect in selected
     }
-    return selection.noted(tables.by_effect(rows, len(given.values), given.listed))
+    return selection.noted(settings.by_effect(rows, len(given.values), given.listed))
+
+
+def coefficient_sensitivity(
+    selection: Selection,
+    r_a: Any,
+    r_y: Any,
+    cov_u: Any,
+    alpha: float,
+    grid: bool,
+) -> pd.DataFrame:
+    view, names = selection.view, selection.view.names
+    cov = np.eye(1) if cov_u is None else checked_cov_u(cov_u)
+    shape = () if cov_u is None else (len(cov),)
+    arguments = {
+        "r_a": vector("r_a", r_a, CORRELATION, names.exposures, shape),
+        "r_y": vector("r_y", r_y, CORRELATION, names.outcomes, shape),
+    }
+    settings = broadcast(arguments, grid)
+    on_a, on_y = (v.reshape(settings.count, -1, len(cov)) for v in settings.values.values())
+    shown = spread("r_a", settings.values["r_a"])
+    shown |= spread("r_y", settings.values["r_y"])
+    shown["rho_a"] = strength("r_a", on_a, "exposures")
+    shown["rho_y"] = strength("r_y", on_y, "outcomes")
+    confounders = Confounders.several(on_a, np.empty((settings.count, 0, len(cov))), on_y, cov)
+    rows = {
+        label: shown | adjusted(view, effect, confounders, alpha) for label, effect in selection
+    }
+    return selection.noted(by_effect(rows, settings.count, settings.listed))
+
+
+def marginal_worst_case(
+    selection: Selection,
+    bounds: Mapping[str, Any],
+    n_confounders: Any,
+    alpha: float,
+    grid: bool,
+) -> pd.DataFrame:
+    if n_confounders is None:
+        raise BksensError(
+            "n_confounders must be stated here, because with plain correlations the bias grows "
+            "with the number of confounders. For any number of them, use worst_case."
+        )
+    q = whole_number("n_confounders", n_confounders, 1, MAX_MARGINAL_CONFOUNDERS)
+    view = selection.view
+    critical = view.fit.reference.critical(alpha)
+    arguments = {name: argument(name, value, CORRELATION_BOUND) for name, value in bounds.items()}
+    settings = broadcast(arguments, grid)
+    if (q - 1) * settings.values["max_corr_u"].max() >= 1:
+        raise BksensError(
+            f"max_corr_u lets {q} confounders be collinear, which leaves the bias unbounded. Keep "
+            f"it below {1 / (q - 1):.4g}."
+        )
+    to_exposure = exposure_whitener(view, "corr_a", settings.values["corr_a"])
+    to_mediators = mediator_whitener(view)
+    corners = far_corners(to_exposure), far_corners(to_mediators)
+    box = CorrelationBox(settings.stacked(*bounds), q, to_exposure, to_mediators, corners)
+    shown = {name: v for name, v in settings.values.items() if q > 1 or name != "max_corr_u"}
+    rows: dict[str, Columns] = {}
+    with progress_bar("Worst cases", view.fit.progress) as advance:
+        for label, effect in selection:
+            estimate, t = worst_values(box, effect, True, advance, 1 / len(selection))
+            rows[label] = {
+                **shown,
+                "observed": effect.observed,
+                "worst_estimate": estimate,
+                "worst_t": t,
+                "critical": critical,
+                "corr_m_max": box.largest_corr_m(),
+            }
+    _report_misfit(box, np.any([np.isinf(row["worst_estimate"]) for row in rows.values()], axis=0))
+    return selection.noted(by_effect(rows, settings.count, settings.listed))
+
+
+def _report_misfit(box: CorrelationBox, infinite: Any) -> None:
+    too_large = np.flatnonzero(infinite | (box.bounds[:, 1] > box.largest_corr_m()))
+    if not len(too_large):
+        return
+    first = too_large[0]
+    name, value, largest = "corr_m", box.bounds[first, 1], box.largest_corr_m()[first]
+    if largest == 0:
+        name, value, largest = "corr_a", box.bounds[first, 0], box.largest_corr_a()[first]
+    outcome = "the bias is unbounded" if infinite[first] else "the search stops there"
+    warn(
+        f"{name}={value:g} lets the confounding fix the exposure or the mediators exactly, so "
+        f"{outcome}. The largest box that fits has {name} below {largest:.4g}.",
+        UnboundedWarning,
+    )
+
+
+def partial_correlation(y: pd.DataFrame, x: pd.DataFrame, controls: pd.DataFrame) -> pd.DataFrame:
+    left, right = _whitened_residuals("y", y, controls), _whitened_residuals("x", x, controls)
+    values = np.clip(left.T @ right / len(left), -1.0, 1.0)
+    return pd.DataFrame(values, index=y.columns, columns=x.columns)
+
+
+def _whitened_residuals(name: str, block: pd.DataFrame, controls: pd.DataFrame) -> Array:
+    """The block's residuals on the controls, whitened by the symmetric root."""
+    size, n_controls = block.shape[1], controls.shape[1]
+    matrix = np.hstack([controls.to_numpy(float).reshape(len(block), -1), block.to_numpy(float)])
+    found = basis.of_rows(matrix, size, None)
+    for redundant in found.redundant:
+        if redundant.column >= n_controls:
+            raise BksensError(
+                f"{name}: the column {block.columns[redundant.column - n_controls]!r} is constant, "
+                f"or collinear with the other columns or with those given. Remove it."
+            )
+    assert found.rows is not None
+    return found.rows[:, -size:] @ polar_rotation(found.target_factor[None])[0].T

@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bksens.arguments import flag
-from bksens.core.comparison import Comparison, Scenario
-from bksens.core.estimator import Estimator
-from bksens.core.interval import Interval
-from bksens.core.system import System
-from bksens.design.column_names import ColumnNames
-from bksens.design.exposure import Contrast
+from bksens.bounds.region import Interval
 from bksens.design.inputs import Number
-from bksens.design.predictor import Predictor
-from bksens.errors import BksensError
-from bksens.fitting.fit import Fit
+from bksens.design.scenarios import Contrast, Predictor
+from bksens.design.terms import ColumnNames
+from bksens.effects.estimand import Comparison, Scenario
+from bksens.effects.estimator import Estimator
+from bksens.effects.system import System
+from bksens.errors import BksensError, InferenceWarning, option, quoted, warn, withheld
+from bksens.inference.fit import Fit
 
 # For each treated arm, comparisons and their weights. A moderation is a difference of two.
 Arms = dict[str, tuple[tuple[float, Comparison], ...]]
@@ -196,3 +196,89 @@ class View:
         """``method`` is by default the fit's."""
         tail = None if (method or self.fit.interval) == "wald" else self.fit.tail(alpha)
         return Interval(self.fit.reference.critical(alpha), tail)
+
+
+def view_at(view: View, values: Any, treated: Any, control: Any) -> View:
+    """What is left out stays as it was."""
+    if values is not None and not isinstance(values, Mapping | pd.Series):
+        raise BksensError(
+            f"{option('at')} takes names with their values, such as {{'w': 2}}, not {values!r}."
+        )
+    given, aliases = {} if values is None else dict(values), view.predictor.aliases
+    stated = {aliases.get(name, name): value for name, value in given.items()}
+    if len(stated) < len(given):
+        raise BksensError(f"{option('at')} sets one variable under two names. Give it once.")
+    for name, *_ in view.moderations():
+        if name in stated and (dict(view.changes)[name] or view.predictor.moderator(name).levels):
+            raise BksensError(
+                f"These effects are changes between two values of {name!r}, so one value of it "
+                f"would change nothing. Call at() on the results before moderation()."
+            )
+    return replace(
+        view,
+        values={**view.values, **stated},
+        treated=view.treated if treated is None else treated,
+        control=view.control if control is None else control,
+    ).compared()
+
+
+def moderation(view: View, w: Any, values: Any) -> View:
+    moderator = view.predictor.moderator(w)
+    if moderator.name in dict(view.changes):
+        raise BksensError(
+            f"These effects are already changes along {moderator.name!r}. Call moderation() on the "
+            f"results that they came from."
+        )
+    pair = None if values is None else tuple(_listed(values))
+    if pair is None and len(moderator.levels or ()) > 2:
+        raise BksensError(
+            f"{moderator.name!r} has the levels {quoted(moderator.levels or ())}. Give the two to "
+            f"compare as {option('values')}."
+        )
+    if pair is not None and (len(pair) != 2 or pair[0] == pair[1]):
+        raise BksensError(
+            f"{option('values', values)} must be two different values of {moderator.name!r}: the "
+            f"one to start from, and the one to end at."
+        )
+    # Only stated values can be mistaken. Half a unit is the index's scale, however far it reaches.
+    for value in pair or ():
+        moderator.input.at(value, "values")
+    with withheld():
+        return replace(view, changes=(*view.changes, (moderator.name, pair))).compared()
+
+
+def standardized(view: View) -> View:
+    has_products = any(len(view.names.factors.get(t, ())) > 1 for t in view.names.system_terms)
+    if has_products and view.fit.cov_type == "nonrobust":
+        warn(
+            "Classical standard errors of standardized effects take every term to be normal, which "
+            f"a product is not, so they can be too small. Use {option('cov_type', 'HC1')} or the "
+            "bootstrap.",
+            InferenceWarning,
+        )
+    return replace(view, standardized=True)
+
+
+def _listed(values: Any) -> list[Any]:
+    return (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    )
+
+
+def probing_values(view: View, w: Any, values: Any = None) -> list[Any]:
+    """The stated values, or a moderator's levels, or its 16th, 50th and 84th percentiles."""
+    moderator = view.predictor.moderator(w)
+    chosen = (moderator.levels or moderator.quantiles) if values is None else _listed(values)
+    if not len(chosen):
+        raise BksensError(f"{option('values')} is empty. Give values of {moderator.name!r}.")
+    return list(dict.fromkeys(chosen))
+
+
+def added_terms(view: View) -> dict[str, tuple[str, ...]]:
+    """For each regression that leaves terms out, by its target, those that completion adds."""
+    written, found = view.fit.checked.system, {}
+    terms = view.terms
+    for own, full in zip(written.regressions, written.completed.regressions, strict=True):
+        if added := [terms[j] for j in full.regressors if j not in own.regressors]:
+            found[terms[own.target]] = tuple(dict.fromkeys(added))
+    return found

@@ -1,5 +1,5 @@
 """The ``bksens`` command: files and flags -> the public classes."""
 
-from bksens.cli.command import main
+from bksens.cli.run import main
 
 __all__ = ["main"]

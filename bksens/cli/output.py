@@ -1,24 +1,110 @@
-"""The JSON object and the report file."""
+"""What the command writes: the JSON object, the report, and errors and warnings in its flags."""
 
 from __future__ import annotations
 
+import ast
 import json
 import math
+import os
+import shlex
+import unicodedata
 from argparse import Namespace
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
+from warnings import WarningMessage
 
 import pandas as pd
 
 from bksens._version import __version__
-from bksens.cli.analysis import one_or_several
-from bksens.cli.flag_values import is_number
-from bksens.design.columns import read_column
-from bksens.errors import BksensError
+from bksens.cli.data import is_number
+from bksens.cli.model import one_or_several
+from bksens.cli.parser import flag_names
+from bksens.data.columns import read_column
+from bksens.errors import BksensError, Message, Option
 from bksens.files.cells import text_of
 from bksens.report.writing import checked_path
-from bksens.results import MediationResults
+from bksens.results.mediation import MediationResults
+
+_STAND_INS = {"²": "2", "−": "-", "–": "-", "—": "-", "×": "x", "→": ">", "’": "'"}
+_FOR_PROGRAMMERS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
+_OTHER_NAMES = {
+    "arms": "--treated and --control",
+    "path": "--report",
+    "rng": "--seed",
+    "subset": "--where",
+}
+
+
+def write(stream: TextIO | None, text: str) -> None:
+    if stream is None:
+        return
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    try:
+        stream.write("".join(_encodable(character, encoding) for character in text) + "\n")
+        stream.flush()
+    except OSError as error:
+        _discard(stream)
+        if not isinstance(error, BrokenPipeError):
+            raise BksensError(f"Cannot write the output: {error.strerror}.") from error
+
+
+def one_line(text: str) -> str:
+    """Join the lines of a message, and disarm any terminal codes that came from the file."""
+    joined = " ".join(line.strip() for line in text.splitlines() if line.strip())
+    return "".join(" " if unicodedata.category(each) == "Cc" else each for each in joined)
+
+
+def _encodable(character: str, encoding: str) -> str:
+    try:
+        character.encode(encoding)
+    except UnicodeEncodeError:
+        return _STAND_INS.get(character) or character.encode("ascii", "backslashreplace").decode()
+    return character
+
+
+def _discard(stream: TextIO) -> None:
+    """Keep Python from failing again when it flushes the stream at exit."""
+    with suppress(OSError, ValueError), open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def as_flag(option: Option) -> str | None:
+    """``--cov-type HC1`` for ``cov_type='HC1'``, and None for what the command has no flag for."""
+    if option.name == "term":  # The command can make products, but not squares.
+        return "let --interaction or --moderator make the product" if ":" in option.value else None
+    flag = _OTHER_NAMES.get(option.name, "--" + option.name.replace("_", "-"))
+    if flag.split()[0] not in flag_names():
+        return None
+    try:
+        value = ast.literal_eval(option.value)
+    except (SyntaxError, ValueError):  # No value, or one that cannot be typed.
+        return flag
+    if isinstance(value, dict):
+        value = [f"{name}={each}" for name, each in value.items()]
+    values = value if isinstance(value, list | tuple) else [] if value is True else [value]
+    return " ".join([flag, *(shlex.quote(str(each)) for each in values)])
+
+
+def in_flags(problem: object) -> str:
+    """Advice that needs Python is left out, but the first sentence, the cause, always stays."""
+    return one_line(Message(getattr(problem, "message", problem)).worded(as_flag))
+
+
+def error_line(error: Exception) -> str:
+    if isinstance(error, BksensError):
+        return in_flags(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Use a file with fewer rows or columns, or a smaller --n-boot."
+    return one_line(f"Unexpected {type(error).__name__}: {error}. This is a fault in bksens.")
+
+
+def warning_lines(caught: Iterable[WarningMessage]) -> list[str]:
+    """Each distinct warning once, without those that libraries address to programmers."""
+    shown = (each.message for each in caught if not issubclass(each.category, _FOR_PROGRAMMERS))
+    return list(dict.fromkeys(map(in_flags, shown)))
 
 
 def describe(results: MediationResults, data: pd.DataFrame, arguments: Namespace) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from bksens._version import __version__
-from bksens.cli.formulas import MODERATED_PATHS
+from bksens.cli.model import MODERATED_PATHS
 from bksens.errors import BksensError, suggestion
 
 _LINKS, _INTERVALS = ("logit", "probit"), ("wald", "percentile")

@@ -3,33 +3,230 @@
 from __future__ import annotations
 
 import ast
+import builtins
+import contextlib
+import copy
+import importlib
 import math
-from dataclasses import replace
+import pickle
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from numbers import Integral
 from types import ModuleType
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+import patsy.builtins
 from patsy import EvalEnvironment
 
 from bksens import limits
-from bksens.design.columns import Column, read_column
-from bksens.design.containers import is_sequence, label_of, split_columns, table_columns
-from bksens.design.environment import UNDEFINED, Namespace, look_up
-from bksens.design.expressions import (
-    Expression,
-    Slot,
-    Variable,
-    handles_missing,
-    is_setting,
-    use_of,
+from bksens.data.columns import (
+    Column,
+    is_sequence,
+    label_of,
+    read_column,
+    split_columns,
+    table_columns,
 )
+from bksens.data.table import Dataset
 from bksens.design.syntax import Factor, column_name, is_call
-from bksens.design.table import Dataset
 from bksens.errors import BksensError, suggestion
 
+_PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
+UNDEFINED = object()
+# The use decides the type in which a variable is handed to the expression.
+Use = Literal["whole", "factor", "label", "number", "table", "time", "other"]
+_LOOKUP_METHODS = {"map", "isin", "replace"}
+_LABEL_METHODS = {"astype", "eq", "ne", *_LOOKUP_METHODS}
+_MISSING_HANDLERS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_SETTINGS = {"levels", "knots", "bins", "labels", "contrast"}
 # np.poly exists, but is no polynomial basis.
 _FROM_R = {"factor": "C()", "poly": "x + I(x**2)"}
+
+
+def capture_environment(eval_env: Any = 0) -> EvalEnvironment:
+    """The namespace for a formula. 0 is the caller of the function that calls this one."""
+    if isinstance(eval_env, EvalEnvironment):
+        return eval_env
+    if isinstance(eval_env, Mapping):
+        return EvalEnvironment([eval_env])
+    if isinstance(eval_env, Integral) and int(eval_env) == -1:  # statsmodels' clean namespace
+        return EvalEnvironment([{}])
+    if isinstance(eval_env, Integral) and int(eval_env) >= 0:
+        with contextlib.suppress(ValueError, AttributeError):
+            return EvalEnvironment.capture(int(eval_env), reference=2)
+    raise BksensError(
+        "eval_env must be a depth within the call stack (0 is the caller), a dict of names or a "
+        f"patsy.EvalEnvironment, not {eval_env!r}."
+    )
+
+
+def look_up(env: EvalEnvironment, name: str, *, called: bool = False) -> Any:
+    """The value of a name, or UNDEFINED. A matrix named C does not hide the function C()."""
+    value = env.namespace.get(name, UNDEFINED)
+    if value is not UNDEFINED and (callable(value) or not called):
+        return value
+    return _PROVIDED.get(name, getattr(builtins, name, value))
+
+
+class Namespace:
+    """The functions and constants that a formula used.
+
+    Each is pickled apart and loaded only for a rebuild, so that a lambda, or a function that the
+    receiving process lacks, does not stop a model from travelling.
+    """
+
+    def __init__(self) -> None:
+        self._values: dict[str, Any] = {}
+        self._packed: dict[str, str | bytes | None] = {}
+
+    def add(self, name: str, value: Any) -> None:
+        if not callable(value) and not isinstance(value, ModuleType):
+            with contextlib.suppress(Exception):  # what cannot be copied is shared
+                value = copy.deepcopy(value)
+        self._values[name] = value
+
+    def environment(self) -> EvalEnvironment:
+        unpacked = {name: _unpack(name, packed) for name, packed in self._packed.items()}
+        return EvalEnvironment([self._values | unpacked])
+
+    def has_user_code(self) -> bool:
+        provided = all(value is _PROVIDED.get(name) for name, value in self._values.items())
+        return not provided or any(packed != "" for packed in self._packed.values())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Namespace:
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        packed = {name: _pack(name, value) for name, value in self._values.items()}
+        return {"_values": {}, "_packed": self._packed | packed}
+
+    def for_workers(self) -> Namespace:
+        """The same names, with which even a notebook's own functions reach another process."""
+        twin = _Whole()
+        twin._values, twin._packed = self._values, self._packed
+        return twin
+
+
+class _Whole(Namespace):
+    def __getstate__(self) -> dict[str, Any]:
+        import cloudpickle  # Only Dask pickles this, and it comes with Dask.
+
+        packed = {name: _pack(name, each, cloudpickle) for name, each in self._values.items()}
+        return {"_values": {}, "_packed": self._packed | packed}
+
+
+def _pack(name: str, value: Any, pickler: ModuleType = pickle) -> str | bytes | None:
+    """A module's name, a pickle, or None for what has neither. "" is a provided name."""
+    if value is _PROVIDED.get(name, UNDEFINED):
+        return ""
+    if isinstance(value, ModuleType):
+        return value.__name__
+    try:
+        return bytes(pickler.dumps(value))
+    except Exception:
+        return None
+
+
+def _unpack(name: str, packed: str | bytes | None) -> Any:
+    with contextlib.suppress(Exception):
+        if isinstance(packed, bytes):
+            return pickle.loads(packed)
+        if packed is not None:
+            return importlib.import_module(packed) if packed else _PROVIDED[name]
+    raise BksensError(
+        f"The formula must be evaluated again, on other rows or values, but {name!r} in it did not "
+        "survive pickling. Build the model again from the data."
+    )
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column of the data, or a column, 2-D array or frame from the caller's namespace."""
+
+    columns: tuple[Column, ...]
+    form: Literal["column", "array", "frame"]
+    labels: tuple[Any, ...] = ()
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One place where an expression uses a variable."""
+
+    variable: str
+    use: Use
+    handles_missing: bool
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A factor whose ``code`` has a placeholder in each of its slots."""
+
+    name: str
+    code: str
+    slots: dict[str, Slot]
+
+    @classmethod
+    def plain(cls, name: str) -> Expression:
+        return cls(name, "variable", {"variable": Slot(name, "whole", handles_missing=False)})
+
+    @property
+    def variables(self) -> frozenset[str]:
+        return frozenset(slot.variable for slot in self.slots.values())
+
+    @property
+    def use(self) -> Use:
+        """What the expression does with its variable, if it has just one, once."""
+        slot, *others = self.slots.values()
+        if slot.use == "factor" and not self.code.startswith("C(_variable_0"):
+            return "other"
+        return "other" if others else slot.use
+
+    @property
+    def needs_complete(self) -> frozenset[str]:
+        """The variables whose missing values the expression does not deal with itself."""
+        return self.variables - {s.variable for s in self.slots.values() if s.handles_missing}
+
+
+def as_they_stand(expressions: Iterable[Expression]) -> set[str]:
+    """The variables whose values enter the model. In a factor or a recode, 99 is just a label."""
+    slots = (slot for each in expressions for slot in each.slots.values())
+    return {slot.variable for slot in slots if slot.use not in ("factor", "label", "table")}
+
+
+def use_of(node: ast.AST, parent: ast.AST | None) -> Use:
+    if isinstance(parent, ast.Expression):
+        return "whole"
+    if is_call(parent, "C"):
+        return "factor"
+    if isinstance(parent, ast.Call) and ast.unparse(parent.func).startswith("np."):
+        return "number"
+    if isinstance(parent, ast.Attribute) and parent.attr == "dt":
+        return "time"
+    if isinstance(parent, ast.Attribute):
+        return "label" if parent.attr in _LABEL_METHODS else "other"
+    if isinstance(parent, ast.Subscript):
+        return "label" if parent.slice is node else "other"
+    if isinstance(parent, ast.BinOp | ast.UnaryOp):
+        return "label" if isinstance(parent.op, ast.BitAnd | ast.BitOr | ast.Invert) else "number"
+    if isinstance(parent, ast.Compare):
+        sides = [getattr(side, "value", None) for side in (parent.left, *parent.comparators)]
+        ordering = not isinstance(parent.ops[0], ast.Eq | ast.NotEq)
+        return "number" if ordering or any(type(s) in (int, float) for s in sides) else "label"
+    return "other"
+
+
+def handles_missing(parent: ast.AST | None) -> bool:
+    """Whether the parent is as in ``x.fillna(0)`` or ``np.isnan(x)``."""
+    function = parent.func if isinstance(parent, ast.Call) else parent
+    return getattr(function, "attr", getattr(function, "id", None)) in _MISSING_HANDLERS
+
+
+def is_setting(node: ast.AST, parent: ast.AST | None) -> bool:
+    """Whether a node is a list of levels or the like, however many entries it has."""
+    if isinstance(parent, ast.Call) and getattr(parent.func, "attr", None) in _LOOKUP_METHODS:
+        return node is parent.args[-1] if parent.args else False
+    return isinstance(parent, ast.keyword) and parent.arg in _SETTINGS
 
 
 class Binder:

@@ -9,11 +9,9 @@ import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment, EvalFactor
 
-from bksens.design.columns import Column, read_column
-from bksens.design.containers import is_sequence, split_columns
-from bksens.design.environment import Namespace
-from bksens.design.expressions import Expression, Use, Variable
-from bksens.design.screening import refuse_misread
+from bksens.data.columns import Column, is_sequence, read_column, split_columns
+from bksens.data.screening import refuse_misread
+from bksens.design.binding import Expression, Namespace, Use, Variable
 from bksens.errors import BksensError, option, quoted
 
 # One factor, or one or more numeric columns.

@@ -1,4 +1,4 @@
-"""Variables whose value the user can state, and what the formula's factors are at that value.
+"""Variables whose value the user can state, their means and percentiles, and the terms' values.
 
 A factor's *point* is a vector: its columns if it is numeric, and else the share of each level.
 """
@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -15,21 +16,106 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial import Polynomial
 
-from bksens.core.linalg import Array
-from bksens.design.averages import Averages
-from bksens.design.coding import Values
-from bksens.design.columns import Column
-from bksens.design.encoding import Encoder, picklable
+from bksens import seed_constants
+from bksens.data.columns import Column
+from bksens.data.screening import find_level, in_numeric_order
+from bksens.design.coding import Encoder, Piece, Values, picklable
 from bksens.design.evaluation import Value
-from bksens.design.levels import find_level
-from bksens.design.screening import in_numeric_order
 from bksens.errors import BksensError, DataWarning, option, warn
+from bksens.linalg import Array, Positions
 
+# PROCESS's values for probing a moderator.
+SHARES = (0.16, 0.5, 0.84)
 Points = dict[str, Array]
 # A value is far outside the data once it lies this share of their range beyond them.
 _FAR = 0.5
 # With more labels than this, x.map(...) is a variable of its own, and x an identifier.
 _MOST_LABELS = 12
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """The distinct values in order; and for each, its rows' total, least and greatest weight."""
+
+    values: Array
+    totals: Array
+    least: Array
+    greatest: Array
+
+    @classmethod
+    def of(cls, numbers: Array, weights: Array | None = None) -> Distribution:
+        if weights is None:
+            ones = np.ones(len(numbers))
+            return cls(np.sort(numbers), ones, ones, ones)._pooled()
+        order = np.argsort(numbers)
+        weights = weights[order]
+        return cls(numbers[order], weights, weights, weights)._pooled()
+
+    def merged(self, other: Distribution) -> Distribution:
+        both = np.hstack([list(vars(self).values()), list(vars(other).values())])
+        return Distribution(*both[:, np.argsort(both[0], kind="stable")])._pooled()
+
+    def at_ranks(self, ranks: Array) -> Array:
+        """The values at these ranks. With equal weights, the rows have the ranks 1 to n."""
+        through = np.cumsum(self.totals)
+        first = through - self.totals + (self.least + 1) / 2
+        last = np.maximum(through - (self.greatest - 1) / 2, first)
+        return np.interp(ranks, np.column_stack([first, last]).ravel(), np.repeat(self.values, 2))
+
+    def _pooled(self) -> Distribution:
+        starts = np.flatnonzero(np.r_[True, self.values[1:] != self.values[:-1]])
+        distinct = self._summed(starts, self.values[starts])
+        values, totals, bins = distinct.values, distinct.totals, seed_constants.BINS
+        if len(values) <= 2 * bins:
+            return distinct
+        # The extremes stay as they are, and so does a value that reaches into the next bin.
+        crosses = np.diff(np.floor(np.cumsum(totals) * (bins / totals.sum())), prepend=0) > 0
+        crosses[[0, -1]] = True
+        starts = np.flatnonzero(crosses | np.r_[True, crosses[:-1]])
+        lowest = np.repeat(values[starts], np.diff(starts, append=len(values)))
+        above = np.add.reduceat((values - lowest) * totals, starts)
+        return distinct._summed(starts, values[starts] + above / np.add.reduceat(totals, starts))
+
+    def _summed(self, starts: Positions, values: Array) -> Distribution:
+        return Distribution(
+            values,
+            np.add.reduceat(self.totals, starts),
+            np.minimum.reduceat(self.least, starts),
+            np.maximum.reduceat(self.greatest, starts),
+        )
+
+
+@dataclass(frozen=True)
+class Averages:
+    """Weighted, over the rows that the columns hold. Those are ``copies`` imputations, stacked."""
+
+    weights: Array | None = None
+    copies: int = 1
+
+    def point(self, value: Value) -> Array:
+        """The mean of each numeric column, or the share of each level."""
+        if value[0].kind == "number":
+            return np.array([self._mean(column.values) for column in value])
+        totals = np.bincount(value[0].values, self.weights, len(value[0].levels))
+        return np.asarray(totals / totals.sum())
+
+    def product(self, pieces: Sequence[Piece], values: Values) -> float:
+        """The mean of a product of pieces."""
+        return self._mean(np.prod([each.of(values[each.key]) for each in pieces], 0, dtype=float))
+
+    def percentiles(self, column: Column) -> tuple[float, ...]:
+        parts = [self._percentiles(each) for each in np.split(column.floats(), self.copies)]
+        return tuple(np.mean(parts, axis=0).tolist())
+
+    def _mean(self, numbers: Array) -> float:
+        return float(np.average(np.ascontiguousarray(numbers, float), weights=self.weights))
+
+    def _percentiles(self, numbers: Array) -> Array:
+        """As in SPSS and PROCESS, the i-th of n values has the share i / (n + 1) below it."""
+        weights = np.ones(len(numbers)) if self.weights is None else self.weights[: len(numbers)]
+        order = np.lexsort((weights, numbers))
+        ranks = np.cumsum(weights[order]) - (weights[order] - 1) / 2
+        return np.asarray(np.interp(np.multiply(SHARES, len(ranks) + 1), ranks, numbers[order]))
 
 
 def _point_in_row(value: Value, row: int) -> Array:

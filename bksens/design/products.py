@@ -14,11 +14,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bksens.core.linalg import Array, Flags, Positions
+from bksens.data.table import Dataset
+from bksens.design.matrix import Design
 from bksens.design.syntax import plain_term
-from bksens.design.table import Dataset
-from bksens.design.values import Design
 from bksens.errors import BksensError, DataWarning, option, warn
+from bksens.linalg import Array, Flags, Positions
 
 _FIRST_ROWS = 48
 # The share of variance that may stay unexplained, since files round their numbers.

@@ -1,4 +1,8 @@
-"""Which terms are the exposure, the mediators and the outcome, and what each regression holds."""
+"""Which terms are the exposure, the mediators and the outcome, and what each regression holds.
+
+Predicted mediators can be substituted into later regressions only if each term is linear in one of
+them, so other terms are refused.
+"""
 
 from __future__ import annotations
 
@@ -9,14 +13,20 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
+from numbers import Real
 from typing import Any, Literal
+
+import numpy as np
 
 from bksens import limits
 from bksens.arguments import flag
-from bksens.design.expressions import Expression
-from bksens.design.syntax import INSTRUMENTS, Term, plain_term, read_formula, term_key
-from bksens.design.table import refuse_duplicates
-from bksens.errors import BksensError, option, quoted, suggestion
+from bksens.data.imputations import Imputed
+from bksens.data.screening import in_numeric_order
+from bksens.data.table import Dataset, Partitioned, refuse_duplicates
+from bksens.design.binding import Expression
+from bksens.design.coding import Values
+from bksens.design.syntax import INSTRUMENTS, Factor, Term, plain_term, read_formula, term_key
+from bksens.errors import BksensError, DataWarning, option, quoted, suggestion, warn
 
 Terms = tuple[Term, ...]
 # Each mediator's name, with the right side of its formula if it has one.
@@ -269,3 +279,190 @@ def _find(text: str, terms: Sequence[Term], argument: str) -> Term:
         f"{text!r} in {option(argument)} is not a term on the right of the formula, which must "
         f"hold the exposure and every mediator. {hint if terms else 'Add it there.'}"
     )
+
+
+@dataclass(frozen=True)
+class ProductExposure:
+    """``factor`` takes the place of the ``term``'s factors, and ``code`` computes it.
+
+    ``typed`` is how the user named it.
+    """
+
+    term: Term
+    factor: Factor
+    code: str
+    typed: str
+
+    def renamed(self, exposure: Any) -> list[str]:
+        names = texts_of(exposure, "exposure")
+        return [self.factor.name if text == self.typed else text for text in names]
+
+    def put_in(self, terms: Iterable[Term]) -> list[Term]:
+        """The terms with the product as one factor, also inside longer products."""
+        inside = self.term.key
+        return [
+            Term((self.factor, *(each for each in term.factors if each.key not in inside)))
+            if inside <= term.key
+            else term
+            for term in terms
+        ]
+
+
+def find_products(
+    exposures: list[str], terms: list[Term], mediators: list[str], table: Dataset
+) -> list[ProductExposure]:
+    """The exposures that are products among the terms, the longest first."""
+    keys = {text: term_key(text) for text in exposures if ":" in text and text not in table}
+    found = []
+    for term in {each.key: each for each in terms[::-1]}.values():
+        typed = next((t for t, key in keys.items() if key == term.key or t == term.subjects), None)
+        if typed is not None and len(term.factors) > 1:
+            _refuse_mediators(term, mediators)
+            code = " * ".join(f"({_as_number(term, each, table)})" for each in term.factors)
+            factor = Factor(term.code, term.subjects, repr(sorted(term.key)), None)
+            found.append(ProductExposure(term, factor, f"1.0 * {code}", typed))
+    return sorted(found, key=lambda each: -len(each.term.factors))
+
+
+def _refuse_mediators(term: Term, mediators: list[str]) -> None:
+    for factor in term.factors:
+        if {factor.name, factor.code, factor.subject}.intersection(mediators):
+            raise BksensError(
+                f"The exposure {term.name!r} holds the mediator {factor.name!r}, which it is meant "
+                f"to affect. Name the other factor as {option('exposure')}: the product then "
+                f"counts as its interaction with the mediator."
+            )
+
+
+def _as_number(term: Term, factor: Factor, table: Dataset) -> str:
+    """The code of a factor's one column: itself, or the dummy of its second level."""
+    name = factor.subject
+    if name is None and factor.code.startswith("C("):
+        raise BksensError(
+            f"The exposure {term.name!r} must be one column, but holds the factor {factor.name!r}. "
+            f"Write a condition inside I(), in the formula and in {option('exposure')}."
+        )
+    if name is None or name not in table:
+        return factor.code
+    variable = plain_term(name).code
+    if isinstance(table, Partitioned):
+        if factor.name == name:
+            return variable
+        raise _not_one_column(term, name, "whose levels are not known before the data is read")
+    column = table.stacked(name) if isinstance(table, Imputed) else table.column(name)
+    if factor.name == name and column.kind in ("number", "bool"):
+        return variable
+    levels = in_numeric_order(column.as_factor()).levels
+    if len(levels) != 2 or not isinstance(levels[1], str | Real):
+        raise _not_one_column(term, name, f"which has the levels {quoted(levels)}")
+    if factor.code not in (variable, f"C({variable})") and factor.name != name:
+        raise _not_one_column(term, name, "which has a coding of its own")
+    if levels != (0, 1):
+        warn(
+            f"In the exposure {term.name!r}, {name!r} counts as 1 where it is {levels[1]!r}, and "
+            f"as 0 where it is {levels[0]!r}. To choose, and to end this warning, write "
+            f"I({variable} == {levels[1]!r}) in its place.",
+            DataWarning,
+        )
+    return f"{variable} == {levels[1]!r}"
+
+
+def _not_one_column(term: Term, name: str, why: str) -> BksensError:
+    return BksensError(
+        f"The exposure {term.name!r} must be one column, but holds the factor {name!r}, {why}. "
+        f"Write the factor as a condition, such as I({plain_term(name).code} == ...), in the "
+        f"formula and in {option('exposure')}."
+    )
+
+
+def refuse_entangled(roles: Roles, expressions: Mapping[str, Expression]) -> None:
+    """Sharing some variables is fine: a change score ``I(m - m0)`` may be adjusted for ``m0``."""
+
+    def variables(keys: Iterable[str]) -> frozenset[str]:
+        return frozenset().union(*(expressions[key].variables for key in keys))
+
+    for outcome in roles.outcomes:
+        own = variables(outcome.key)
+        if inside := [term.name for term in roles.written if own <= variables(term.key)]:
+            raise BksensError(
+                f"The outcome {outcome.name!r} is also inside {quoted(inside)}, so it would be "
+                "regressed on itself. Remove that term."
+            )
+    if not roles.mediators:  # one regression is plain least squares in any terms
+        return
+    terms = (*roles.written, *roles.outcomes)
+    held = {term: variables(term.key - roles.mediator_keys) for term in terms}
+    in_covariates = frozenset().union(
+        *(variables(term.key - roles.mediator_keys - roles.exposure_keys) for term in roles.written)
+    )
+    held |= {mediator: variables(mediator.key) for mediator in roles.mediators}
+    for mediator in roles.mediators:
+        own = held[mediator]
+        culprits = [term for term, used in held.items() if own <= used and term.key != mediator.key]
+        if not culprits and own <= in_covariates:
+            culprits = [term for term in roles.written if own & held[term] and term != mediator]
+        if culprits:
+            raise _not_linear(mediator, culprits[0], own, expressions)
+    for term in roles.written:
+        if len(inside := [f.code for f in term.factors if f.key in roles.mediator_keys]) > 1:
+            raise BksensError(
+                f"The term {term.name!r} is a product of mediators, and a term may be linear in "
+                f"one mediator at most. Write '{' + '.join(inside)}' in its place."
+            )
+    _check_exposure(roles, {f: variables([f.key]) for term in terms for f in term.factors}, held)
+
+
+def refuse_hidden_constant(roles: Roles, values: Values) -> None:
+    """The columns of ``cr(a, 4)`` sum to 1, so their coefficients cannot be told apart."""
+    terms = [term for term in roles.written if roles.block(term) != "covariates"]
+    for factor in dict.fromkeys(factor for term in terms for factor in term.factors):
+        value = values[factor.key]
+        if len(value) > 1 and np.allclose(np.sum([c.values for c in value], axis=0), 1, atol=0):
+            raise BksensError(
+                f"The columns of {factor.name!r} add up to the constant. Write cr(), cc() and te() "
+                "with constraints='center', and bs() without include_intercept."
+            )
+
+
+def _not_linear(
+    mediator: Term, term: Term, own: frozenset[str], expressions: Mapping[str, Expression]
+) -> BksensError:
+    if all(expressions[factor.key].variables <= own for factor in term.factors):
+        return curved_mediator(mediator.name, f"is also inside {term.name!r}")
+    codes: list[str] = []
+    for factor in term.factors:
+        used = expressions[factor.key].variables
+        others = [plain_term(name).code for name in sorted(used - own)]
+        codes += [*others, mediator.code] if used & own else [factor.code]
+    return BksensError(
+        f"The mediator {mediator.name!r} is also inside {term.name!r}. A term may hold a mediator "
+        "only as it stands, alone or in a product written with a colon. Write "
+        f"{':'.join(dict.fromkeys(codes))!r} in its place, or use one transform of it everywhere "
+        f"and name that in {option('mediators')}."
+    )
+
+
+def _check_exposure(
+    roles: Roles, used: dict[Factor, frozenset[str]], held: dict[Term, frozenset[str]]
+) -> None:
+    (exposure,) = roles.exposures
+    variable = exposure.factors[0].subject
+    own = used[exposure.factors[0]] if variable is None else frozenset([variable])
+    subject = f"The exposure {exposure.name!r} is also inside"
+    for target in (*roles.mediators, *roles.outcomes):
+        if own <= held[target]:
+            raise BksensError(
+                f"{subject} {target.name!r}, which it is meant to affect. Take it out of that term."
+            )
+    for factor, names in used.items():
+        if variable is None and own <= names and factor.key not in roles.exposure_keys:
+            remedy = "Remove that term, or compute the exposure as a column of the data."
+            if len(own) == 1:
+                remedy = f"For several terms, name the variable: {option('exposure', min(own))}."
+            raise BksensError(f"{subject} {factor.name!r}. {remedy}")
+        if variable is not None and own < names:
+            product = ":".join(plain_term(name).code for name in (variable, *sorted(names - own)))
+            raise BksensError(
+                f"{subject} {factor.name!r}, together with other variables. Write a product with "
+                f"a colon, as in {product!r}, or name the whole term as the exposure."
+            )

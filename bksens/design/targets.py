@@ -8,21 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from bksens.core.linalg import Flags, Positions
-from bksens.design.coding import contrast_of
-from bksens.design.columns import Column
-from bksens.design.containers import is_sequence
-from bksens.design.evaluation import Value
-from bksens.design.levels import find_level
-from bksens.design.roles import curved_mediator
-from bksens.design.screening import (
+from bksens.data.columns import Column, is_sequence
+from bksens.data.screening import (
+    find_level,
     in_numeric_order,
     refuse_misread,
     warn_of_guessed_order,
     warn_of_labelled_codes,
 )
+from bksens.design.coding import contrast_of
+from bksens.design.evaluation import Value
+from bksens.design.roles import curved_mediator
 from bksens.errors import BksensError, DataWarning, option, quoted, warn
 from bksens.files.cells import text_of
+from bksens.linalg import Flags, Positions
 
 # A number with more distinct values than this is more likely a measurement than a code for arms.
 _MOST_CODES = 5

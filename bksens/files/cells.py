@@ -1,20 +1,28 @@
-"""What a reader finds in a file, before any text is interpreted."""
+"""The cells of a file as they were written: their spelling, their numbers, and the headings."""
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Collection, Mapping
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, time, timedelta
 from decimal import Decimal
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bksens.files.spelling import tidy
+from bksens.errors import BksensError, DataWarning, option, quoted, suggestion, warn
 
+# SPSS, mice, Stata's mi and ice, and SAS.
+EXPORTED = re.compile(r"imputation_|\.imp|_mi_m|_mj|_imputation_", re.IGNORECASE)
+# What people rename them to. These may mean something else, such as importance.
+RENAMED = re.compile(r"[_.X]*imp(utation)?[_. ]?(n|no|nr|num|number|id)?_?", re.IGNORECASE)
+_INVISIBLE = dict.fromkeys(map(ord, "\0\x1a\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 Temporal = date | time | timedelta
 # Text as it was written, or a value that the file stores with its type. A blank is "".
 Cell = str | float | Temporal
@@ -23,6 +31,107 @@ PLAIN_NUMBER = {
     mark: re.compile(rf"[+-]?(?:[0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?")
     for mark in ".,"
 }
+OTHER_MARK = {".": ",", ",": "."}
+# Typographic minus signs and apostrophes, and full-width digits and marks.
+_PLAIN_CHARACTERS = str.maketrans("−–－＋’．，０１２３４５６７８９", "---+'.,0123456789")
+_INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}([{other} '])[0-9]{{3}}(\1[0-9]{{3}})*([{mark}]\d*)?")
+    for mark, other in OTHER_MARK.items()
+}
+
+
+def is_numbering(name: str) -> bool:
+    """Whether the name alone says so, where the column's values are not at hand."""
+    is_spelt_out = "imputation" in name.lower() and RENAMED.fullmatch(name)
+    return bool(EXPORTED.fullmatch(name) or is_spelt_out)
+
+
+def warn_of_stacking(name: str, count: int | None = None) -> None:
+    """``count`` is how many values the column has in the rows used, if that is known."""
+    cause = f"The column {name!r} numbers imputations, and the rows used come from {count} of them"
+    if count is None:
+        cause = f"The data has a column {name!r}, which numbers imputations, and may stack several"
+    warn(
+        f"{cause}. Analysed as one table they count each case several times, so the standard "
+        f"errors are far too small. To pool them, pass {option('imputation', name)}.",
+        DataWarning,
+    )
+
+
+class UnknownColumnError(BksensError):
+    """The file has no column called ``name``."""
+
+    name: str
+
+
+def tidy(text: str) -> str:
+    """Remove the differences that no one can see: stray spaces, and how accents are stored."""
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return " ".join(text.split())
+
+
+def fold(text: str) -> str:
+    """Also remove differences of letter case and width."""
+    return unicodedata.normalize("NFKC", tidy(text)).casefold()
+
+
+def in_order(levels: Iterable[Any]) -> list[Any]:
+    """Sort the levels of a factor, so that the order of the rows decides nothing."""
+    try:
+        return sorted(levels)
+    except TypeError:
+        return sorted(levels, key=lambda level: (type(level).__name__, str(level)))
+
+
+def count_matches(names: Sequence[str], header: Sequence[object]) -> int:
+    """Count the names that a row would supply if it were the header."""
+    headings = {fold(str(cell)) for cell in header}
+    return sum(fold(name) in headings for name in names)
+
+
+def locate(names: Sequence[str], header: Sequence[object], hint: str = "") -> dict[str, int]:
+    """Give each name's position in the header, or with no names each heading's.
+
+    An exact match beats one in another letter case.
+    """
+    headings = [tidy(str(cell)) for cell in header]
+    owners: dict[int, str] = {}
+    for name in names or filter(None, headings):
+        position = _position(name, headings, hint)
+        if owners.setdefault(position, name) != name:
+            raise BksensError(
+                f"{owners[position]!r} and {name!r} are the same column of the file. "
+                "Spell it one way, and use it once in the model."
+            )
+    for position, heading in enumerate(headings):
+        # No model will see a column that is not read, so this is the only chance to warn of it.
+        if position not in owners and is_numbering(heading):
+            warn_of_stacking(heading)
+    return {name: position for position, name in owners.items()}
+
+
+def _position(name: str, headings: list[str], hint: str) -> int:
+    found = [at for at, heading in enumerate(headings) if heading == tidy(name)]
+    found = found or [at for at, heading in enumerate(headings) if fold(heading) == fold(name)]
+    if not found:
+        advice = suggestion(name, filter(None, headings))
+        if "," in name and count_matches(name.split(","), headings):
+            advice = "Separate column names with spaces, not commas."
+        if ":" in name and count_matches(name.split(":"), headings) == name.count(":") + 1:
+            advice = "For the product of those columns, save it as a column of its own."
+        error = UnknownColumnError(f"The file has no column {name!r}. {advice}{hint}")
+        error.name = name
+        raise error
+    if len(found) > 1:
+        spellings = {headings[at] for at in found}
+        remedy = "Type one exactly." if len(spellings) > 1 else "Rename all but one in the file."
+        raise BksensError(
+            f"The name {name!r} fits columns {quoted(at + 1 for at in found)} "
+            f"({quoted(headings[at] for at in found)}). {remedy}"
+        )
+    return found[0]
 
 
 @dataclass(frozen=True)
@@ -151,3 +260,30 @@ def as_cell(value: object) -> Cell:
 def text_of(cell: object) -> str:
     """A missing value turns a column's 1 into 1.0, which should not change the level's name."""
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+
+
+def parse(cell: Cell, mark: str) -> float | None:
+    """The number in a cell, given the decimal mark, or None."""
+    if not isinstance(cell, str):
+        return float(cell) if isinstance(cell, int | float) else None
+    text = plain_characters(cell)
+    if PLAIN_NUMBER[mark].fullmatch(text):
+        return float(text.replace(mark, "."))
+    if grouped := _GROUPED[mark].fullmatch(text):
+        return float(text.replace(grouped[1], "").replace(mark, "."))
+    return float(text) if _INFINITY.fullmatch(text) else None
+
+
+def parse_either(cell: Cell) -> float | None:
+    """The number in a cell with a decimal point, or failing that with a decimal comma."""
+    number = parse(cell, ".")
+    return parse(cell, ",") if number is None else number
+
+
+def same_number(stored: float, typed: float) -> bool:
+    """Allow for Stata's default of single precision, which stores 0.1 as 0.100000001."""
+    return stored == typed or (stored % 1 != 0 and math.isclose(stored, typed, rel_tol=1e-7))
+
+
+def plain_characters(text: str) -> str:
+    return text if text.isascii() else text.translate(_PLAIN_CHARACTERS)

@@ -14,10 +14,9 @@ from pathlib import Path
 from typing import Any
 
 from bksens.errors import BksensError, DataWarning, option, quoted, suggestion, warn
-from bksens.files.cells import Cell, Contents, as_cell
+from bksens.files.cells import Cell, Contents, as_cell, count_matches, fold
 from bksens.files.grid import HEADER_SEARCH_ROWS, Row, best_header, read_body
-from bksens.files.read_options import ReadOptions
-from bksens.files.spelling import count_matches, fold
+from bksens.files.options import ReadOptions
 
 Sheets = Mapping[str, Callable[[], Iterator[Row]]]
 

@@ -13,10 +13,8 @@ import numpy as np
 import pandas as pd
 
 from bksens.errors import BksensError, DataWarning, option, quoted, warn
-from bksens.files.cells import Cell
-from bksens.files.numerals import parse_either
-from bksens.files.read_options import ReadOptions
-from bksens.files.spelling import count_matches, fold, locate, tidy
+from bksens.files.cells import Cell, count_matches, fold, locate, parse_either, tidy
+from bksens.files.options import ReadOptions
 
 Row = tuple[int, Sequence[Cell]]
 

@@ -13,12 +13,12 @@ import pandas as pd
 
 from bksens.errors import BksensError, DataWarning, option, recording, suggestion, warn
 from bksens.files import interpretation
+from bksens.files.arrow import Provenance, attach
 from bksens.files.cells import Contents
+from bksens.files.formats import read_contents
 from bksens.files.grid import refuse_unlabelled_totals
-from bksens.files.numerals import find_decimal_mark
-from bksens.files.provenance import Provenance, attach
-from bksens.files.read_options import ReadOptions, texts
-from bksens.files.readers import read_contents
+from bksens.files.interpretation import find_decimal_mark
+from bksens.files.options import ReadOptions, texts
 
 
 def read_table(

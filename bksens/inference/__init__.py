@@ -1,1 +1,1 @@
-"""From arrays to moments and their replicates: the bootstrap, the sandwich and normal theory."""
+"""A regression -> replicates of its moments, for each kind of standard error."""

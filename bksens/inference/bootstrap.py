@@ -1,28 +1,165 @@
-"""Replicates by resampling rows or clusters."""
+"""The moments and the covariates' loadings in each bootstrap draw, and the draws that fail."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bksens.core.linalg import Array, Positions, dot
-from bksens.core.moments import Moments, Terms
-from bksens.core.replication import Replication
-from bksens.core.system import System
+from bksens.effects.moments import Moments, Replication, Terms
+from bksens.effects.system import System
 from bksens.errors import BksensError, option
-from bksens.inference import loadings, lost_draws
-from bksens.inference.basis import Basis, rows_removed
-from bksens.inference.draws import GivenDraws
-from bksens.inference.gram import NO_VARIANCE, Drawn, Resampling, varying
+from bksens.inference.draws import NO_VARIANCE, Drawn, GivenDraws, Resampling, varying
 from bksens.inference.jackknife import LeftOut
-from bksens.inference.loadings import Covariates, Loadings
-from bksens.inference.units import Units
 from bksens.limits import KEPT_CELLS, MAX_REPLICATE_CELLS
+from bksens.linalg import Array, Positions, dot, gram_factor, solve_lower, transpose
+from bksens.regression.basis import Basis, rows_removed
+from bksens.regression.units import Units
 
+# Past this share of the draws, those left out are pointed out.
+NOTABLE = 0.01
+# With fewer draws a standard error is uncertain by over 10%, and with the second count by 5%.
+FEW, ENOUGH = 50, 200
+_CAUSES = {
+    "constant": "the exposure or a mediator did not vary in them, given the other terms",
+    "columns": "they had fewer different rows than the model has columns",
+    "separation": "the outcome was separated in them",
+    "reliability": "the reliability was impossible in them",
+}
+# Past this many columns, one call to BLAS for each draw beats substitution in all at once.
+_WIDE = 24
+# Loadings that need no more directions than this cost little beside the draw itself.
+_CHEAP = 32
 # Rounding error in a singular draw leaves the outcome less than this share of its variance.
 _FITTED_EXACTLY = 1e-4
+
+
+def _remedy(reason: str, units: Units) -> str:
+    left_out = option("cov_type", "HC3" if units.edges is None else "jackknife")
+    if reason == "constant" and len(units.strata) > 2:
+        return (
+            f"Few rows or clusters carry the estimates. If the strata are pairs, pass the pair as "
+            f"{option('groups')} and leave out {option('strata', python='strata')}."
+        )
+    if reason == "constant" and units.edges is not None:
+        return (
+            f"Few clusters carry the estimates. If few are treated, pass a column that marks all "
+            f"the rows of those clusters as {option('strata')}."
+        )
+    return {
+        "constant": (
+            f"Few rows carry the estimates. If one arm is rare, pass the arms as "
+            f"{option('strata')}, or merge it with another."
+        ),
+        "columns": (
+            f"A draw holds only about 63% of the rows, so there are too many columns to resample. "
+            f"Use fewer mediators or covariates, or {left_out}."
+        ),
+        "separation": (
+            "The rarer outcome has too few rows for this many terms, or in some level of a factor. "
+            "Merge small levels, or take terms out."
+        ),
+        "reliability": (
+            "So near the least possible reliability the corrected estimates are unstable, and no "
+            "interval is to be trusted."
+        ),
+    }[reason]
+
+
+def cautions(dropped: Mapping[str, int], made: int, units: Units) -> list[str]:
+    return [
+        f"{count} of {made} bootstrap draws were left out, because {_CAUSES[reason]}. The others "
+        f"are no fair sample, so the standard errors may be too small. {_remedy(reason, units)}"
+        for reason, count in dropped.items()
+        if count > NOTABLE * made
+    ]
+
+
+def refusal(dropped: Mapping[str, int], made: int, units: Units) -> BksensError:
+    """For a bootstrap that has lost most of its draws, or has fewer than two."""
+    reason, lost = max(dropped, key=dropped.__getitem__), sum(dropped.values())
+    if not lost:
+        return BksensError(f"The bootstrap needs 2 or more draws, and has {made}. Give {ENOUGH}.")
+    mostly = "" if dropped[reason] == lost else "mostly "
+    remedy = _remedy(reason, units) if made >= FEW else f"Make at least {ENOUGH} draws."
+    return BksensError(
+        f"{lost} of {made} bootstrap draws cannot be used, {mostly}because {_CAUSES[reason]}. The "
+        f"rest would give no true standard error. {remedy}"
+    )
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """The shared covariates in some draws.
+
+    Attributes
+    ----------
+    factors
+        (·, W − k, W − k) Cholesky factors of their Gram matrices in the basis.
+    covariances
+        (·, k, W − k): the targets' covariances with them, once whitened by those factors.
+    """
+
+    factors: Array
+    covariances: Array
+
+
+def cheap(basis: Basis, terms: Terms) -> list[tuple[int, ...]]:
+    return [tuple(term) for term in terms if min(len(term), basis.split - len(term)) <= _CHEAP]
+
+
+@dataclass(frozen=True)
+class Loadings:
+    """Finds the loadings of some terms.
+
+    These are the targets' covariances with the part of a term that the other covariates do not
+    explain. Where a term is most of the columns, it is quicker to regress out the ``others``.
+    """
+
+    sizes: list[int]
+    own: Array
+    others: dict[int, Array]
+
+    @classmethod
+    def of(cls, basis: Basis, terms: Terms) -> Loadings:
+        own: list[Array] = [np.empty((basis.split, 0))]
+        others = {}
+        for i, term in enumerate(terms):
+            directions = basis.own_directions(term)
+            if len(term) > max(basis.split / 2, basis.n_targets):
+                others[i] = np.linalg.qr(directions, mode="complete")[0][:, len(term) :]
+            else:
+                own.append(directions)
+        return cls([len(term) for term in terms], np.hstack(own), others)
+
+    def at(self, drawn: Covariates) -> list[Array]:
+        """For each term, (·, k, q). Only their products with their own transposes have meaning."""
+        own, start, found = _solve(drawn.factors, self.own), 0, []
+        alone = drawn.covariances @ own / np.sqrt(np.einsum("nij,nij->nj", own, own))[:, None]
+        for i, size in enumerate(self.sizes):
+            if i in self.others:
+                others = np.linalg.qr(transpose(drawn.factors) @ self.others[i])[0]
+                left = gram_factor(
+                    drawn.covariances - drawn.covariances @ others @ transpose(others)
+                )
+                found.append(np.pad(left, [(0, 0), (0, 0), (0, size - left.shape[2])]))
+                continue
+            columns, start = slice(start, start + size), start + size
+            if size == 1:
+                found.append(alone[:, :, columns])
+            else:
+                found.append(drawn.covariances @ np.linalg.qr(own[:, :, columns])[0])
+        return found
+
+
+def _solve(lower: Array, right: Array) -> Array:
+    if len(right) <= _WIDE or not (right.size and len(lower)):
+        return solve_lower(lower, right)
+
+    from scipy.linalg.blas import dtrsm
+
+    return np.stack([dtrsm(1.0, each.T, right.T, side=1).T for each in lower])
 
 
 @dataclass(frozen=True)
@@ -69,9 +206,7 @@ class Bootstrap:
             resampling = replace(resampling, draws=draws.repeatable())
             count = resampling.draws.count
         keep = (count or 0) * basis.width * split <= KEPT_CELLS
-        terms = (
-            [] if keep or (count or 0) * k * split > KEPT_CELLS else loadings.cheap(basis, terms)
-        )
+        terms = [] if keep or (count or 0) * k * split > KEPT_CELLS else cheap(basis, terms)
         finder = Loadings.of(basis, terms)
 
         stack = _Stack(basis, count or 0)
@@ -194,7 +329,7 @@ def _joined(batches: Iterable[list[Array]]) -> list[Array]:
 
 def _check_draws(stack: _Stack, dropped: dict[str, int], units: Units) -> None:
     if stack.count < 2:
-        raise lost_draws.refusal(dropped, stack.count + sum(dropped.values()), units)
+        raise refusal(dropped, stack.count + sum(dropped.values()), units)
     if not stack.differ:
         raise BksensError(
             f"Every usable bootstrap draw is the same, so the standard errors would be 0. Use more "

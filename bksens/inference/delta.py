@@ -1,4 +1,8 @@
-"""Replicates for the delta method: small steps of the moments along a root of their covariance."""
+"""The delta method, by small steps of the moments along a root of their covariance.
+
+That covariance is a sandwich, or normal theory: whitened covariances are then independent, with
+variance 1/df, or 2/df on the diagonal.
+"""
 
 from __future__ import annotations
 
@@ -9,14 +13,14 @@ from typing import Protocol
 
 import numpy as np
 
-from bksens.core.linalg import Array, Positions, norm
-from bksens.core.moments import Moments, Terms
-from bksens.core.replication import Replication
-from bksens.core.system import System
+from bksens import seed_constants
+from bksens.effects.moments import Moments, Replication, Terms
+from bksens.effects.system import System
 from bksens.errors import BksensError, option
-from bksens.inference import sketch
-from bksens.inference.basis import Basis
-from bksens.inference.pairs import Pairs
+from bksens.inference import coordinates, sandwich
+from bksens.inference.coordinates import Pairs
+from bksens.linalg import Array, Positions, norm, power
+from bksens.regression.basis import Basis
 
 _STEP, _FORWARD_STEP = 1e-5, 1e-7
 
@@ -41,7 +45,7 @@ def steps(basis: Basis, covariance: Covariance) -> Moments:
     pairs = Pairs.of(basis)
     root = covariance.root(pairs)
     longest = max(norm(root).max(), _STEP)
-    if sketch.is_needed(covariance.system):
+    if sandwich.is_needed(covariance.system):
         # Steps in one direction take half the memory.
         root *= _FORWARD_STEP / longest
         scale = (longest / _FORWARD_STEP) ** 2
@@ -96,8 +100,59 @@ class DeltaMethod:
     def without_rows(self, terms: Terms) -> DeltaMethod:
         covariance = self.covariance.without_rows(self.basis, terms, self.seed, self.n_normal)
         # A step may be one row's influence, which would give that row away. A sketch mixes them.
-        hidden = sketch.is_needed(covariance.system)
+        hidden = sandwich.is_needed(covariance.system)
         moments = self.moments if hidden else steps(self.basis, covariance)
         return replace(
             self, basis=self.basis.without_rows(), moments=moments, covariance=covariance
         )
+
+
+@dataclass(frozen=True)
+class NormalTheory:
+    """``df`` is (k,): the degrees of freedom of each target's regression."""
+
+    system: System
+    df: Array
+
+    def root(self, pairs: Pairs) -> Array:
+        if not sandwich.is_needed(self.system):
+            return self._moves(pairs, np.eye(pairs.size))
+        first, second = pairs.positions
+        spreads = np.sqrt((1 + (first == second)) / self._df(pairs)[first])
+        exact = coordinates.orthonormal(coordinates.gradients(pairs, self.system)[0] * spreads)
+        noise = np.zeros((len(exact) + seed_constants.SKETCH_DRAWS, pairs.size))
+        noise[: len(exact), : pairs.count], rest = exact, noise[len(exact) :]
+        np.random.default_rng(0).standard_normal(out=rest)
+        rest /= np.sqrt(len(rest))
+        rest[:, : pairs.count] -= rest[:, : pairs.count] @ exact.T @ exact
+        return self._moves(pairs, noise)
+
+    def draws(self, pairs: Pairs, seed: int, count: int) -> Array:
+        rng = np.random.default_rng(seed)
+        sizes = (pairs.count, pairs.size - pairs.count)
+        return self._moves(pairs, np.hstack([rng.standard_normal((count, size)) for size in sizes]))
+
+    def without_rows(self, basis: Basis, terms: Terms, seed: int, count: int) -> NormalTheory:
+        return self
+
+    def _df(self, pairs: Pairs) -> Array:
+        return np.r_[np.full(pairs.n_directions, self.df[0]), self.df]
+
+    def _moves(self, pairs: Pairs, noise: Array) -> Array:
+        """Turn (·, size) white noise into moves, in place."""
+        (first, second), basis = pairs.positions, pairs.basis
+        marginals, nobs = basis.marginals, basis.nobs
+        products, means, variances = np.split(noise, [pairs.count, -marginals.width], axis=1)
+        loadings = pairs.columns(marginals.loadings)
+
+        on_targets = marginals.loadings[:, basis.split :]
+        spent = (on_targets * (1 / self.df - 1 / nobs)) @ on_targets.T
+        means[:] = means @ power(marginals.correlations / nobs + spent, 0.5)
+
+        # A variance is a sum over all pairs. Those that do not move here act as its own noise.
+        weights = loadings[:, first] * loadings[:, second] * np.where(first == second, 2**0.5, 2.0)
+        others = (2 * marginals.correlations**2 - weights @ weights.T) / nobs
+        products /= np.sqrt(self._df(pairs)[first])
+        variances[:] = variances @ power(others, 0.5) + products @ weights.T
+        products *= np.sqrt(1 + (first == second))
+        return noise

@@ -1,4 +1,7 @@
-"""Replicates with each row or cluster left out in turn: for HC3, the jackknife and BCa."""
+"""Replicates with each row or cluster left out in turn: for HC3, the jackknife and BCa.
+
+Nothing is refitted. Without unit g, its residuals would be (I − Hᵍ)⁻¹eᵍ for its leverages Hᵍ.
+"""
 
 from __future__ import annotations
 
@@ -8,19 +11,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bksens import seed_constants
-from bksens.core.linalg import Array, Positions, transpose
-from bksens.core.moments import Moments, Terms
-from bksens.core.replication import Replication
-from bksens.core.system import System
+from bksens.effects.moments import Moments, Replication, Terms
+from bksens.effects.system import System
 from bksens.errors import BksensError, InferenceWarning, warn
-from bksens.inference import sketch
-from bksens.inference.basis import Basis
+from bksens.inference import sandwich
 from bksens.inference.delta import DeltaMethod, steps
-from bksens.inference.gram import gram_factors, varying
-from bksens.inference.influence import RowInfluence
-from bksens.inference.sandwich import Sandwich
-from bksens.inference.units import Units, unpacked
+from bksens.inference.draws import gram_factors, varying
+from bksens.inference.sandwich import RowInfluence, Sandwich
+from bksens.linalg import Array, Positions, transpose
 from bksens.progress import tracked
+from bksens.regression.basis import Basis
+from bksens.regression.units import Units, unpacked
 
 _BLOCK_CELLS = 1 << 20
 # A unit that alone has some dummy has a leverage of 1, and residuals of 0 in that direction.
@@ -118,7 +119,7 @@ class Jackknife(DeltaMethod):
             "change slightly. Report the numbers from before remove_data().",
             InferenceWarning,
         )
-        source = self.covariance if sketch.is_needed(covariance.system) else covariance
+        source = self.covariance if sandwich.is_needed(covariance.system) else covariance
         return DeltaMethod(basis, steps(self.basis, source), covariance, self.seed, self.n_normal)
 
 
@@ -127,7 +128,7 @@ def run(left_out: LeftOut, correction: float, seed: int, n_normal: int) -> Delta
     basis, system, units, k = left_out.basis, left_out.system, left_out.units, left_out.system.width
     influence = RowInfluence(units, left_out.progress, left_out.residuals(n_regressors(system)))
     covariance = Sandwich(system, influence, correction)
-    n_steps = 0 if sketch.is_needed(system) else k * (k + 1)
+    n_steps = 0 if sandwich.is_needed(system) else k * (k + 1)
     most = min(seed_constants.JACKKNIFE_UNITS, seed_constants.JACKKNIFE_CELLS // k**2)
     if units.count > max(n_steps, most):
         for _ in left_out.batches():

@@ -1,144 +1,211 @@
-"""A binary outcome's regression as a linear one for a latent outcome.
+"""Replicates of a latent outcome, whose row of the moments follows its coefficients.
 
-In the basis, the latent outcome is the fitted linear predictor plus an error of fixed size that is
-orthogonal to every other column. So only the last row of the basis's factor changes.
+A bootstrap draw refits them, from the sample's. The delta method and the jackknife take one Newton
+step: the inverse Hessian times the scores. The other columns move as in a linear model.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from bksens.core.linalg import Array, Flags, norm
-from bksens.core.system import Regression
-from bksens.inference.basis import Basis
-from bksens.inference.likelihood import LatentError, Likelihood
-from bksens.inference.marginals import Marginals
-from bksens.inference.pairs import Pairs
-from bksens.inference.units import Units
+from bksens import seed_constants
+from bksens.effects.moments import Moments, Terms
+from bksens.effects.system import System
+from bksens.inference.coordinates import Pairs, moves_of, outcome_pairs
+from bksens.inference.delta import Covariance
+from bksens.inference.draws import Batch, Drawn, Resampling, gram_factors, varying
+from bksens.inference.jackknife import refitted
+from bksens.inference.sandwich import RowInfluence
+from bksens.linalg import Array, apply, dot, gram_factor, solve_lower, transpose
+from bksens.progress import progress_bar
+from bksens.regression.basis import Basis
+from bksens.regression.latent import LatentOutcome, OuterProducts
+from bksens.regression.units import Units
+
+_BLOCK_CELLS = 1 << 20
 
 
-class Separated(Exception):
-    """The likelihood has no maximum. ``columns`` are the design's that predict the outcome."""
+class TooManySeparated(Exception):
+    """Separation in ``count`` draws leaves fewer than two."""
 
-    def __init__(self, columns: list[int]) -> None:
-        self.columns = columns
+    def __init__(self, count: int) -> None:
+        self.count = count
 
 
 @dataclass(frozen=True, kw_only=True)
-class LatentMarginals(Marginals):
-    """The outcome's ``loadings`` are its linear predictor's. The rest is ``error_share``."""
+class LatentResampling(Resampling):
+    """Its ``basis`` is the ``outcome``'s. Draws with separation are left out of the batches."""
 
-    error_share: float
+    outcome: LatentOutcome
+    system: System
 
-    def sums(self, rows: Array, units: Units, block: slice) -> Array:
-        assert self.means is not None
-        sums = super().sums(rows, units, block)
-        sums[self.width + len(self.means)] += self.error_share * sums[0]
-        return sums
+    def batches(self, progress: bool | None) -> Iterator[Drawn]:
+        outcome, basis, span = self.outcome, self.basis, self.outcome.span
+        likelihood, weights = outcome.likelihood(), outcome.weights
+        is_whole = span.shape[1] == len(span)
+        every = likelihood.products if is_whole else OuterProducts(outcome.rows[:, :-1])
+        # Newton's method returns to a draw's counts at every step, so a batch holds them all.
+        most, cells = seed_constants.LINK_BATCH_DRAWS, seed_constants.LINK_BATCH_CELLS
+        size = int(np.clip(cells // max(basis.nobs, basis.width**2), 1, most))
+        n_fitted = n_separated = 0
+        with progress_bar("Bootstrap", progress) as advance:
+            for batch in self.draws.batches(size):
+                counts, sums = self._counts(batch)
+                grams = every.sums(counts * (weights if is_whole else 1 / basis.nobs))
+                factors = np.pad(gram_factors(grams), [(0, 0), (0, 1), (0, 1)])
+                fitted = np.flatnonzero(varying(factors, self.system))
+                found = likelihood.maximise(
+                    counts[fitted] * weights, span.T @ grams[fitted] @ span, outcome.coefficients
+                )
+                changes = (found.coefficients - outcome.coefficients) @ span.T / outcome.link.spread
+                factors[fitted, -1, :-1] = apply(transpose(factors[fitted, :-1, :-1]), changes)
+                factors[:, -1, -1] = factors[:, 0, 0]
+                if sums.shape[1]:
+                    self._put_outcome(sums, factors)
+                separated = fitted[found.separated]
+                n_fitted, n_separated = n_fitted + len(fitted), n_separated + len(separated)
+                yield Drawn(np.delete(factors, separated, 0), np.delete(sums, separated, 0))
+                advance(batch.size / (self.draws.count or most))
+        if n_separated and n_fitted - n_separated < 2:
+            raise TooManySeparated(n_separated)
+
+    def _counts(self, batch: Batch) -> tuple[Array, Array]:
+        """How often each draw takes each row, and its `Drawn.sums`."""
+        units, marginals, nobs = self.draws.units, self.basis.marginals, self.basis.nobs
+        counts, done = np.empty((batch.size, nobs)), 0
+        sums = np.zeros((batch.size, 0 if marginals.outside is None else 1 + 2 * marginals.width))
+        for block, make in batch.blocks:
+            by_unit = make()
+            owners = units.per_row(np.arange(by_unit.shape[1]), block)
+            rows = slice(done, done := done + len(owners))
+            if units.order is None:
+                counts[:, rows] = by_unit
+            else:
+                counts[:, units.order[rows]] = by_unit[:, owners]
+            if marginals.outside is not None:
+                sums += by_unit @ marginals.sums(self.outcome.rows, units, block).T / nobs
+        return counts, sums
+
+    def _put_outcome(self, sums: Array, factors: Array) -> None:
+        """Replace the outcome's sums, which were taken at the sample's coefficients."""
+        k, marginals = self.basis.n_targets, self.basis.marginals
+        row = self.basis.factor[-1] @ factors / marginals.spreads[k - 1]
+        sums[:, k], sums[:, marginals.width + k] = row[:, 0] * factors[:, 0, 0], dot(row, row)
 
 
 @dataclass(frozen=True)
-class LatentOutcome:
-    """The sample's fit.
+class Scores:
+    """The likelihood about the sample's fit, in coordinates where its Hessian is the identity.
 
     Attributes
     ----------
-    observed
-        The basis whose last column is the binary outcome.
-    span
-        (W − 1, r) orthonormal: the regressors, among the basis's other columns.
-    successes
-        (n,) the outcome.
-    coefficients
-        (r,) on the ``span``.
+    regressors
+        (n, r), signed as in `Likelihood`.
+    slopes, curvatures
+        (n,) of each row's weighted share of the log-likelihood.
+    to_basis
+        (r, W − 1) turns these coordinates into coefficients on the basis.
     """
 
-    observed: Basis
-    link: LatentError
-    span: Array
-    successes: Flags
-    coefficients: Array
+    regressors: Array
+    slopes: Array
+    curvatures: Array
+    to_basis: Array
 
     @classmethod
-    def fit(
-        cls, basis: Basis, link: LatentError, regression: Regression, ones: Flags
-    ) -> LatentOutcome:
-        split, size = basis.split, basis.split + len(regression.regressors)
-        span = np.eye(basis.width - 1, size)
-        if size < len(span):
-            span[split:, split:] = np.linalg.qr(basis.target_factor[regression.regressors, :-1].T)[
-                0
-            ]
-        start = cls(basis, link, span, ones, np.zeros(size))
-        likelihood, weights = start.likelihood(), start.weights[None]
-        # The second call takes one more step, to rounding error.
-        for _ in range(2):
-            found = likelihood.maximise(weights, np.eye(size)[None], start.coefficients)
-            if found.separated[0]:
-                raise Separated(_columns_along(basis, span @ found.steps[0]))
-            start = replace(start, coefficients=found.coefficients[0])
-        return start
+    def of(cls, outcome: LatentOutcome) -> Scores:
+        likelihood = outcome.likelihood()
+        terms = outcome.link.terms(likelihood.signed @ outcome.coefficients)
+        slopes, curvatures = (outcome.weights * each for each in terms[1:])
+        whiten = np.linalg.inv(np.linalg.cholesky(likelihood.products.sums(curvatures[None])[0]))
+        return cls(likelihood.signed @ whiten.T, slopes, curvatures, whiten @ outcome.span.T)
+
+    def left_out(self, units: Units) -> Scores:
+        """Scores whose sum over a unit is Newton's first step back from the fit without it."""
+        roots, slopes = np.sqrt(np.maximum(self.curvatures, 1e-200)), np.empty_like(self.slopes)
+        for members in units.by_size(_BLOCK_CELLS // self.regressors.shape[1]):
+            own = roots[members][..., None]
+            residuals = refitted(
+                own * self.regressors[members], self.slopes[members][..., None] / own
+            )
+            slopes[members] = (own * residuals)[..., 0]
+        return replace(self, slopes=slopes)
+
+    def totals(self, units: Units, block: slice) -> Array:
+        """(r, units): each unit's influence on the coefficients."""
+        by_row = units.rows_of(self.regressors, block).T * units.rows_of(self.slopes, block)
+        return units.totals(by_row, block)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LatentInfluence(RowInfluence):
+    scores: Scores
+
+    @classmethod
+    def of(cls, linear: RowInfluence, scores: Scores, factor: float) -> LatentInfluence:
+        """``factor`` multiplies the variance of the outcome's coefficients."""
+        scores = scores if linear.left_out is None else scores.left_out(linear.units)
+        scores = replace(scores, slopes=scores.slopes * np.sqrt(factor))
+        return cls(linear.units, linear.progress, linear.left_out, scores=scores)
+
+    def _uncentred(self, pairs: Pairs) -> Iterator[tuple[slice, Array]]:
+        moves = pairs.basis.nobs * moves_of(pairs, self.scores.to_basis)
+        moved = np.flatnonzero(moves.any(axis=0))
+        for block, influence in super()._uncentred(pairs):
+            influence[outcome_pairs(pairs)] = 0.0
+            influence[moved] += moves[:, moved].T @ self.scores.totals(self.units, block)
+            yield block, influence
+
+
+@dataclass(frozen=True)
+class LatentTheory:
+    """Normal theory for the ``regressors``, and the inverse Hessian for the outcome.
+
+    ``changes`` is (r, W − 1): a root of the covariance of the outcome's coefficients.
+    """
+
+    regressors: Covariance
+    changes: Array
 
     @property
-    def rows(self) -> Array:
-        assert self.observed.rows is not None
-        return self.observed.rows
+    def system(self) -> System:
+        return self.regressors.system
 
-    @property
-    def weights(self) -> Array:
-        """(n,), which sum to 1."""
-        return self.rows[:, 0] ** 2 / len(self.rows)
+    def root(self, pairs: Pairs) -> Array:
+        others = self.regressors.root(pairs)
+        others[:, outcome_pairs(pairs)] = 0.0
+        moves = moves_of(pairs, self.changes)
+        moved = np.flatnonzero(moves.any(axis=0))
+        shorter = gram_factor(moves[:, moved].T).T
+        own = np.zeros((len(shorter), pairs.size))
+        own[:, moved] = shorter
+        return np.vstack([others, own])
 
-    def likelihood(self) -> Likelihood:
-        signed = self.rows[:, :-1] @ self.span
-        signed *= (np.where(self.successes, 1.0, -1.0) / self.rows[:, 0])[:, None]
-        return Likelihood(self.link, signed)
+    def draws(self, pairs: Pairs, seed: int, count: int) -> Array:
+        others = self.regressors.draws(pairs, seed, count)
+        others[:, outcome_pairs(pairs)] = 0.0
+        noise = np.random.default_rng([seed, 1]).standard_normal((count, len(self.changes)))
+        return others + noise @ moves_of(pairs, self.changes)
 
-    @cached_property
-    def basis(self) -> Basis:
-        """The basis with the latent outcome for the binary one. Its last rows have no meaning."""
-        observed, slopes = self.observed, self.span @ self.coefficients
-        assert observed.means is not None
-        factor, means = observed.factor.copy(), np.r_[observed.means[:-1], slopes[0]]
-        factor[-1] = np.r_[0.0, slopes[1:], self.link.spread]
-        marginals = self._marginals(factor[-1], means[-observed.n_targets :])
-        return replace(observed, factor=factor, means=means, unspanned=marginals)
-
-    def _marginals(self, row: Array, means: Array) -> LatentMarginals:
-        before, place, spread = self.observed.marginals, len(means) - 1, float(norm(row))
-        spreads, loadings = before.spreads.copy(), before.loadings.copy()
-        spreads[place], loadings[place] = spread, np.r_[row[:-1] / spread, 0.0]
-        correlations = before.correlations.copy()
-        correlations[place] = correlations[:, place] = loadings @ loadings[place]
-        outside = None if before.outside is None else before.outside.copy()
-        if outside is not None:
-            outside[:, place] = self.rows @ loadings[place]
-        share = (self.link.spread / spread) ** 2
-        return LatentMarginals(means, spreads, correlations, loadings, outside, error_share=share)
+    def without_rows(self, basis: Basis, terms: Terms, seed: int, count: int) -> LatentTheory:
+        return self
 
 
-def moves_of(pairs: Pairs, changes: Array) -> Array:
-    """The (·, size) moves that (·, W − 1) small changes in the outcome's coefficients make."""
-    basis, marginals = pairs.basis, pairs.basis.marginals
-    place, changes = basis.n_targets - 1, np.pad(changes, [(0, 0), (0, 1)])
-    moves = np.zeros((len(changes), pairs.size))
-    moves[:, outcome_pairs(pairs)] = pairs.columns(changes) / basis.factor[-1, -1]
-    moves[:, pairs.count + place] = changes[:, 0] / marginals.spreads[place]
-    on_variance = 2 * marginals.loadings[place] / marginals.spreads[place]
-    moves[:, pairs.count + marginals.width + place] = changes @ on_variance
-    return moves
-
-
-def outcome_pairs(pairs: Pairs) -> slice:
-    """The outcome with each column in turn, and last with itself."""
-    return slice(pairs.count - pairs.n_directions - pairs.basis.n_targets, pairs.count)
-
-
-def _columns_along(basis: Basis, direction: Array) -> list[int]:
-    """The design's columns that make up most of a direction in the basis, the largest first."""
-    factor = basis.factor[:-1, :-1]
-    parts = (np.abs(np.linalg.solve(factor.T, direction)) * norm(factor))[1:]
-    return [int(basis.kept[j]) for j in np.argsort(-parts) if parts[j] >= 0.1 * parts.max()]
+def left_out(batches: Iterable[Moments], outcome: LatentOutcome, units: Units) -> Iterator[Moments]:
+    """`LeftOut.batches` of the outcome's basis, with the outcome's own changes put in."""
+    basis, scores, done = outcome.basis, Scores.of(outcome).left_out(units), 0
+    split, row = basis.split, basis.factor[-1, :-1]
+    for batch in batches:
+        block = slice(done, done := done + len(batch.factors) - 1)
+        changes = -np.pad(scores.totals(units, block).T @ scores.to_basis, [(1, 0), (0, 0)])
+        factors, means, variances = batch.factors, batch.means, batch.variances
+        assert means is not None and variances is not None
+        whitened = solve_lower(basis.target_factor[:-1, :-1], factors[:, :-1, :-1])
+        factors[:, -1, :-1] = ((row + changes)[:, None, split:] @ whitened)[:, 0]
+        factors[:, -1, -1] = outcome.link.spread
+        means[:, -1] += changes[:, 0]
+        variances[:, basis.n_targets - 1] += 2 * changes @ row
+        yield batch

@@ -1,24 +1,162 @@
-"""The covariance of the moments from the influence of independent rows or clusters."""
+"""The sandwich covariance of the moments: Σ ψψᵀ over the influence ψ of each row or cluster.
+
+In a survey, ψ is centred within its stratum of h units, which has the factor h/(h − 1). A very
+wide System gets a sketch: the slopes' covariance stays exact, and normal draws stand in for the
+rest.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 
-from bksens import seed_constants
-from bksens.core.linalg import Array
-from bksens.core.moments import Terms
-from bksens.core.system import System
-from bksens.inference import matrix_roots, sketch, slopes
-from bksens.inference.basis import Basis
-from bksens.inference.influence import Influence, TabulatedInfluence
-from bksens.inference.pairs import Pairs
+from bksens import linalg, seed_constants
+from bksens.effects.moments import Terms
+from bksens.effects.system import System
+from bksens.inference import coordinates
+from bksens.inference.coordinates import Pairs
 from bksens.limits import KEPT_CELLS
+from bksens.linalg import Array, dot, power
+from bksens.progress import tracked
+from bksens.regression.basis import Basis, rows_removed
+from bksens.regression.units import Units, pairs_of, stratum_factors, unpacked
 
 # Up to this many pairs, the covariance of them all is small enough to stand in for the rows.
 _ALL_PAIRS = 1000
+
+
+class Influence(Protocol):
+    @property
+    def count(self) -> int:
+        """The number of independent units."""
+
+    def blocks(self, pairs: Pairs) -> Iterator[Array]:
+        """Arrays (`Pairs.size`, ·) whose columns' outer products sum to n² times the covariance."""
+
+
+@dataclass(frozen=True)
+class RowInfluence:
+    """Each unit's sums of products, less what the sample's moments lead one to expect of them.
+
+    Strata are fixed by design, so each unit is compared with the mean of its own. With
+    ``left_out``, the (n, k) residuals of the regressions without each row's unit, the influence is
+    the exact change in those regressions' coefficients.
+    """
+
+    units: Units
+    progress: bool | None
+    left_out: Array | None = None
+
+    @property
+    def count(self) -> int:
+        empty = self.units.empty
+        return self.units.count + (0 if empty is None else int(np.count_nonzero(empty)))
+
+    def blocks(self, pairs: Pairs) -> Iterator[Array]:
+        sizes, empty = self.units.sampled, self.units.empty
+        if len(sizes) == 1 and empty is None:
+            yield from (influence for _, influence in self._uncentred(pairs))
+            return
+        home = np.repeat(np.arange(len(sizes)), np.diff(self.units.strata))
+        means = np.zeros((pairs.size, len(sizes)))
+        for block, influence in self._uncentred(pairs):
+            present, starts = np.unique(home[block], return_index=True)
+            means[:, present] += np.add.reduceat(influence, starts, axis=1) / sizes[present]
+        scales = np.sqrt(stratum_factors(sizes))
+        for block, influence in self._uncentred(pairs):
+            yield (influence - means[:, home[block]]) * scales[home[block]]
+        if empty is not None:
+            # A stratum's empty units are all alike, so one column stands for them.
+            yield (-means * scales * np.sqrt(empty))[:, empty > 0]
+
+    def _uncentred(self, pairs: Pairs) -> Iterator[tuple[slice, Array]]:
+        basis, left = pairs.basis, None
+        assert basis.rows is not None
+        rows = np.hstack([basis.rows[:, :1], pairs.columns(basis.rows)])
+        if self.left_out is not None:
+            left = np.hstack([rows[:, : -basis.n_targets], self.left_out])
+        columns = [0, *(column + 1 for column in pairs.moving)]
+        wanted = np.flatnonzero(pairs_of(columns)[1] > 0)
+        squares = np.flatnonzero(np.equal(*pairs.positions))
+        most = 1 + seed_constants.MOST_INFLUENCE_CELLS // pairs.count
+        fewest = min(seed_constants.INFLUENCE_UNITS, most)
+        blocks = list(self.units.blocks(max(fewest, seed_constants.INFLUENCE_CELLS // pairs.count)))
+        for block in tracked(blocks, "Standard errors", self.progress):
+            sums = basis.marginals.sums(basis.rows, self.units, block)
+            influence = np.empty((pairs.size, sums.shape[1]))
+            products = self.units.products(rows, block, columns, left)
+            products.take(wanted, axis=0, out=influence[: pairs.count], mode="clip")
+            influence[squares] -= products[0]
+            del products
+            sums[-basis.marginals.width :] -= sums[0]
+            influence[pairs.count :] = sums[1:] / (1 if left is None else 1 - sums[0] / basis.nobs)
+            yield block, influence
+
+
+@dataclass(frozen=True)
+class TabulatedInfluence:
+    """From a root (·, size) for `Pairs.every`, or from None where that would be too large."""
+
+    count: int
+    table: Array | None
+
+    def blocks(self, pairs: Pairs) -> Iterator[Array]:
+        if self.table is None:
+            raise rows_removed("In a model this wide, this analysis")
+        width, last = pairs.basis.width, pairs.count - pairs.size
+        turn = pairs.columns(np.eye(width)[1:])
+        turned = turn.T @ unpacked(self.table[:, :last], width - 1) @ turn
+        yield np.hstack([turned[:, *pairs.positions], self.table[:, last:]]).T
+
+
+def is_needed(system: System) -> bool:
+    if system.sizes[0]:
+        return system.width > seed_constants.WHOLE_TARGETS_WITH_COVARIATES
+    return system.width > seed_constants.WHOLE_TARGETS
+
+
+def sketched(
+    blocks: Iterable[tuple[float, Array]],
+    size: int,
+    exact: Array,
+    count: int,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """A root for some functions and all that they explain, and ``count`` draws of the rest.
+
+    ``exact`` has the functions as orthonormal rows, on the first of the ``size`` coordinates. The
+    covariance is the weighted sum of the (size, ·) blocks' outer products. Blocks of negative
+    weight cannot be drawn from, so apart from the functions they reduce the variances alone.
+    """
+    n_exact, used = exact.shape
+    sums, among_exact = np.zeros((n_exact + count, size)), np.zeros((n_exact, n_exact))
+    variances, drawn_variances = np.zeros((2, size))
+    for weight, block in blocks:
+        values = exact @ block[:used]
+        among_exact += weight * values @ values.T
+        variances += weight * dot(block, block)
+        if weight > 0:
+            drawn_variances += weight * dot(block, block)
+            noise = np.sqrt(weight) * rng.standard_normal((count, block.shape[1]))
+            _add_product(sums, np.vstack([weight * values, noise]), block.T)
+    root, rest = sums[:n_exact], sums[n_exact:]
+    whiten = power(root[:, :used] @ exact.T, -0.5)
+    root[:] = whiten @ root
+    _add_product(rest, -rest[:, :used] @ exact.T @ whiten, root)
+    if (variances != drawn_variances).any():
+        sums *= np.sqrt(np.maximum(variances, 0) / np.where(drawn_variances, drawn_variances, 1))
+        wanted = np.pad(power(among_exact, 0.5), [(0, count), (0, 0)])
+        sums[:, :used] += (wanted - sums[:, :used] @ exact.T) @ exact
+    return root, rest
+
+
+def _add_product(total: Array, left: Array, right: Array) -> None:
+    """In place and by parts, since a second array as large as the total may not fit."""
+    for start in range(0, total.shape[1], 2048):
+        total[:, start : start + 2048] += left @ right[:, start : start + 2048]
 
 
 @dataclass(frozen=True)
@@ -44,7 +182,7 @@ class Sandwich:
     def root(self, pairs: Pairs) -> Array:
         if pairs.term in self.known:
             return self.known[pairs.term]
-        if sketch.is_needed(self.system):
+        if is_needed(self.system):
             exact, rest = self._sketched(
                 pairs, seed_constants.SKETCH_DRAWS, np.random.default_rng(0)
             )
@@ -54,7 +192,7 @@ class Sandwich:
 
     def draws(self, pairs: Pairs, seed: int, count: int) -> Array:
         rng = np.random.default_rng(seed)
-        if sketch.is_needed(self.system):
+        if is_needed(self.system):
             exact, rest = self._sketched(pairs, count, rng)
             rest += rng.standard_normal((count, len(exact))) @ exact
             return rest
@@ -79,7 +217,7 @@ class Sandwich:
     def without_rows(self, basis: Basis, terms: Terms, seed: int, count: int) -> Sandwich:
         """The same draws for the terms, and for any group of covariates if these are few."""
         n_units, every = self.influence.count, Pairs.every(basis)
-        kept = [] if sketch.is_needed(self.system) else [Pairs.of(basis, t) for t in [(), *terms]]
+        kept = [] if is_needed(self.system) else [Pairs.of(basis, t) for t in [(), *terms]]
         if sum(min(n_units, pairs.size) * pairs.size for pairs in kept) > KEPT_CELLS:
             del kept[1:]
         narrow = every.count <= _ALL_PAIRS
@@ -98,7 +236,7 @@ class Sandwich:
             if self._few(every):
                 return TabulatedInfluence(n_units, mixing @ np.hstack(list(blocks)).T)
             cov = sum(block @ block.T for block in blocks)
-            return TabulatedInfluence(influence.count, matrix_roots.principal_root(np.asarray(cov)))
+            return TabulatedInfluence(influence.count, linalg.principal_root(np.asarray(cov)))
 
         return replace(
             self,
@@ -123,16 +261,16 @@ class Sandwich:
             return np.hstack(list(self.influence.blocks(pairs))).T
         cov, cross, own = _covariances(self._blocks(pairs), pairs.count)
         if self.others:
-            cov = matrix_roots.mended(cov, *slopes.gradients(pairs, self.system))
-        return matrix_roots.extended(matrix_roots.principal_root(cov), cross, own)
+            cov = linalg.mended(cov, *coordinates.gradients(pairs, self.system))
+        return linalg.extended(linalg.principal_root(cov), cross, own)
 
     def _sketched(self, pairs: Pairs, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         scale = self.correction / pairs.basis.nobs**2
         blocks = ((scale * weight, block) for weight, block in self._blocks(pairs))
-        return sketch.sketched(blocks, pairs.size, self._exact(pairs), count, rng)
+        return sketched(blocks, pairs.size, self._exact(pairs), count, rng)
 
     def _exact(self, pairs: Pairs) -> Array:
-        return slopes.orthonormal(slopes.gradients(pairs, self.system)[0])
+        return coordinates.orthonormal(coordinates.gradients(pairs, self.system)[0])
 
 
 def _covariances(blocks: Iterable[tuple[float, Array]], count: int) -> tuple[Array, Array, Array]:

@@ -1,5 +1,5 @@
-"""Labelled answers as text, LaTeX, HTML and plots. Only `plots` imports matplotlib."""
+"""A fit -> sentences and tables -> text, HTML, LaTeX and Word."""
 
-from bksens.report.summary import Summary
+from bksens.report.sections import Summary
 
 __all__ = ["Summary"]

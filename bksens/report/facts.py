@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from bksens.findings.description import Description, Inference, Variables
+from bksens.analyses.description import Description, Inference, Variables
 from bksens.report.document import Facts
-from bksens.report.names import Names
-from bksens.report.numbers import setting
-from bksens.report.wording import counted, listed
+from bksens.report.labels import Names
+from bksens.report.wording import counted, listed, setting
 
 Items = Iterator[tuple[str, str]]
 

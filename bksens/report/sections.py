@@ -1,23 +1,63 @@
-"""The parts of a summary and of a report, in the order that they are read."""
+"""The summary and the report as documents: their parts, in the order that they are read."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import count
 
 from bksens._version import __version__
-from bksens.errors import Message, option
-from bksens.findings.plots import Benchmarks, Diagram, Plot
-from bksens.findings.summary import Findings
-from bksens.report import facts, sentences, tables
+from bksens.errors import Message, Option, option
+from bksens.plots.captions import Benchmarks, Plot
+from bksens.plots.diagram import Diagram
+from bksens.report import facts, html, latex, sentences, tables, text
 from bksens.report.document import Block, Facts, Figure, Heading, Paragraph, Table, reworded
-from bksens.report.summary import Summary
-from bksens.report.voice import Voice
+from bksens.report.findings import Findings, Voice
 from bksens.report.wording import for_readers, level
 
 _MANY_MISSING = 0.1
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """What ``summary()`` and ``table()`` return.
+
+    It prints as text, and shows as HTML in a notebook.
+    """
+
+    title: str
+    blocks: Sequence[Block]
+
+    def as_text(self) -> str:
+        """The text, in at most 80 columns, in ASCII apart from the names in the data."""
+        return text.render(self.title, self.blocks)
+
+    def as_html(self) -> str:
+        """A fragment of HTML."""
+        return html.render(self.title, self.blocks)
+
+    def as_latex(self) -> str:
+        """LaTeX for the body of a document. It needs no packages.
+
+        Under pdflatex, a character that the standard fonts lack shows as its code point, such as
+        ``[U+4E2D]``. XeLaTeX and LuaLaTeX get the character itself.
+        """
+        return latex.render(self.title, reworded(self.blocks, for_readers))
+
+    def worded(self, spell: Callable[[Option], str | None]) -> Summary:
+        """The summary with the arguments in its advice respelled, as the command's flags are."""
+
+        def change(text: str) -> str:
+            return text.worded(spell) if isinstance(text, Message) else text
+
+        return replace(self, blocks=reworded(self.blocks, change))
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
 
 
 def summary(found: Findings, digits: int) -> Summary:

@@ -6,12 +6,10 @@ import math
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 
-from bksens.findings.summary import Result
 from bksens.report import facts
-from bksens.report.names import capital
-from bksens.report.numbers import Decimals
-from bksens.report.voice import Voice
-from bksens.report.wording import MOST_TELLING_MULTIPLE, counted, for_readers, listed
+from bksens.report.findings import Result, Voice
+from bksens.report.labels import capital
+from bksens.report.wording import MOST_TELLING_MULTIPLE, Decimals, counted, for_readers, listed
 
 _STATED_IN_WORDS, _ASSESSED_IN_WORDS = 12, 8
 

@@ -3,22 +3,120 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
-from bksens.findings.plots import Benchmarks
-from bksens.findings.summary import Result
-from bksens.report import facts, fields, sentences
-from bksens.report.document import Table
-from bksens.report.fields import Field
-from bksens.report.names import capital
-from bksens.report.numbers import Decimals
-from bksens.report.voice import Voice
-from bksens.report.wording import MOST_TELLING_MULTIPLE, PARALLEL_MEDIATORS, RANKING, level, listed
+from bksens.plots.captions import Benchmarks
+from bksens.report import facts, sentences, wording
+from bksens.report.document import Table, aligned
+from bksens.report.findings import Estimate, Result, Voice
+from bksens.report.labels import capital
+from bksens.report.wording import (
+    MOST_TELLING_MULTIPLE,
+    PARALLEL_MEDIATORS,
+    RANKING,
+    Decimals,
+    level,
+    listed,
+)
 
 _R2 = {"r2_a": "Exposure", "r2_m": "Mediator", "r2_y": "Outcome"}
 _SLOPES = {"a": "From exposure", "d": "Between", "b": "To outcome"}
 _PARALLEL = "The paths assume that parallel mediators do not cause one another."
 _UNBOUNDED = "∞: such a confounder could fix the exposure or a mediator exactly."
+
+
+class Field(NamedTuple):
+    span: str
+    header: str
+    cells: Sequence[str]
+
+
+def assemble(
+    title: str,
+    stub: str,
+    row_labels: Sequence[tuple[str, str]],
+    columns: Sequence[Field],
+    notes: Sequence[str] = (),
+) -> Table:
+    """``row_labels`` has each row's heading, which is printed where it changes, and its label."""
+    rows: list[Sequence[str]] = []
+    cells, last = zip(*(aligned(each.cells) for each in columns), strict=True), ""
+    for (heading, label), values in zip(row_labels, cells, strict=True):
+        rows += [[heading]] * (heading != last) + [[label, *values]]
+        last = heading
+    header, spans = [each.header for each in columns], [each.span for each in columns]
+    return Table(title, [stub, *header], ["", *spans], rows, [note for note in notes if note])
+
+
+def row_labels(
+    voice: Voice, results: Sequence[Result], whole: bool = False
+) -> list[tuple[str, str]]:
+    names, found = voice.names, []
+    has_changes, has_arms = any(r.change for r in results), any(r.effect.arm for r in results)
+    for result in results:
+        heading = [names.arm(result.effect.arm)] if result.effect.arm else []
+        if result.change:
+            heading.append(f"{'change' if heading else 'Change'} {names.change(result.change)}")
+        elif has_changes:
+            heading.append(f"{'with' if heading else 'With'} {names.settings(voice.fit.focus.at)}")
+        label = names.row(result.effect)
+        if not whole and result.effect.kind in ("direct", "indirect"):
+            label = capital(label.removeprefix("Natural "))
+        if whole and voice.is_index(result) and not result.effect.mediators:
+            label = "Index of moderated mediation"
+        if result.at:
+            label = f"{names(result.at.name)} = {wording.setting(result.at.value or 0, False)}"
+        found.append((", ".join(heading) or "Between arms" * has_arms, label))
+    return found
+
+
+def estimates(
+    voice: Voice,
+    results: Sequence[Result],
+    pick: Callable[[Result], Estimate | None] = lambda result: result.estimate,
+) -> list[Field]:
+    """The estimate, its standard error and its two limits."""
+
+    def cells(field: str) -> list[str]:
+        return [voice.decimals(r)(getattr(pick(r), field, math.nan)) for r in results]
+
+    return [
+        Field("", "Estimate", cells("value")),
+        Field("", "SE", cells("std_err")),
+        Field(voice.interval, "Lower", cells("lower")),
+        Field(voice.interval, "Upper", cells("upper")),
+    ]
+
+
+def tests(voice: Voice, results: Sequence[Result], with_statistic: bool) -> Iterator[Field]:
+    errors = voice.fit.inference
+    # A percentile p-value does not come from the statistic.
+    if with_statistic and errors.interval == "wald":
+        cells = [
+            wording.statistic(each.statistic) * (not each.estimate.is_fixed) for each in results
+        ]
+        yield Field("", "z" if errors.df is None else "t", cells)
+    yield Field(
+        "", "p", [wording.p_value(each.p_value) * (not each.estimate.is_fixed) for each in results]
+    )
+
+
+def robustness(voice: Voice, results: Sequence[Result]) -> Iterator[Field]:
+    for header in ("Interval", "Estimate"):
+        values = [getattr(each.robustness, header.lower()) for each in results]
+        marks = ["≤" * (not each.robustness.proven) for each in results if each.robustness]
+        cells = [mark * (v > 0) + voice.share(v) for mark, v in zip(marks, values, strict=True)]
+        yield Field("Robustness value", header, [cell.replace("≤<", "<") for cell in cells])
+
+
+def odds_ratios(voice: Voice, results: Sequence[Result], span: str) -> list[Field]:
+    rows = [
+        sentences.odds_ratios(voice, each) if sentences.has_odds_ratio(voice, each) else [""] * 3
+        for each in results
+    ]
+    headers = zip(("", span, span), ("Odds ratio", "Lower", "Upper"), strict=True)
+    return [Field(*head, [row[i] for row in rows]) for i, head in enumerate(headers)]
 
 
 def _scale(voice: Voice) -> str:
@@ -58,11 +156,11 @@ def _stub(voice: Voice) -> str:
 
 def effects(voice: Voice) -> Table:
     results = voice.found.effects
-    estimate, error, *limits = fields.estimates(voice, results)
+    estimate, error, *limits = estimates(voice, results)
     columns = [
         estimate,
         error,
-        *fields.tests(voice, results, not voice.fit.sample.n_imputations),
+        *tests(voice, results, not voice.fit.sample.n_imputations),
         *limits,
     ]
     index = "The change in the indirect effect is the index of moderated mediation."
@@ -70,22 +168,22 @@ def effects(voice: Voice) -> Table:
     if voice.fit.sample.n_imputations:
         columns.append(Field("", "FMI", [f"{each.fmi:.2f}" for each in results]))
         notes.append("FMI: the fraction of missing information.")
-    columns += fields.robustness(voice, results)
+    columns += robustness(voice, results)
     title = f"{_stub(voice)}s with no unmeasured confounding, and their robustness values"
-    return fields.assemble(title, _stub(voice), fields.labels(voice, results), columns, notes)
+    return assemble(title, _stub(voice), row_labels(voice, results), columns, notes)
 
 
 def for_paper(voice: Voice) -> Table:
     """One table that stands alone: its notes say what was fitted and what its columns mean."""
     results, names, fit = voice.found.effects, voice.names, voice.fit
-    estimate, error, *limits = fields.estimates(voice, results)
-    columns = [estimate, error, *limits, *fields.tests(voice, results, False)]
+    estimate, error, *limits = estimates(voice, results)
+    columns = [estimate, error, *limits, *tests(voice, results, False)]
     notes = [f"{capital(sentences.sample(voice))}.", _scale(voice)]
     if all(sentences.has_odds_ratio(voice, each) for each in results):
         columns = [
             estimate._replace(header="Log-odds"),
             error,
-            *fields.odds_ratios(voice, results, voice.interval),
+            *odds_ratios(voice, results, voice.interval),
         ]
         notes[1] = f"{_scale(voice) * bool(fit.focus.changes)} {_rare(voice)}".strip()
     if fit.focus.at and not any(each.change for each in results):
@@ -98,11 +196,9 @@ def for_paper(voice: Voice) -> Table:
         f"(0: it is there already{'; 1: they cannot' * has_one(results)})."
     )
     notes += [*sentences.completion(voice, voice.found.leading), *_remarks(voice, results)]
-    columns += fields.robustness(voice, results)
+    columns += robustness(voice, results)
     title = f"{sentences.subject(voice)}, and their sensitivity to unmeasured confounding"
-    return fields.assemble(
-        title, _stub(voice), fields.labels(voice, results, whole=True), columns, notes
-    )
+    return assemble(title, _stub(voice), row_labels(voice, results, whole=True), columns, notes)
 
 
 def has_one(results: Sequence[Result]) -> bool:
@@ -110,11 +206,11 @@ def has_one(results: Sequence[Result]) -> bool:
 
 
 def _plain(voice: Voice, title: str, results: Sequence[Result], *notes: str) -> Table:
-    estimate, error, *limits = fields.estimates(voice, results)
-    columns = [estimate, error, *fields.tests(voice, results, True), *limits]
+    estimate, error, *limits = estimates(voice, results)
+    columns = [estimate, error, *tests(voice, results, True), *limits]
     notes = (_scale(voice), *notes, *_remarks(voice, results))
-    return fields.assemble(
-        title, "At" if results[0].at else "Effect", fields.labels(voice, results), columns, notes
+    return assemble(
+        title, "At" if results[0].at else "Effect", row_labels(voice, results), columns, notes
     )
 
 
@@ -126,7 +222,7 @@ def _paths(voice: Voice) -> Table:
         for index, header in enumerate((slope, "SE")):
             cells = [number(pair[index]) for number, pair in zip(own, pairs, strict=True)]
             columns.append(Field(_SLOPES[slope], header, cells))
-    estimate, _, *limits = fields.estimates(voice, results)
+    estimate, _, *limits = estimates(voice, results)
     columns += [estimate._replace(header="Indirect"), *limits]
     changes = voice.names.changes()
     notes = [
@@ -141,20 +237,20 @@ def _paths(voice: Voice) -> Table:
     ]
     labels = [
         (heading, voice.names.route(each.effect))
-        for (heading, _), each in zip(fields.labels(voice, results), results, strict=True)
+        for (heading, _), each in zip(row_labels(voice, results), results, strict=True)
     ]
     notes += sentences.disagreements(voice, results)
-    return fields.assemble("Paths", "Through", labels, columns, notes)
+    return assemble("Paths", "Through", labels, columns, notes)
 
 
 def _beside(voice: Voice, title: str, field: str, spans: tuple[str, str], note: str) -> Table:
     """The effects beside those of another model."""
     results, columns = voice.found.effects, []
     for span, name in zip(spans, ("estimate", field), strict=True):
-        estimate, _, *limits = fields.estimates(voice, results, lambda r, n=name: getattr(r, n))  # type: ignore[misc]
+        estimate, _, *limits = estimates(voice, results, lambda r, n=name: getattr(r, n))  # type: ignore[misc]
         columns += [each._replace(span=span) for each in (estimate, *limits)]
     notes = [note, f"The limits are those of the {voice.interval}."]
-    return fields.assemble(title, _stub(voice), fields.labels(voice, results), columns, notes)
+    return assemble(title, _stub(voice), row_labels(voice, results), columns, notes)
 
 
 def further(voice: Voice, for_report: bool = False) -> Iterator[Table]:
@@ -162,9 +258,9 @@ def further(voice: Voice, for_report: bool = False) -> Iterator[Table]:
     found, structure = voice.found, voice.fit.structure
     with_ratios = [each for each in found.effects if sentences.has_odds_ratio(voice, each)]
     if with_ratios and not for_report:
-        columns = fields.odds_ratios(voice, with_ratios, voice.interval)
-        yield fields.assemble(
-            "Odds ratios", "Effect", fields.labels(voice, with_ratios), columns, [_rare(voice)]
+        columns = odds_ratios(voice, with_ratios, voice.interval)
+        yield assemble(
+            "Odds ratios", "Effect", row_labels(voice, with_ratios), columns, [_rare(voice)]
         )
     if structure.added:
         note = (
@@ -200,7 +296,7 @@ def _benchmarks(voice: Voice, narrow: bool) -> Table:
     labels = [
         (heading, f"{label}: {voice.names(one.covariate)}")
         for (heading, label), (_, one) in zip(
-            fields.labels(voice, [r for r, _ in rows]), rows, strict=True
+            row_labels(voice, [r for r, _ in rows]), rows, strict=True
         )
     ]
     columns = [
@@ -248,7 +344,7 @@ def _benchmarks(voice: Voice, narrow: bool) -> Table:
         )
     which = "the strongest covariate" if voice.found.is_strongest else "a covariate"
     title = f"One confounder some multiple as strong as {which}"
-    return fields.assemble(title, f"{_stub(voice)}: covariate", labels, columns, notes)
+    return assemble(title, f"{_stub(voice)}: covariate", labels, columns, notes)
 
 
 def each_covariate(voice: Voice, plot: Benchmarks) -> Table:
@@ -276,6 +372,6 @@ def each_covariate(voice: Voice, plot: Benchmarks) -> Table:
         "The limits cover bias in either direction.",
         _UNBOUNDED * bool(table[list(bounds)].abs().eq(math.inf).any(axis=None)),
     ]
-    return fields.assemble(
+    return assemble(
         "One confounder as strong as each covariate", "Covariate", labels, columns, notes
     )

@@ -1,10 +1,12 @@
-"""Check a report's path, and replace the file there in one step."""
+"""Check a report's path, render it in the format that its name asks for, and replace the file."""
 
 from __future__ import annotations
 
 import os
+import re
 import secrets
 import shutil
+import zlib
 from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
@@ -57,3 +59,10 @@ def replace(contents: Mapping[Path, bytes]) -> None:
     finally:
         for temporary in written.values():
             temporary.unlink(missing_ok=True)
+
+
+def figures_folder(stem: str) -> str:
+    """A name that LaTeX can read, and that no other report in the folder shares."""
+    safe = re.sub(r"[^A-Za-z0-9_-]", "-", stem)
+    mark = f"-{zlib.crc32(ascii(stem).encode()):08x}" * (safe != stem)
+    return f"{safe}{mark}-figures"

@@ -1,4 +1,4 @@
-"""The methods of the results that write: the summary, the table, the paragraph and the report.
+"""The methods of the results that write and draw.
 
 What they need is imported when one is called, which keeps `import bksens` quick.
 """
@@ -7,13 +7,342 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
+from bksens.analyses.covariates import blocks_used, warn_of_noise
+from bksens.analyses.effects import PARTS, select
 from bksens.analyses.view import View
-from bksens.arguments import whole_number
+from bksens.arguments import flag, whole_number
 from bksens.errors import withheld
-from bksens.report import Summary
-from bksens.results.plots import Plotting, inquire
+from bksens.report.sections import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from bksens.analyses.cache import Inquiry
+    from bksens.plots.canvas import Canvas
+
+
+def inquire(view: View, alpha: float) -> Inquiry:
+    from bksens.analyses.cache import Inquiry
+
+    return Inquiry(view, alpha)
+
+
+def _canvas(ax: Axes | None, caption: bool, digits: int) -> Canvas:
+    from bksens.plots.canvas import Canvas
+
+    return Canvas(ax, bool(flag("caption", caption)), whole_number("digits", digits, 1, 10))
+
+
+class Plotting:
+    """The methods of `MediationResults` that draw."""
+
+    _view: View
+
+    def _analysing(
+        self, effects: Any, alpha: float, j: Any, randomized: bool | None = None
+    ) -> Inquiry:
+        """A plot of a worst case gives the warnings that its analysis does."""
+        select(self._view, effects).warn_of_completion()
+        warn_of_noise(self._view, j, blocks_used(self._view.is_randomized(randomized)))
+        return inquire(self._view, alpha)
+
+    def plot_robustness(
+        self,
+        *,
+        effects: Any = "indirect",
+        alpha: float = 0.05,
+        n_confounders: int | None = None,
+        randomized: bool | None = None,
+        rho_a: float | None = None,
+        rho_m: float | None = None,
+        rho_y: float | None = None,
+        max_rho: float | None = None,
+        j: Any = None,
+        benchmarks: bool = True,
+        ax: Axes | None = None,
+        caption: bool = True,
+        digits: int = 3,
+    ) -> Axes:
+        """Plot the worst estimate and the limit that faces 0 against a bound on the partial R².
+
+        The curves are `worst_case`, and the markers on the zero line are `robustness_value`.
+
+        Parameters
+        ----------
+        effects : str, list or dict
+            Up to six effects.
+        alpha, n_confounders
+            See `MediationResults`.
+        randomized, rho_a, rho_m, rho_y
+            As in `robustness_value`, with one number for each bound that is held fixed.
+        max_rho : float, optional
+            The end of the axis. By default it is a little past the robustness values.
+        j : str, int, list or dict, optional
+            The covariates to mark, named as in `benchmark`. By default, the strongest. Each shows
+            the worst case of a confounder as strong as it, at the common bound that does as much.
+        benchmarks : bool
+            False marks no covariate.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+        caption : bool
+            False leaves off the title and the note, for a journal. ``ax.get_label()`` has their
+            words either way.
+        digits : int
+            As in `summary`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from bksens.plots import curves
+
+        given = {"rho_a": rho_a, "rho_m": rho_m, "rho_y": rho_y}
+        options = j, benchmarks, n_confounders, randomized, given, max_rho
+        data = curves.robustness_data(
+            self._analysing(effects, alpha, j, randomized), effects, *options
+        )
+        return curves.robustness(_canvas(ax, caption, digits), data)
+
+    def plot_contour(
+        self,
+        *,
+        effect: Any = "indirect",
+        statistic: Literal["estimate", "t"] = "estimate",
+        j: Any = None,
+        k: Any = (1, 2, 3),
+        benchmarks: bool = True,
+        rho_a: float | Literal["rho_m"] | None = None,
+        max_rho_m: float | None = None,
+        max_rho_y: float | None = None,
+        alpha: float = 0.05,
+        n_confounders: int | None = None,
+        ax: Axes | None = None,
+        caption: bool = True,
+        digits: int = 3,
+    ) -> Axes:
+        """Plot contours of the worst estimate or t over ``rho_m`` (across) and ``rho_y`` (up).
+
+        The interval can cover 0 in the shaded region, and the estimate can reach 0 at the dashed
+        line. Those two borders meet the diagonal at the robustness values.
+
+        Parameters
+        ----------
+        effect : str or dict
+            One effect. With several arms, name one, as in ``"Physician: indirect"``.
+        statistic : {"estimate", "t"}
+            What the contours show.
+        j : str, int, list or dict, optional
+            Up to six covariates to mark, named as in `benchmark`. By default, the strongest.
+        k : float or list
+            The multiples of their strength to mark.
+        benchmarks : bool
+            False marks no covariate.
+        rho_a : float or "rho_m", optional
+            The bound on the exposure: a number to hold it at, or "rho_m" to keep it equal to the
+            bound on the mediators. By default 0 if randomized, and otherwise "rho_m".
+        max_rho_m, max_rho_y : float, optional
+            The ends of the axes. By default they are past the robustness values and the points.
+        alpha, n_confounders
+            See `MediationResults`.
+        ax, caption, digits
+            As in `plot_robustness`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Notes
+        -----
+        A point is at the ``rho_y`` of `benchmark`'s worst confounder, and on the contour of that
+        confounder's own worst estimate, which the legend gives. So it lies past the zero line only
+        if that estimate does. It is hollow if its own interval covers 0. Where ``rho_a`` is a
+        number, the confounder has that bound on the exposure in place of a multiple.
+        """
+        from bksens.plots import contour
+
+        ends, inquiry = (max_rho_m, max_rho_y), self._analysing(effect, alpha, j)
+        options = statistic, j, k, benchmarks, rho_a, ends, n_confounders
+        return contour.plot(
+            _canvas(ax, caption, digits), contour.surface(inquiry, effect, *options)
+        )
+
+    def plot_benchmarks(
+        self,
+        j: Any = None,
+        k: float = 1,
+        *,
+        effects: Any = PARTS,
+        alpha: float = 0.05,
+        randomized: bool | None = None,
+        strength: Literal["estimated", "fixed"] = "estimated",
+        limits: bool = True,
+        ax: Axes | None = None,
+        caption: bool = True,
+        digits: int = 3,
+    ) -> Axes:
+        """Plot the worst estimate for one confounder k times as strong as each covariate.
+
+        The points are `benchmark`, and the upright lines are the observed estimates. An unbounded
+        value shows as an arrowhead at the edge.
+
+        Parameters
+        ----------
+        j : str, int, list or dict, optional
+            The covariates, as in `benchmark`. By default every term from the strongest down, or
+            the strongest 20 if there are more.
+        k : float
+            The multiple of their strength.
+        effects, alpha
+            See `MediationResults`. Up to six effects.
+        randomized, strength
+            As in `benchmark_breakdown`.
+        limits : bool
+            False leaves out the confidence limits, as the paper's figure does.
+        ax, caption, digits
+            As in `plot_robustness`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from bksens.plots import benchmarks
+
+        data = benchmarks.benchmarks(
+            self._analysing(effects, alpha, j, randomized), j, k, effects, randomized, strength
+        )
+        return benchmarks.plot(_canvas(ax, caption, digits), data, bool(flag("limits", limits)))
+
+    def plot_breakdown(
+        self,
+        j: Any,
+        *,
+        effects: Any = PARTS,
+        alpha: float = 0.05,
+        randomized: bool | None = None,
+        strength: Literal["estimated", "fixed"] = "estimated",
+        max_k: float | None = None,
+        ax: Axes | None = None,
+        caption: bool = True,
+        digits: int = 3,
+    ) -> Axes:
+        """Plot the worst estimate and its limit against the multiple of one covariate's strength.
+
+        The curves are `benchmark`, and the markers on the zero line are `benchmark_breakdown`.
+
+        Parameters
+        ----------
+        j : str, int or dict
+            One covariate or one group, as in `benchmark`.
+        effects : str, list or dict
+            Up to six effects.
+        alpha
+            See `MediationResults`.
+        randomized, strength
+            As in `benchmark_breakdown`.
+        max_k : float, optional
+            The end of the axis. By default it is a little past the last marker.
+        ax, caption, digits
+            As in `plot_robustness`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from bksens.plots import curves
+
+        data = curves.breakdown_data(
+            self._analysing(effects, alpha, j, randomized), j, effects, randomized, strength, max_k
+        )
+        return curves.breakdown(_canvas(ax, caption, digits), data)
+
+    def plot_conditional(
+        self,
+        w: str,
+        values: Any = None,
+        *,
+        effects: Any = "indirect",
+        j: Any = None,
+        k: float = 1,
+        benchmarks: bool = True,
+        rho_a: float | None = None,
+        rho_m: float | None = None,
+        rho_y: float | None = None,
+        alpha: float = 0.05,
+        n_confounders: int | None = None,
+        randomized: bool | None = None,
+        strength: Literal["estimated", "fixed"] = "estimated",
+        ax: Axes | None = None,
+        caption: bool = True,
+        digits: int = 3,
+    ) -> Axes:
+        """Plot effects along a moderator, with their intervals and their worst cases.
+
+        Strips beneath the curves show where each interval excludes 0 (the Johnson–Neyman regions),
+        and the legend gives their ends. A moderator with levels gets an interval at each.
+
+        Parameters
+        ----------
+        w : str
+            The moderator.
+        values : list, optional
+            The levels to show, or the ends of a numeric moderator's range. By default, all that
+            the data have.
+        effects : str, list or dict
+            Up to six effects.
+        j : str, int or dict, optional
+            The worst case is `benchmark`'s for this covariate or group. By default, the strongest.
+        k : float
+            The multiple of its strength.
+        benchmarks : bool
+            False draws no worst case, unless bounds are given.
+        rho_a, rho_m, rho_y : float, optional
+            Bounds, for `worst_case` in place of a benchmark. ``rho_a`` is 0 if randomized.
+        alpha, n_confounders
+            See `MediationResults`. A benchmark is always one confounder.
+        randomized, strength
+            As in `benchmark_breakdown`.
+        ax, caption, digits
+            As in `plot_robustness`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from bksens.plots import conditional
+        from bksens.plots.conditional import plot
+
+        given = {"rho_a": rho_a, "rho_m": rho_m, "rho_y": rho_y}
+        options = effects, j, k, benchmarks, given, n_confounders, randomized, strength
+        data = conditional.conditional(inquire(self._view, alpha), w, values, *options)
+        if "worst_estimate" in data.tables[0]:
+            self._analysing(effects, alpha, j, randomized)
+        return plot(_canvas(ax, caption, digits), data)
+
+    def plot_paths(
+        self, *, alpha: float = 0.05, ax: Axes | None = None, caption: bool = True, digits: int = 3
+    ) -> Axes:
+        """Draw the path diagram, with the coefficients a, b, c′ and d, and the moderators.
+
+        It holds up to 8 parallel mediators or 4 in a chain, and up to 6 treated arms.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level. A path whose intervals all cover 0 is dashed.
+        ax, caption, digits
+            As in `plot_robustness`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from bksens.plots import diagram
+
+        return diagram.plot(
+            _canvas(ax, caption, digits), diagram.diagram(inquire(self._view, alpha))
+        )
 
 
 def _checked(digits: int) -> int:
@@ -53,11 +382,10 @@ class Summarising:
             It prints as text and shows as HTML in a notebook. It has ``as_text()``, ``as_html()``
             and ``as_latex()``.
         """
-        from bksens.analyses.findings import summary
-        from bksens.report import sections
+        from bksens.report import findings, sections
 
         digits, inquiry = _checked(digits), inquire(self._view, alpha)
-        return sections.summary(summary.in_full(inquiry, effects, j), digits)
+        return sections.summary(findings.in_full(inquiry, effects, j), digits)
 
     @withheld()
     def table(self, effects: Any = None, *, alpha: float = 0.05, digits: int = 3) -> Summary:
@@ -73,11 +401,10 @@ class Summarising:
         Summary
             Its ``as_latex()`` is a ``table`` environment with a caption, and needs no packages.
         """
-        from bksens.analyses.findings import summary
-        from bksens.report import sections
+        from bksens.report import findings, sections
 
         digits, inquiry = _checked(digits), inquire(self._view, alpha)
-        return sections.paper_table(summary.summarise(inquiry, effects, n_benchmarked=0), digits)
+        return sections.paper_table(findings.summarise(inquiry, effects, n_benchmarked=0), digits)
 
 
 class Reporting(Summarising, Plotting):
@@ -100,13 +427,12 @@ class Reporting(Summarising, Plotting):
         -------
         str
         """
-        from bksens.analyses.findings import summary
-        from bksens.report import sentences, text
-        from bksens.report.voice import Voice
+        from bksens.report import findings, sentences, text
+        from bksens.report.findings import Voice
 
         digits, found = (
             _checked(digits),
-            summary.summarise(inquire(self._view, alpha), effects, j, 1),
+            findings.summarise(inquire(self._view, alpha), effects, j, 1),
         )
         return text.plain(sentences.paragraph(Voice(found, digits)))
 
@@ -138,15 +464,15 @@ class Reporting(Summarising, Plotting):
         pathlib.Path
             The file written.
         """
-        from bksens.analyses.findings import summary
-        from bksens.report import formats, writing
+        from bksens.plots import figures
+        from bksens.report import findings, writing
 
         file, digits, inquiry = (
             writing.checked_path(path),
             _checked(digits),
             inquire(self._view, alpha),
         )
-        found = summary.in_full(inquiry, effects, j)
-        plots = summary.report_plots(inquiry, found, effects, j)
-        writing.replace(formats.contents(file, found, plots, digits))
+        found = findings.in_full(inquiry, effects, j)
+        plots = figures.report_plots(inquiry, found, effects, j)
+        writing.replace(figures.contents(file, found, plots, digits))
         return file

@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 
 from bksens import BksensError, UnboundedWarning
 from bksens.analyses import benchmarks
-from bksens.core import benchmark
+from bksens.bounds import benchmark
 from tests import oracle
 from tests.studies import framing, iron
 

@@ -11,9 +11,9 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from bksens import BaronKenny
-from bksens.core import search
-from bksens.core.bounded import AnyNumber
-from bksens.core.goal import ESTIMATE, T_STATISTIC, Goal
+from bksens.bounds import search
+from bksens.bounds.exact import AnyNumber
+from bksens.bounds.region import ESTIMATE, T_STATISTIC, Goal
 
 KINDS = ("ordinary", "ordinary", "aligned", "orthogonal", "faint", "collinear", "scales", "strong")
 RANDOM_STARTS = 32

@@ -17,7 +17,7 @@ import pandas as pd
 import patsy
 from threadpoolctl import threadpool_limits
 
-from bksens.core import search
+from bksens.bounds import search
 from tests.paths.models import SPECS, Regressions, blocks, random_data, strengths
 
 CONFOUNDERS, STARTS, TOLERANCE = 4, 48, 1e-5

@@ -12,9 +12,9 @@ import pytest
 
 from bksens import BaronKenny, MediationResults, __version__
 from bksens.cli import main
-from bksens.cli.messages import as_flag, in_flags
+from bksens.cli.output import as_flag, in_flags
 from bksens.errors import BksensError, option
-from bksens.inference.reference import Reference
+from bksens.inference.fit import Reference
 
 EFFECTS = ("direct", "indirect", "total")
 MODEL = ["--outcome", "y", "--exposure", "arm", "--mediators", "mood (0-10)"]

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 
 from bksens import BaronKenny
 from bksens.cli import main
-from bksens.cli.analysis import fit
+from bksens.cli.model import fit
 from bksens.cli.parser import parse_arguments
 
 MODEL = "--outcome y --exposure a --mediators m"

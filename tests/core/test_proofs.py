@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from bksens.core import bilinear, proof, relaxation, sphere
-from bksens.core.bounded import AnyNumber
-from bksens.core.goal import Goal
-from bksens.core.lift import Lift
-from bksens.core.linalg import unit, with_one
+from bksens.bounds import proof, relaxation, spheres
+from bksens.bounds.exact import AnyNumber
+from bksens.bounds.proof import Lift
+from bksens.bounds.region import Goal
+from bksens.linalg import unit, with_one
 from tests import oracle
 
 
@@ -29,7 +29,7 @@ def quadratic(case):
 @pytest.mark.parametrize("case", ["ordinary", "hard", "repeated", "no slope"])
 def test_the_trust_region_step_beats_brute_force(case):
     form, points = quadratic(case), unit(np.random.default_rng(1).standard_normal((100_000, 3)))
-    point = sphere.minimise_quadratic(form[None])
+    point = spheres.minimise_quadratic(form[None])
     assert np.linalg.norm(point) == pytest.approx(1)
     assert 0 <= values(form, points).min() - values(form, point)[0] < 1e-3
 
@@ -38,7 +38,7 @@ def test_the_trust_region_step_beats_brute_force(case):
 @pytest.mark.parametrize("case", ["ordinary", "hard"])
 def test_only_a_true_bound_on_a_sphere_is_proven(case, solver):
     form = quadratic(case)[None]
-    point = sphere.minimise_quadratic(form)
+    point = spheres.minimise_quadratic(form)
     form[0, 0, 0] -= values(form[0], point)[0]
     assert proof.on_sphere(form, point, solver)[0]
     form[0, 0, 0] -= 1e-5
@@ -51,7 +51,7 @@ def test_only_a_true_bound_on_two_spheres_is_proven(name):
     region, goal = AnyNumber(np.array([[0.1, 0.2, 0.1]]), 2, np.ones(1)), Goal(1.96)
     optimum, lift = region.lowest(effect, goal), Lift(3, effect.singles_out)
     for excess, holds in ((0, True), (1e-4, False)):
-        form = bilinear._lifted_form(region, effect, goal, lift, optimum.value + excess)
+        form = spheres._lifted_form(region, effect, goal, lift, optimum.value + excess)
         x, z = np.hsplit(optimum.point, 2)
         assert proof.on_two_spheres(form, lift, x, z)[0] == holds
         weak = proof.weakest_direction(form, lift, x, z)[0]

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bksens import BksensError, DataWarning, design, read_table
-from bksens.core.system import System
+from bksens.effects.system import System
 
 
 def regressors(built, regression, columns):

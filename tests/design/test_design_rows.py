@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bksens import BksensError
-from bksens.design import RowCounts, regroup
+from bksens.data.rows import RowCounts
+from bksens.design import regroup
 
 
 def test_each_row_left_out_is_counted_once(frame, build):

@@ -3,9 +3,9 @@ import warnings
 import pytest
 
 from bksens import BksensError, design
-from bksens.cli.analysis import one_or_several
-from bksens.cli.loading import load
-from bksens.cli.messages import in_flags, warning_lines
+from bksens.cli.data import load
+from bksens.cli.model import one_or_several
+from bksens.cli.output import in_flags, warning_lines
 from bksens.cli.parser import parse_arguments
 
 MODEL = ("--outcome", "y", "--exposure", "a", "--mediators", "m")

@@ -11,7 +11,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from bksens import BaronKenny, BksensError, DataWarning, InferenceWarning, read_table
-from bksens.files.large import read_large
+from bksens.streaming.parquet import read_large
 from tests.simulated import model, trial, with_warnings, words
 
 DATA = trial(300)[0]

@@ -7,11 +7,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from bksens import BaronKenny, BksensError, InferenceWarning, seed_constants
-from bksens.core import threads
-from bksens.inference import bootstrap, gram
+from bksens import BaronKenny, BksensError, InferenceWarning, seed_constants, threads
+from bksens.inference import bootstrap, draws
 from bksens.inference.draws import RandomDraws
-from bksens.inference.units import Units
+from bksens.regression.units import Units
 from tests import oracle
 
 EFFECTS = ["direct", "indirect", "total"]
@@ -52,7 +51,7 @@ def test_given_resamples(n_covariates, nobs):
 )
 def test_the_cluster_bootstrap_equals_a_plain_loop(monkeypatch, nobs, n_groups, n_covariates):
     monkeypatch.setattr(seed_constants, "BATCH_CELLS", 20 * 115**2)
-    monkeypatch.setattr(gram, "_PRODUCT_CELLS", 20 * 115**2)
+    monkeypatch.setattr(draws, "_PRODUCT_CELLS", 20 * 115**2)
     data = oracle.random_data(1, 2, nobs, n_covariates)
     groups = np.r_[
         np.arange(n_groups), np.random.default_rng(0).integers(0, n_groups, nobs - n_groups)
@@ -169,7 +168,7 @@ def test_draws_too_large_to_keep_are_made_again_for_benchmarks(monkeypatch, give
 
 def test_the_same_seed_gives_the_same_numbers_on_any_number_of_threads(monkeypatch):
     model, found = oracle.model_of(oracle.random_data(0, 2, 9000)), []
-    monkeypatch.setattr(gram, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(draws, "_WORTH_THREADS", 0)
     for count in (1, 2, 5):
         monkeypatch.setattr(threads, "worker_count", lambda count=count: count)
         found.append(model.fit(n_boot=50, rng=3).bse.tolist())

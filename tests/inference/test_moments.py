@@ -5,8 +5,8 @@ import pytest
 import statsmodels.formula.api as smf
 
 from bksens import BaronKenny, BksensError, DataWarning
-from bksens.core.system import System
-from bksens.inference import gram
+from bksens.effects.system import System
+from bksens.inference import draws as gram
 from tests import oracle
 
 pytestmark = pytest.mark.filterwarnings("ignore::bksens.InferenceWarning")

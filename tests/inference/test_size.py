@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 
 from bksens import BaronKenny, seed_constants
 from bksens.inference import bootstrap
-from bksens.inference.units import Units
+from bksens.regression.units import Units
 from tests import oracle
 from tests.inference.test_bootstrap import counts_of, refit
 

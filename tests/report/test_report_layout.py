@@ -8,7 +8,7 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.text import Text
 
-from bksens.report.plots import fonts
+from bksens.plots import lettering
 from tests.report import models
 from tests.report.cases import HOSTILE, HOSTILE_COVARIATES, LONG_MEDIATORS, case, fitted
 from tests.report.drawn import artist, artists, faults, legend, note, outline, plain, texts
@@ -144,8 +144,8 @@ def test_ticks_keep_the_size_of_tiny_numbers():
 
 def test_a_character_that_the_font_lacks_is_borrowed_or_spelled_out():
     with mpl.rc_context({"font.family": "cmr10"}):
-        assert len(fonts.families_for("стресс")) == 2
-        assert fonts.spelled_out("стресс \U0003fff0") == "стресс [U+3FFF0]"
+        assert len(lettering.families_for("стресс")) == 2
+        assert lettering.spelled_out("стресс \U0003fff0") == "стресс [U+3FFF0]"
 
 
 def test_tables_and_words_do_not_import_matplotlib():

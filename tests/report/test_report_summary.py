@@ -13,7 +13,7 @@ from bksens import BaronKenny, BksensError, DataWarning, LinearOVB, datasets
 from bksens.errors import Message, option
 from bksens.report import Summary, latex, wording
 from bksens.report.document import Facts, Table, width
-from bksens.report.numbers import Decimals
+from bksens.report.wording import Decimals
 from tests.report.cases import LONG_MEDIATORS, NAMES, case, fitted
 from tests.report.models import model, trial
 from tests.report.read import numbers, prose, table_under

@@ -8,8 +8,7 @@ import pytest
 
 from bksens import limits
 from bksens.cli import main
-from bksens.files import partitions
-from bksens.fitting import streamed
+from bksens.streaming import partitions, sampling
 from tests.streaming.tables import study
 
 pytest.importorskip("pyarrow")
@@ -33,8 +32,8 @@ def file(tmp_path_factory):
 @pytest.fixture
 def run(capsys, monkeypatch):
     monkeypatch.setattr(partitions, "BATCH_ROWS", 500)
-    fits, original = [], streamed.Streamed.of
-    monkeypatch.setattr(streamed.Streamed, "of", lambda *given: fits.append(0) or original(*given))
+    fits, original = [], sampling.Streamed.of
+    monkeypatch.setattr(sampling.Streamed, "of", lambda *given: fits.append(0) or original(*given))
 
     def run(path, flags, most=10**6):
         """The answer or the error, and whether the fit was on partitions."""

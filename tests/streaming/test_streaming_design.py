@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bksens import BaronKenny, BksensError, LinearOVB, limits, seed_constants
-from bksens.design.streaming.distribution import Distribution
+from bksens.design.inputs import Distribution
 from tests.streaming.tables import ROLES, assert_same_fit, cut, models, parts, warnings_of
 
 

@@ -9,9 +9,8 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from bksens import BaronKenny, DataWarning, InferenceWarning, LinearOVB
-from bksens.design.streaming import reading
-from bksens.fitting import streamed as sums
-from bksens.inference.dealing import Dealing
+from bksens.regression.units import Dealing
+from bksens.streaming import passes, sampling
 from tests.streaming.tables import (
     ROLES,
     assert_same_fit,
@@ -78,8 +77,8 @@ def test_an_offset_of_1e9_loses_no_digits(data):
 
 
 def test_large_partitions_and_many_spanning_clusters_are_taken_in_turns(weighted, monkeypatch):
-    monkeypatch.setattr(reading, "_MOST_CELLS", 2000)
-    monkeypatch.setattr(sums, "_UNFINISHED_CELLS", 1000)
+    monkeypatch.setattr(passes, "_MOST_CELLS", 2000)
+    monkeypatch.setattr(sampling, "_UNFINISHED_CELLS", 1000)
     pair = models(FORMULA, weighted[0], weights="wt")
     assert_same_fit(*pair, cov_type="cluster", groups="firm", strata="region")
     assert_same_fit(*pair, rng=1, n_boot=20, buckets=100)
@@ -162,7 +161,7 @@ def test_benchmarks_and_the_summary_need_no_rows(weighted):
 def test_a_sandwich_draws_the_covariates_strengths_and_outlives_its_data(
     weighted, few_pairs, monkeypatch
 ):
-    monkeypatch.setattr(sums, "_FEW_PAIRS", few_pairs)
+    monkeypatch.setattr(sampling, "_FEW_PAIRS", few_pairs)
     held, streamed = assert_same_fit(*weighted[1], cov_type="cluster", groups="firm", n_boot=4000)
 
     def strengths(results):

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from bksens import BaronKenny
-from bksens.files import partitions
+from bksens.streaming import partitions
 from tests.streaming.tables import ROLES, assert_same_fit, cut, models
 
 FORMULA = "y ~ a * w + m + center(x) + g + arm"
@@ -105,7 +105,7 @@ def test_a_cluster_gives_the_same_numbers_though_a_worker_is_lost_in_mid_fit(dat
     # The workers are forked from one process that has made the slow imports.
     settings = {"scheduler": None, "distributed.worker.multiprocessing-method": "forkserver"}
     with dask.config.set(settings):
-        preloaded = ["distributed", "dask.dataframe", "bksens.fitting.fit"]
+        preloaded = ["distributed", "dask.dataframe", "bksens.inference.fit"]
         distributed.utils.get_mp_context().set_forkserver_preload(preloaded)
     with (
         dask.config.set(settings),

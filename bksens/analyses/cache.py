@@ -1,0 +1,106 @@
+"""The analyses that summaries and plots call, each run once however many of them show it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bksens.analyses import bounds, covariates, estimates
+from bksens.analyses.bounds import BOUNDS
+from bksens.analyses.description import Description, NamedEffect, describe
+from bksens.analyses.effects import Selected, Selection, select, select_coefficients
+from bksens.analyses.view import View
+from bksens.linalg import Array, Positions
+
+
+class Inquiry:
+    """One view at one confidence level, with the answers found so far."""
+
+    def __init__(self, view: View, alpha: float) -> None:
+        self.view, self.alpha, self.critical = view, alpha, view.fit.reference.critical(alpha)
+        self._answers: dict[str, Any] = {}
+
+    def _each(self, compute: Callable[..., Any], effects: Any, *arguments: Any) -> list[Any]:
+        """An answer for each effect."""
+        selection, found = self.select(effects), []
+        for label, each in selection.items.items():
+            key = repr((compute.__name__, label, each.kind or _weights(each), arguments))
+            if key not in self._answers:
+                self._answers[key] = compute(selection.only(label), *arguments)
+            found.append(self._answers[key])
+        return found
+
+    @cached_property
+    def description(self) -> Description:
+        fit, described = self.view.fit, describe(self.view)
+        # A benchmark's limits are percentiles under either kind of interval.
+        if fit.interval == "wald" and not self.view.benchmark_terms:
+            return described
+        short = fit.short_tail(fit.reference.tail(self.alpha))
+        return replace(described, cautions=(*described.cautions, *short))
+
+    def select(self, effects: Any) -> Selection:
+        if isinstance(effects, Selection):
+            return effects
+        if not self.view.names.mediators:
+            return select_coefficients(self.view, effects)
+        return select(self.view, effects, quiet=True)
+
+    def named(self, effects: Any) -> tuple[NamedEffect, ...]:
+        items = self.select(effects).items.items()
+        return tuple(
+            NamedEffect(n, e.kind, e.mediators, e.assumes_parallel, e.arm) for n, e in items
+        )
+
+    def estimates(self, effects: Any) -> pd.DataFrame:
+        return estimates.estimates_table(self.select(effects), self.alpha)
+
+    def paths(self, method: str | None = None) -> pd.DataFrame:
+        return estimates.paths(self.view, self.alpha, method)
+
+    def robustness(
+        self, effects: Any, held: Mapping[str, float], n_confounders: int | None = None
+    ) -> pd.DataFrame:
+        """`robustness_value` with only the bounds in ``held`` fixed, randomized or not."""
+        return pd.concat(self._each(self._robustness, effects, held, n_confounders))
+
+    def _robustness(self, effect: Selection, held: Mapping[str, float], count: Any) -> pd.DataFrame:
+        names = BOUNDS if self.view.names.mediators else BOUNDS[::2]
+        rhos = {name: held.get(name) for name in names}
+        return bounds.robustness_table(effect, rhos, count, self.alpha)
+
+    def ranked(self, effects: Any, randomized: bool | None = None) -> list[str]:
+        """Covariates, sorted by the largest bias that an equally strong confounder could cause.
+
+        Strengths are adjusted for degrees of freedom. Fixed effects, clusters and strata come last.
+        """
+        places = np.vstack(self._each(self._places, effects, self.view.is_randomized(randomized)))
+        # Each effect's strongest covariate comes before any effect's second.
+        terms = list(self.view.benchmark_terms)
+        return [terms[i] for i in np.lexsort((places.sum(axis=0), places.min(axis=0)))]
+
+    def strongest(self, effects: Any) -> dict[str, str]:
+        """Each effect's own strongest covariate."""
+        selection = self.select(effects)
+        return {label: self.ranked(selection.only(label))[0] for label in selection.items}
+
+    @cached_property
+    def _real_shares(self) -> Array:
+        return covariates.noise_in(self.view, covariates.choose(self.view, None)[0]).real_shares
+
+    def _places(self, effect: Selection, randomized: bool) -> Positions:
+        chosen, _ = covariates.choose(self.view, None)
+        multiples = self._real_shares * covariates.blocks_used(randomized)
+        (worst,) = covariates.worst_estimates(effect, chosen, multiples)
+        passed_over = [term in self.view.fit.design_terms for term, _ in chosen]
+        return np.argsort(np.lexsort((worst, passed_over)))
+
+
+def _weights(effect: Selected) -> list[Any]:
+    """What tells a combination from another of the same label."""
+    return [(weight, part, on and on.label) for weight, part, on in effect.estimand.terms]

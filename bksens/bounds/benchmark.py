@@ -1,0 +1,343 @@
+"""One confounder whose partial R² are at most some multiples of an observed covariate's.
+
+Take a confounder of unit variance that is uncorrelated with the covariates. Its covariances with
+(a, m, y) are the same whether or not the covariate is controlled for; only the whitening differs.
+So one block triangular matrix converts its strengths without the covariate into those with it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from bksens.bounds import search, spheres
+from bksens.bounds.region import ESTIMATE, Goal, Optimum, Region, one_confounder_starts
+from bksens.bounds.search import first_crossings
+from bksens.effects.confounders import Confounders, Sizes, Whitening, by_block
+from bksens.effects.effect import Effect
+from bksens.effects.reduced import ReducedEffect
+from bksens.linalg import (
+    Array,
+    Flags,
+    Positions,
+    apply,
+    dot,
+    gram_factor,
+    norm,
+    solve_lower,
+    transpose,
+    unit,
+)
+
+CAP = 1 - 1e-12
+_ALTERNATIONS = 30
+# Up to this many mediators, every direction is searched.
+_FEW_MEDIATORS = 8
+# A partial R² below this is rounding error: the covariate is exactly balanced.
+_NO_STRENGTH = 1e-14
+# Relative distances between multiples, within which a worst point is kept, or only polished.
+_SAME, _NEAR = 1e-5, 0.01
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """N block triangular matrices, each the identity plus ``left @ right.T``.
+
+    They are symmetric within each block, so that a direction means the same in every replicate.
+    """
+
+    left: Array
+    right: Array
+
+    def take(self, rows: Positions) -> Conversion:
+        return Conversion(self.left[rows], self.right[rows])
+
+    def apply(self, vectors: Array) -> Array:
+        """Convert (N, P, k) vectors."""
+        return vectors + vectors @ self.right @ transpose(self.left)
+
+    def block(self, part: slice) -> Array:
+        """The square part of the matrices at these rows and columns."""
+        left = self.left[:, part]
+        return np.eye(left.shape[1]) + left @ transpose(self.right[:, part])
+
+
+@dataclass(frozen=True)
+class Multiples(Region):
+    """``bounds`` is (N, 3), on the partial R² when the covariate is not controlled for.
+
+    ``conversion`` is that of a `Yardstick`.
+    """
+
+    conversion: Conversion
+    blocks: Sizes
+
+    def take(self, rows: Positions) -> Self:
+        return replace(self, bounds=self.bounds[rows], conversion=self.conversion.take(rows))
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return self.blocks
+
+    @property
+    def _n_regressors(self) -> int:
+        return self.blocks[0] + self.blocks[1]
+
+    def starts(self, effect: Effect) -> Array:
+        return one_confounder_starts(*effect.directions())
+
+    def can_prove(self, effect: Effect) -> bool:
+        return False
+
+    def search(self, effect: Effect, goal: Goal, start: Array | None = None) -> Optimum:
+        """With many mediators, search only the directions that can change the estimate."""
+        axes = self._telling_directions(effect) if goal.is_estimate else None
+        if axes is None:
+            return super().search(effect, goal, start)
+        whole, sizes = self.objective(effect, goal), (self.blocks[0], axes.shape[1], self.blocks[2])
+
+        def turned(points: Array, known: tuple[int, ...], by: Array) -> Array:
+            on_a, on_m, on_y = by_block(points, known)
+            return np.concatenate([on_a, on_m @ by, on_y], axis=-1)
+
+        starts = turned(self.all_starts([effect], start), self.blocks, transpose(axes))
+        value, point = search.minimise(
+            lambda points, rows: whole(turned(points, sizes, axes[rows]), rows), sizes, starts
+        )
+        return Optimum(value, turned(point[:, None], sizes, axes)[:, 0], np.zeros(len(self), bool))
+
+    def _telling_directions(self, effect: Effect) -> Array | None:
+        """(N, few, kₘ) orthonormal: the span of the effect's slopes and the covariate's loadings.
+
+        In the other directions only a confounder's length matters, so one of them is enough.
+        """
+        size, block = self.blocks[1], slice(self.blocks[0], self._n_regressors)
+        if size <= _FEW_MEDIATORS or not isinstance(effect, ReducedEffect):
+            return None
+        loadings = transpose(self.conversion.right[:, block])
+        _, lengths, axes = np.linalg.svd(loadings, full_matrices=False)
+        rank = int((lengths > 1e-9).sum(axis=1).max())
+        slopes = np.vstack([effect.slopes(), np.random.default_rng(0).standard_normal(size)])
+        if rank + len(slopes) >= size:
+            return None
+        spanning = np.hstack([axes[:, :rank], np.broadcast_to(slopes, (len(self), *slopes.shape))])
+        return transpose(np.linalg.qr(transpose(spanning))[0])
+
+    def reach(self) -> Array:
+        """The most of a confounder's variance that (a, m) can explain. At 1, |Rₐ| or |Rₘ| is 1."""
+        head = self._covariances(self.farthest()[:, None])[:, 0, : self._n_regressors]
+        return dot(head, head)
+
+    def farthest(self) -> Array:
+        """The (N, d) points at which `reach` is attained."""
+        n_a, n_m, n_y = self.blocks
+        rho_a, rho_m, _ = self.bounds.T[:, :, None, None]
+        head = self.conversion.block(slice(n_a + n_m))
+        by_a = head[..., :n_a] * np.sqrt(rho_a)
+        by_m = head[..., n_a : n_a + n_m] * np.sqrt((1 - rho_a) * rho_m)
+        on_a: Array = np.ones((len(self), 1)) if n_a == 1 else np.linalg.svd(by_a)[2][:, 0]
+        on_m: Array = np.empty((len(self), 0))
+        # Given one block's direction, the other's is a trust-region problem.
+        for _ in range((1 if n_a == 1 else _ALTERNATIONS) if n_m else 0):
+            on_m = _longest(apply(by_a, on_a), by_m)
+            on_a = on_a if n_a == 1 else _longest(apply(by_m, on_m), by_a)
+        return np.hstack([on_a, on_m, unit(np.ones((len(self), n_y)))])
+
+    def _grows(self, effect: Effect) -> tuple[bool, Flags]:
+        with_a, with_m = effect.grows(exposure_confounded=True)
+        return with_a, np.where(self.bounds[:, 0] > 0, with_m, effect.grows(False)[1])
+
+    def unbounded(self, effect: Effect) -> Flags:
+        with_a, with_m = self._grows(effect)
+        corner = self.conversion.block(slice(self.blocks[0]))
+        growth = corner[:, 0, 0] if self.blocks[0] == 1 else np.linalg.norm(corner, 2, axis=(1, 2))
+        return (with_a & (self.bounds[:, 0] * growth**2 >= CAP)) | (with_m & (self.reach() >= CAP))
+
+    def _covariances(self, points: Array) -> Array:
+        """The confounder's covariances with (a, m, y), whitened given all the covariates."""
+        limits, split = np.sqrt(self.bounds)[:, None], self._n_regressors
+        on_a, on_m, on_y = by_block(points, self.blocks)
+        r_a, r_m = limits[..., :1] * on_a, limits[..., 1:2] * on_m
+        given_a = 1 - dot(r_a, r_a)
+        span = limits[..., 2] * np.sqrt(given_a * (1 - dot(r_m, r_m)))
+        is_single = self.blocks[2] == 1
+        with_y = span[..., None] * (0.0 if is_single else on_y)
+        parts = [r_a, np.sqrt(given_a)[..., None] * r_m, with_y]
+        covariances = self.conversion.apply(np.concatenate(parts, axis=-1))
+        if not is_single:
+            return covariances
+        # The last coordinate spans the values of Rᵧ that are in bounds and that can exist.
+        centre, rest = covariances[..., split], covariances[..., :split]
+        room = np.sqrt(np.maximum(1 - dot(rest, rest), 0.0))
+        span *= 1 + dot(self.conversion.left[:, split:], self.conversion.right[:, split:])
+        low, high = (np.minimum(np.maximum(end - centre, -span), span) for end in (-room, room))
+        centre += (low + high) / 2 + on_y[..., 0] * (high - low) / 2
+        return covariances
+
+    def _with_covariances(self, covariances: Array) -> Confounders:
+        """A confounder that cannot exist is scaled back until it can, which keeps it in bounds."""
+        shrink = np.sqrt(CAP / np.maximum(dot(covariances, covariances), CAP))
+        with_a, with_m, with_y = by_block(covariances * shrink[..., None], self.blocks)
+        given_a = 1 - dot(with_a, with_a)[..., None]
+        given_m = given_a - dot(with_m, with_m)[..., None]
+        spread = np.sqrt(given_a)
+        parts = (with_a / spread, with_m / spread, with_y * spread / given_m)
+        return Confounders(*(each[..., None] for each in parts))
+
+    def confounders(self, points: Array) -> Confounders:
+        return self._with_covariances(self._covariances(points))
+
+    def worst_in_each(self, effect: Effect, point: Array) -> Array:
+        """(N,): each replicate's worst effect, where the regions are those of the replicates.
+
+        It is the worst over ``point``, which is the sample's worst, and the corners in its line.
+        """
+        corner = np.concatenate([unit(each) for each in by_block(point, self.blocks)])
+        points = np.vstack([point, self.sign_patterns(corner[None])[0]])
+        covariances = self._covariances(points[None])
+        values = effect.each(effect.phi(self._with_covariances(covariances)))
+        with_a, with_m = self._grows(effect)
+        on_a, head = covariances[..., : self.blocks[0]], covariances[..., : self._n_regressors]
+        infinite = (with_a & (dot(on_a, on_a) >= CAP)) | (
+            with_m[:, None] & (dot(head, head) >= CAP)
+        )
+        return np.where(infinite, -np.inf, values).min(axis=1)
+
+
+def _longest(offset: Array, matrices: Array) -> Array:
+    """The unit e that makes ``offset + matrices @ e`` longest."""
+    both = np.concatenate([offset[..., None], matrices], axis=2)
+    return spheres.minimise_quadratic(-transpose(both) @ both)
+
+
+@dataclass(frozen=True)
+class Yardstick:
+    """A covariate's ``strengths`` (N, 3) on the three blocks, and its ``conversion``."""
+
+    strengths: Array
+    conversion: Conversion
+    blocks: Sizes
+
+    @classmethod
+    def of(cls, whitening: Whitening, loadings: Array, tracked: tuple[int, ...] = ()) -> Yardstick:
+        """From `Moments` loadings (N, ·, q), and the covariate's columns that are in the System.
+
+        N counts the samples alone, or their replicates too.
+        """
+        count, first = len(loadings), whitening.system.exposure.start
+        factors = whitening.factors[:count]
+        if first:
+            loadings = _given_the_others(
+                np.concatenate([loadings, factors[..., :first]], 2), tracked, first
+            )
+        relative = whitening.rotate(solve_lower(factors[:, first:, first:], loadings))
+        if relative.shape[2] > relative.shape[1]:
+            relative = gram_factor(relative)
+        strengths, lefts, rights, start = np.zeros((count, 3)), [], [], 0
+        for number, width in enumerate(whitening.sizes):
+            block, start = slice(start, start + width), start + width
+            if not width:
+                continue
+            axes, lengths, turn = _principal_axes(relative[:, block])
+            relative, growth = relative @ transpose(turn), np.hypot(1, lengths)
+            left, right = np.zeros((2, *relative.shape))
+            left[:, block], right[:, block] = axes * (growth - 1), axes
+            left[:, start:] = relative[:, start:] * lengths / growth
+            lefts.append(left[..., :width])
+            rights.append(right[..., :width])
+            strengths[:, number] = (lengths / growth)[:, 0, 0] ** 2
+            # What this block leaves of the covariate, for the later ones.
+            relative /= growth
+        conversion = Conversion(np.concatenate(lefts, axis=2), np.concatenate(rights, axis=2))
+        return cls(np.where(strengths > _NO_STRENGTH, strengths, 0.0), conversion, whitening.sizes)
+
+    @classmethod
+    def stack(cls, yardsticks: list[Yardstick]) -> Yardstick:
+        """Several covariates, one to a row. Each is the mean over its samples."""
+        samples, size, _ = yardsticks[0].conversion.left.shape
+        rank = samples * max(each.conversion.left.shape[2] for each in yardsticks)
+        left, right = np.zeros((2, len(yardsticks), size, rank))
+        for row, each in enumerate(yardsticks):
+            own = slice(samples * each.conversion.left.shape[2])
+            left[row, :, own] = np.hstack(list(each.conversion.left)) / samples
+            right[row, :, own] = np.hstack(list(each.conversion.right))
+        strengths = np.stack([each.strengths.mean(axis=0) for each in yardsticks])
+        return cls(strengths, Conversion(left, right), yardsticks[0].blocks)
+
+    def take(self, rows: Positions) -> Yardstick:
+        return Yardstick(self.strengths[rows], self.conversion.take(rows), self.blocks)
+
+    def times(self, multiples: Array) -> Multiples:
+        """The regions for (N, 3) or (3,) multiples of the strengths."""
+        return Multiples(np.minimum(multiples * self.strengths, CAP), self.conversion, self.blocks)
+
+    def largest_multiple(self, proportions: Array) -> Array:
+        """The factor on (N, 3) multiples at which |Rₐ| or |Rₘ| can first reach 1."""
+        fastest = (proportions * self.strengths)[:, :2].max(axis=1)
+        rows = np.flatnonzero(fastest > 0)
+        largest = np.full(len(fastest), np.inf)
+
+        def gap(factor: Array, which: Positions) -> Array:
+            chosen = rows[which]
+            return 1 - self.take(chosen).times(factor[:, None] * proportions[chosen]).reach()
+
+        if len(rows):
+            largest[rows] = first_crossings(gap, np.array([0.0, 1.0]) / fastest[rows, None])
+        return largest
+
+
+def _principal_axes(matrices: Array) -> tuple[Array, Array, Array]:
+    """An SVD of (N, k, q) matrices with all q right axes: (N, k, q), (N, 1, q) and (N, q, q)."""
+    count, size, q = matrices.shape
+    if q == 1:
+        column = transpose(matrices)
+        return transpose(unit(column)), norm(column)[..., None], np.ones((count, 1, 1))
+    padded = np.pad(matrices, [(0, 0), (0, max(q - size, 0)), (0, 0)])
+    left, lengths, right = np.linalg.svd(padded, full_matrices=False)
+    return left[:, :size], lengths[:, None], right
+
+
+def _given_the_others(loadings: Array, tracked: tuple[int, ...], first: int) -> Array:
+    """The blocks' loadings on what the System's other covariates leave of this one."""
+    others = [column for column in range(first) if column not in tracked]
+    if not others:
+        return loadings[:, first:]
+    axes = np.linalg.qr(transpose(loadings[:, others]), mode="complete")[0]
+    return loadings[:, first:] @ axes[..., len(others) :]
+
+
+class WorstAlong:
+    """An effect's lowest estimate as each row's multiples grow in fixed proportions.
+
+    A root finder soon asks for nearly the same multiples, so only a new one gets a whole search.
+    """
+
+    def __init__(self, yardstick: Yardstick, proportions: Array, effect: Effect) -> None:
+        self.yardstick, self.proportions, self.effect = yardstick, proportions, effect
+        self._found: list[dict[float, Array]] = [{} for _ in yardstick.strengths]
+
+    def at(self, multiples: Array, rows: Positions) -> Optimum:
+        region = self.yardstick.take(rows).times(np.outer(multiples, self.proportions))
+        optimum = Optimum.blank(len(rows), sum(region.sizes))
+        optimum.value[multiples == 0] = self.effect.observed
+        distances = np.full(len(rows), np.nan)
+        for i in np.flatnonzero(~region.unbounded(self.effect) & (multiples > 0)).tolist():
+            known = self._found[rows[i]]
+            _, nearest = min(((abs(k - multiples[i]), k) for k in known), default=(0, np.inf))
+            distances[i], optimum.point[i] = abs(nearest / multiples[i] - 1), known.get(nearest, 0)
+        if len(same := np.flatnonzero(distances <= _SAME)):
+            estimate = self.effect.without_error()
+            optimum.value[same] = region.take(same).value_at(
+                estimate, ESTIMATE, optimum.point[same]
+            )
+        if len(near := np.flatnonzero((distances > _SAME) & (distances <= _NEAR))):
+            found = region.take(near).nearby(self.effect, ESTIMATE, optimum.point[near])
+            assert found is not None
+            optimum.put(near, found)
+        if len(new := np.flatnonzero(distances > _NEAR)):
+            optimum.put(new, region.take(new).lowest(self.effect, ESTIMATE))
+        for i in (*near, *new):
+            self._found[rows[i]][float(multiples[i])] = optimum.point[i].copy()
+        return optimum

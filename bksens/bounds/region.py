@@ -1,0 +1,260 @@
+"""A set of admissible confounders, and the worst estimate, t and confidence limits over it.
+
+Each is the minimum of an objective: ``estimate − critical × error``, or ``estimate / error``.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Literal, Self
+
+import numpy as np
+
+from bksens.bounds import search
+from bksens.effects.confounders import Confounders
+from bksens.effects.effect import Effect, sign_of, t_statistic
+from bksens.linalg import Array, Flags, Positions, outer
+
+# Where a proof comes from. "auto" tries the multipliers, then the semidefinite relaxation.
+# "quick" is for a step on the way to a root: it does not search on where the multipliers fail.
+Solver = Literal["auto", "multipliers", "sdp", "quick"]
+_ROUNDING = 1e-14
+_SIGNS = ((1, 1), (1, -1), (-1, 1), (-1, -1))
+_BLOCK_CELLS = 1 << 21
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The lower limit ``estimate − critical × error``, or with ``ratio`` the t statistic."""
+
+    critical: float = 0.0
+    ratio: bool = False
+
+    @property
+    def is_estimate(self) -> bool:
+        return self.critical == 0 and not self.ratio
+
+    def value(self, estimate: Array, error: Array) -> Array:
+        return t_statistic(estimate, error) if self.ratio else estimate - self.critical * error
+
+    def form(self, mean: Array, cov: Array, level: Array) -> Array:
+        """The quadratic form in w = (1, …) that is non-negative where the goal is above a level.
+
+        The estimate is ``mean·w`` and its variance ``wᵀ cov w``. Squaring is sound only while the
+        estimate stays above the level (above 0, for a ratio), which the callers see to.
+        """
+        # Where confounding moves nothing, the form would otherwise be rounding error of any sign.
+        shifted = mean.copy()
+        shifted[:, 0] += _ROUNDING * np.abs(mean[:, 0])
+        if self.ratio:
+            # With very few replicates, a point can have no error at all.
+            return outer(shifted) - np.minimum(level, 1e50)[:, None, None] ** 2 * cov
+        shifted[:, 0] -= level - _ROUNDING * np.abs(level)
+        if not self.is_estimate:
+            return outer(shifted) - self.critical**2 * cov
+        form = np.zeros_like(cov)
+        form[:, 0] += shifted
+        form[:, :, 0] += shifted
+        return form
+
+
+ESTIMATE = Goal()
+T_STATISTIC = Goal(ratio=True)
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """For each of N regions: the least value, its (N, d) coordinates, and whether it is proven."""
+
+    value: Array
+    point: Array
+    proven: Flags
+
+    @classmethod
+    def blank(cls, count: int, dimension: int) -> Optimum:
+        """Infinite values, to be filled in with `put`."""
+        return cls(np.full(count, -np.inf), np.zeros((count, dimension)), np.ones(count, bool))
+
+    def put(self, rows: Positions, part: Optimum) -> None:
+        self.value[rows], self.point[rows], self.proven[rows] = part.value, part.point, part.proven
+
+
+@dataclass(frozen=True)
+class Region(ABC):
+    """N sets of confounders, each the image of a product of unit balls.
+
+    ``bounds`` is (N, ·); each kind of region says what it bounds.
+    """
+
+    bounds: Array
+
+    def __len__(self) -> int:
+        return len(self.bounds)
+
+    def take(self, rows: Positions) -> Self:
+        return replace(self, bounds=self.bounds[rows])
+
+    @property
+    @abstractmethod
+    def sizes(self) -> tuple[int, ...]:
+        """The dimension of each ball."""
+
+    @abstractmethod
+    def confounders(self, points: Array) -> Confounders:
+        """The confounders at (N, P, d) points."""
+
+    @abstractmethod
+    def starts(self, effect: Effect) -> Array:
+        """(S, d) points from which to search."""
+
+    def phi(self, effect: Effect, points: Array) -> Array:
+        """What the confounders at (N, P, d) points do to an effect."""
+        return effect.phi(self.confounders(points))
+
+    def unbounded(self, effect: Effect) -> Flags:
+        """Where the effect's bias has no bound."""
+        return np.zeros(len(self), bool)
+
+    def lowest(self, effect: Effect, goal: Goal, solver: Solver = "auto") -> Optimum:
+        """The goal's least value in each region. A ratio needs a positive estimate throughout."""
+        if goal.is_estimate:
+            effect = effect.without_error()
+        optimum = Optimum.blank(len(self), sum(self.sizes))
+        rows = np.flatnonzero(~self.unbounded(effect))
+        if len(rows):
+            optimum.put(rows, self.take(rows).solve(effect, goal, solver))
+        return optimum
+
+    def solve(self, effect: Effect, goal: Goal, solver: Solver) -> Optimum:
+        """`lowest` where it is finite. A region with an exact method puts it here."""
+        if goal.is_estimate:
+            return self.search(effect, goal)
+        return self.search(effect, goal, self.lowest(effect, ESTIMATE, solver).point)
+
+    def can_prove(self, effect: Effect) -> bool:
+        return True
+
+    def nearby(self, effect: Effect, goal: Goal, point: Array) -> Optimum | None:
+        """The local optimum near (N, d) points. None where `lowest` is exact, and as quick."""
+        if self.can_prove(effect):
+            return None
+        effect = effect.without_error() if goal.is_estimate else effect
+        value, point = search.polish(self.objective(effect, goal), self.sizes, point)
+        return Optimum(value, point, np.zeros(len(self), bool))
+
+    def objective(self, effect: Effect, goal: Goal) -> search.Objective:
+        def values(points: Array, rows: Positions) -> Array:
+            return goal.value(*effect.at(self.take(rows).phi(effect, points)))
+
+        return values
+
+    def search(self, effect: Effect, goal: Goal, start: Array | None = None) -> Optimum:
+        """A local search from many starts, and from ``start`` if given. It proves nothing."""
+        rough, starts = effect.rough(), self.all_starts([effect], start)
+        value, point = search.minimise(self.objective(rough, goal), self.sizes, starts)
+        if rough is not effect:
+            value, point = search.polish(self.objective(effect, goal), self.sizes, point)
+        return Optimum(value, point, np.zeros(len(self), bool))
+
+    def all_starts(self, effects: list[Effect], extra: Array | None = None) -> Array:
+        """(N, S, d): the starts of each effect, and ``extra``, which is (N, d) or (N, ·, d)."""
+        sets = [self.starts(effect) for effect in effects]
+        sets += [] if extra is None else [extra.reshape(len(self), -1, extra.shape[-1])]
+        return np.concatenate([np.broadcast_to(s, (len(self), *s.shape[-2:])) for s in sets], 1)
+
+    def value_at(self, effect: Effect, goal: Goal, point: Array) -> Array:
+        """The goal at one (N, d) point of each region."""
+        return goal.value(*effect.at(self.phi(effect, point[:, None])[:, 0]))
+
+    def sign_patterns(self, point: Array) -> Array:
+        """(N, 4, d): an (N, d) point, with either sign on each of its first two balls."""
+        signs = [np.repeat((*pair, 1)[: len(self.sizes)], self.sizes) for pair in _SIGNS]
+        return point[:, None] * np.array(signs)
+
+
+def one_confounder_starts(on_exposure: Array, on_mediators: Array, on_outcomes: Array) -> Array:
+    """Every combination of a row from each, in every sign pattern.
+
+    Negating a confounder changes nothing, so the outcomes' rows keep their sign.
+    """
+    rows = [(a, m, y) for a in on_exposure for m in on_mediators for y in on_outcomes]
+    return np.array([np.concatenate([s * a, t * m, y]) for s, t in _SIGNS for a, m, y in rows])
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A Wald interval, or with ``tail`` one that leaves that share of the draws on each side."""
+
+    critical: float
+    tail: float | None = None
+
+    def lowest(
+        self, region: Region, effect: Effect, solver: Solver, near: Array | None = None
+    ) -> Optimum:
+        """The least lower limit in each region.
+
+        For percentiles, take the worst confounders for the estimate and for Wald's limit, in every
+        sign pattern. The limit is a percentile of each draw's worst effect over those. The point
+        holds both confounders, and may be given back as ``near`` for a region much like this one.
+        """
+        if self.tail is None:
+            return region.lowest(effect, Goal(self.critical), solver)
+        found = []
+        for side, goal in enumerate((ESTIMATE, Goal(self.critical))):
+            local = None if near is None else region.nearby(effect, goal, near[:, side])
+            found.append(local or region.lowest(effect, goal, solver))
+        points = np.concatenate([region.sign_patterns(each.point) for each in found], axis=1)
+        draws, limits = effect.in_draws(), np.full(len(region), -np.inf)
+        finite = np.flatnonzero(np.isfinite(found[0].value))
+        step = max(1, _BLOCK_CELLS // (points.shape[1] * (draws.cost + draws.replication.size)))
+        for start in range(0, len(finite), step):
+            rows = finite[start : start + step]
+            worst = draws.replicates(region.take(rows).phi(draws, points[rows])).min(axis=1)
+            limits[rows] = draws.replication.percentile(worst, self.tail)
+        both = np.stack([each.point for each in found], axis=1)
+        return Optimum(limits, both, found[0].proven & found[1].proven)
+
+
+@dataclass(frozen=True)
+class WorstCase:
+    """(N,) bounds in the effect's own sign. ``proven`` leaves out a t that is past zero."""
+
+    estimate: Array
+    t: Array
+    lower: Array
+    upper: Array
+    ci_lower: Array
+    ci_upper: Array
+    proven: Flags
+
+
+def lowest_t(region: Region, effect: Effect, estimate: Optimum, solver: Solver) -> Optimum:
+    """The least t, given the least estimate."""
+    optimum = Optimum.blank(len(region), estimate.point.shape[1])
+    positive = np.flatnonzero(estimate.value > 0)
+    if len(positive):
+        optimum.put(positive, region.take(positive).lowest(effect, T_STATISTIC, solver))
+    # Past zero, t is no longer concave and its minimum can be inside the region.
+    past = np.flatnonzero(np.isfinite(estimate.value) & (estimate.value <= 0))
+    if len(past):
+        optimum.put(past, region.take(past).search(effect, T_STATISTIC, estimate.point[past]))
+        optimum.proven[past] = True
+    return optimum
+
+
+def worst_case(region: Region, effect: Effect, interval: Interval, solver: Solver) -> WorstCase:
+    sign = sign_of(effect.observed)
+    lower, upper = (region.lowest(effect.times(side), ESTIMATE, solver) for side in (1, -1))
+    below, above = (interval.lowest(region, effect.times(side), solver) for side in (1, -1))
+    estimate = lower if sign > 0 else upper
+    t = lowest_t(region, effect.times(sign), estimate, solver)
+    return WorstCase(
+        estimate=sign * estimate.value,
+        t=sign * t.value,
+        lower=lower.value,
+        upper=-upper.value,
+        ci_lower=below.value,
+        ci_upper=-above.value,
+        proven=np.all([each.proven for each in (lower, upper, below, above, t)], axis=0),
+    )

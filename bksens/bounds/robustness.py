@@ -1,0 +1,231 @@
+"""Robustness values: the least common bound on the partial R² at which a worst case is the null.
+
+For one effect that is a root of its worst estimate or limit. For several together it is a root of
+their least Wald statistic, less the critical value.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bksens.bounds import search
+from bksens.bounds.region import ESTIMATE, Goal, Interval, Optimum, Region, Solver
+from bksens.bounds.search import first_crossings, root
+from bksens.effects.effect import Effect, sign_of
+from bksens.linalg import Array, Positions, dot, norm, solve_lower, transpose
+
+# Strengths at which to look for a bracket. A conclusion that outlasts the last has the value 1.
+STRENGTHS = (0.2, 0.5, 0.9, 0.999, 1 - 1e-6, 1 - 1e-12)
+_MAX_ROUNDS = 100
+# A search has found its root when this share of the effect is left.
+_SETTLED = 1e-9
+# The estimates count as at the null when this share of their distance from it is left.
+_AT_NULL = 1e-7
+_BLOCK_CELLS = 1 << 21
+
+
+@dataclass(frozen=True)
+class Crossings:
+    """The robustness values of an estimate and of its interval."""
+
+    estimate: float
+    interval: float
+    proven: bool
+
+
+def growing(held: Array, strength: float | Array) -> Array:
+    """(N, ·) bounds: the held ones as they are, and those that are NaN at each strength."""
+    return np.where(np.isnan(held), np.reshape(strength, (-1, 1)), held)
+
+
+def robustness(
+    region_of: Callable[[Array], Region],
+    held: Array,
+    effect: Effect,
+    interval: Interval,
+    solver: Solver,
+) -> Crossings:
+    """The least strengths that bring the estimate and the interval to 0."""
+
+    def region_at(strength: float) -> Region:
+        return region_of(growing(held, strength))
+
+    effect = effect.times(sign_of(effect.observed))
+    estimate, first = _crossing(region_at, effect.without_error(), ESTIMATE, STRENGTHS, solver)
+    probes = (estimate,) if estimate < 1 else STRENGTHS
+    if interval.tail is None:
+        limit, second = _crossing(region_at, effect, Goal(interval.critical), probes, solver)
+    else:
+        limit, second = _percentile_crossing(region_at, effect, interval, probes, solver)
+    return Crossings(estimate, min(limit, estimate), first and second)
+
+
+def _crossing(
+    region_at: Callable[[float], Region],
+    effect: Effect,
+    goal: Goal,
+    probes: tuple[float, ...],
+    solver: Solver,
+) -> tuple[float, bool]:
+    """The strength at which the goal's least value falls to 0, and whether that is proven.
+
+    Take the worst point at a strength that overturns the result, and find the lower strength at
+    which that same point first does. Solving again there converges as fast as Newton's method.
+    """
+
+    def lowest(strength: float, by: Solver = "quick") -> Optimum:
+        return region_at(strength).lowest(effect, goal, by)
+
+    def confirmed(strength: float, optimum: Optimum, is_local: bool) -> Optimum:
+        """The optimum by the solver asked for, unless it is known to be that already."""
+        searched_in_full = not is_local and not region_at(strength).can_prove(effect)
+        is_final = (optimum.proven[0] and solver != "sdp") or searched_in_full
+        return optimum if is_final else lowest(strength, solver)
+
+    def along(root_strength: float, point: Array) -> float:
+        return float(region_at(root_strength**2).value_at(effect, goal, point)[0])
+
+    # With a bound held fixed, there is confounding even at strength 0.
+    at_start = region_at(0.0)
+    if at_start.bounds.any():
+        least = lowest(0.0, "multipliers").value[0]
+    else:
+        least = along(0.0, np.zeros((1, sum(at_start.sizes))))
+    if least <= 0:
+        return 0.0, True
+    for strength in probes:
+        optimum = lowest(strength)
+        if optimum.value[0] > 0 and strength == probes[-1]:
+            optimum = confirmed(strength, optimum, False)
+        if optimum.value[0] <= 0:
+            break
+    else:
+        return 1.0, bool(optimum.proven[0])
+
+    is_local = False
+    for _ in range(_MAX_ROUNDS):
+        top, point = strength**0.5, optimum.point
+        precision = (1e-12 if optimum.proven[0] else _SETTLED) * effect.observed
+        if optimum.value[0] >= -precision or (at_top := along(top, point)) >= 0:
+            before, optimum = optimum.value[0], confirmed(strength, optimum, is_local)
+            if optimum.value[0] >= min(before, 0.0) - precision:
+                return strength, bool(optimum.proven[0])
+            is_local = False
+            continue
+        if (at_zero := along(0.0, point)) <= 0:
+            return 0.0, True
+        lower = root(partial(along, point=point), (0.0, at_zero), (top, at_top), 1e-14)
+        if lower >= top * (1 - 1e-13):
+            return strength, bool(confirmed(strength, optimum, is_local).proven[0])
+        # A search follows its local optimum down, and starts afresh only to confirm the root.
+        strength, local = lower**2, region_at(lower**2).nearby(effect, goal, point)
+        optimum, is_local = local or lowest(strength), local is not None
+    return strength, False
+
+
+def _percentile_crossing(
+    region_at: Callable[[float], Region],
+    effect: Effect,
+    interval: Interval,
+    probes: tuple[float, ...],
+    solver: Solver,
+) -> tuple[float, bool]:
+    """`_crossing` for a percentile limit, which is no minimum over points and needs a bracket."""
+    found: dict[float, Optimum] = {}
+
+    def limit(root_strength: float, near: Array | None = None) -> float:
+        if root_strength not in found:
+            region = region_at(root_strength**2)
+            found[root_strength] = interval.lowest(region, effect, "multipliers", near)
+        return float(found[root_strength].value[0])
+
+    if limit(0.0) <= 0:
+        return 0.0, True
+    low = 0.0
+    for top in np.sqrt(probes).tolist():
+        if limit(top) <= 0:
+            break
+        low = top
+    else:
+        return 1.0, bool(found[low].proven[0])
+    for _ in range(_MAX_ROUNDS):
+        # A search's points are good to about half the digits of its values.
+        tolerance = 1e-11 if found[top].proven[0] else 1e-7
+        ends = ((end, limit(end)) for end in (low, top))
+        at = root(partial(limit, near=found[top].point), next(ends), next(ends), tolerance)
+        confirmed = interval.lowest(region_at(at**2), effect, solver)
+        if confirmed.value[0] >= limit(at) - 1e3 * _SETTLED * effect.observed:
+            return at**2, bool(confirmed.proven[0])
+        # The search had followed a mere local optimum.
+        found, top = {low: found[low], at: confirmed}, at
+        if limit(top) > 0:
+            break
+    return top**2, False
+
+
+def _deviations(effect: Effect, region: Region) -> Array:
+    """The effect's deviations with no confounder."""
+    return effect.values(region.phi(effect, np.zeros((1, 1, sum(region.sizes)))))[0, 0, 1:]
+
+
+def independent(effects: list[Effect], region: Region) -> bool:
+    """Whether none of the effects is a linear combination of the others."""
+    errors = np.stack([_deviations(effect, region) for effect in effects])
+    lengths = norm(errors)[:, None]
+    return bool(lengths.all() and np.linalg.matrix_rank(errors / lengths, tol=1e-7) == len(effects))
+
+
+def _wald(values: Array) -> Array:
+    """The statistic for all effects being 0, from (..., effects, 1 + r) `aligned` values."""
+    cov = values[..., 1:] @ transpose(values[..., 1:])
+    np.einsum("...ii->...i", cov)[...] *= 1 + 1e-13  # Keeps a vast bias from breaking the factor.
+    whitened = solve_lower(np.linalg.cholesky(cov), values[..., :1])[..., 0]
+    return dot(whitened, whitened)
+
+
+def _least(region: Region, effects: list[Effect], measure: Callable[[Array], Array]) -> Array:
+    cost = sum(effect.cost for effect in effects)
+
+    def block(points: Array, rows: Positions) -> Array:
+        some = region.take(rows)
+        return measure(np.stack([e.values(some.phi(e, points)) for e in effects], axis=-2))
+
+    def objective(points: Array, rows: Positions) -> Array:
+        step = max(1, _BLOCK_CELLS // (cost * points.shape[1]))
+        starts = range(0, len(rows), step)
+        return np.concatenate([block(points[i : i + step], rows[i : i + step]) for i in starts])
+
+    return search.minimise(objective, region.sizes, region.all_starts(effects))[0]
+
+
+def least_wald(region: Region, effects: list[Effect]) -> Array:
+    """The least statistic that a search from many starts finds in each region."""
+    return _least(region, effects, _wald)
+
+
+def joint_robustness(
+    region_of: Callable[[Array], Region], held: Array, effects: list[Effect], critical: float
+) -> tuple[float, float]:
+    """The least strengths that bring all estimates to 0, and the statistic to ``critical``."""
+    estimates = [effect.without_error() for effect in effects]
+    errors = np.array([norm(_deviations(each, region_of(growing(held, 0)))) for each in effects])
+    observed = float(norm(np.array([effect.observed for effect in effects]) / errors))
+
+    def squared_distance(values: Array) -> Array:
+        scaled = values[..., 0] / errors
+        return dot(scaled, scaled)
+
+    def estimate_gap(strengths: Array, _: Positions) -> Array:
+        least = _least(region_of(growing(held, strengths)), estimates, squared_distance)
+        return np.sqrt(least) / observed - _AT_NULL
+
+    def interval_gap(strengths: Array, _: Positions) -> Array:
+        return np.sqrt(least_wald(region_of(growing(held, strengths)), effects) / critical) - 1
+
+    probes = np.array([[0.0, *STRENGTHS[:-1]]])
+    estimate = min(first_crossings(estimate_gap, probes)[0], 1.0) if observed else 0.0
+    return estimate, min(first_crossings(interval_gap, probes)[0], estimate)

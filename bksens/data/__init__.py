@@ -1,0 +1,1 @@
+"""Other libraries' tables -> checked columns, and the rows to use."""

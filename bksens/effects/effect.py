@@ -1,0 +1,124 @@
+"""An effect and its standard error as functions of the confounders: what the bounds minimise."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from bksens.effects.confounders import Confounders, Sizes
+from bksens.effects.moments import Replication
+from bksens.linalg import Array, norm
+
+_BLOCK_CELLS = 1 << 18
+
+
+@dataclass(frozen=True, kw_only=True)
+class Effect(ABC):
+    """``sign`` times an effect, less a ``null``.
+
+    Confounders act through a vector φ of products of their parameters, which `phi` forms. It is
+    held fixed across the replicates.
+
+    Attributes
+    ----------
+    unconfounded
+        The estimate with no confounder, before the sign and the null.
+    draws
+        The same effect in replicates of full size, where its own are not and percentiles are due.
+    """
+
+    sizes: Sizes
+    replication: Replication
+    unconfounded: float
+    sign: float = 1.0
+    null: float = 0.0
+    draws: Effect | None = None
+
+    @abstractmethod
+    def phi(self, confounders: Confounders) -> Array: ...
+
+    @abstractmethod
+    def _replicates(self, phi: Array) -> Array:
+        """(P, ·) to (P, N)."""
+
+    @abstractmethod
+    def _each(self, phi: Array) -> Array:
+        """(N, P, ·) to (N, P)."""
+
+    @abstractmethod
+    def without_error(self) -> Self:
+        """The estimate alone, which is cheaper to evaluate."""
+
+    @abstractmethod
+    def directions(self) -> tuple[Array, Array, Array]:
+        """For each block, unit rows along which one confounder is likely to do the most."""
+
+    @abstractmethod
+    def grows(self, exposure_confounded: bool) -> tuple[bool, bool]:
+        """Whether the bias is unbounded as a confounder comes to fix the exposure; a mediator."""
+
+    def rough(self) -> Effect:
+        """A cheaper effect with nearly this one's error, for the first stage of a search."""
+        return self
+
+    @property
+    def observed(self) -> float:
+        return self.sign * self.unconfounded - self.null + 0.0
+
+    def above(self, null: float) -> Self:
+        return replace(self, null=self.null + null)
+
+    def times(self, sign: float) -> Self:
+        return replace(self, sign=sign * self.sign, null=sign * self.null)
+
+    def in_draws(self) -> Effect:
+        return self if self.draws is None else replace(self.draws, sign=self.sign, null=self.null)
+
+    def replicates(self, phi: Array) -> Array:
+        """(..., N): the effect in the sample and in each replicate."""
+        values = self._replicates(phi.reshape(-1, phi.shape[-1]))
+        return (self.sign * values - self.null).reshape(*phi.shape[:-1], -1)
+
+    def each(self, phi: Array) -> Array:
+        """(N, P): the effect where each replicate has P values of φ of its own."""
+        return self.sign * self._each(phi) - self.null
+
+    def _summarised(self, phi: Array) -> Array:
+        return self.replication.summarise(self._replicates(phi))
+
+    def values(self, phi: Array) -> Array:
+        """(..., 1 + r): the estimate, then deviations whose norm is its standard error."""
+        values = self._summarised(phi.reshape(-1, phi.shape[-1]))
+        values *= self.sign
+        values[:, 0] -= self.null
+        return values.reshape(*phi.shape[:-1], -1)
+
+    @property
+    def cost(self) -> int:
+        """About how many numbers `values` holds for each φ."""
+        return self.replication.size
+
+    def at(self, phi: Array) -> tuple[Array, Array]:
+        """The estimate and its standard error."""
+        flat = phi.reshape(-1, phi.shape[-1])
+        estimate, error = np.empty((2, len(flat)))
+        step = max(16, _BLOCK_CELLS // self.cost)
+        for start in range(0, len(flat), step):
+            block = slice(start, start + step)
+            values = self.values(flat[block])
+            estimate[block], error[block] = values[:, 0], norm(values[:, 1:])
+        return estimate.reshape(phi.shape[:-1]), error.reshape(phi.shape[:-1])
+
+
+def t_statistic(estimate: Array, error: Array) -> Array:
+    """The ratio, which is 0 for an estimate of 0 even when that has no error."""
+    with np.errstate(divide="ignore"):
+        return estimate / np.where(estimate == 0, 1.0, error)
+
+
+def sign_of(value: float) -> float:
+    """The sign of an effect. One of exactly 0 counts as positive."""
+    return -1.0 if value < 0 else 1.0

@@ -1,0 +1,178 @@
+"""Means and Cholesky factors in the sample and in each replicate, and inference from replicates.
+
+A statistic's variance is a scale times its replicates' sum of squares. Over M imputations it is
+Rubin's: the mean of those, plus (1 + 1/M) times the variance between the imputations.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from bksens.linalg import Array, Positions
+
+# Sets of shared covariates, each as positions among the design's columns.
+Terms = Sequence[Sequence[int]]
+
+
+@dataclass(frozen=True)
+class Replication:
+    """The layout of N values: one for each sample, then the replicates of each sample in turn.
+
+    There is one sample, or one for each imputation.
+
+    Attributes
+    ----------
+    counts
+        The replicates of each sample.
+    scales
+        In each sample, a statistic's variance is this times its replicates' sum of squares.
+    about_sample
+        Whether the squares are taken about the sample's value, and not about the replicates' mean.
+    """
+
+    counts: tuple[int, ...]
+    scales: tuple[float, ...]
+    about_sample: bool = False
+
+    @classmethod
+    def of(cls, count: int, scale: float, about_sample: bool = False) -> Replication:
+        return cls((int(count),), (float(scale),), about_sample)
+
+    @property
+    def n_samples(self) -> int:
+        return len(self.counts)
+
+    @property
+    def size(self) -> int:
+        return self.n_samples + sum(self.counts)
+
+    def without_replicates(self) -> Replication:
+        return Replication((0,) * self.n_samples, self.scales)
+
+    def _parts(self) -> Iterator[tuple[int, slice, float]]:
+        start = self.n_samples
+        for sample, (count, scale) in enumerate(zip(self.counts, self.scales, strict=True)):
+            yield sample, slice(start, start + count), scale
+            start += count
+
+    def pooled(self, values: Array) -> Array:
+        """The mean over the samples, which come first along the first axis."""
+        return values[: self.n_samples].mean(axis=0)
+
+    def summarise(self, values: Array) -> Array:
+        """(..., N) values as (..., 1 + r): the estimate, then deviations.
+
+        The norm of the deviations is the standard error, by Rubin's rules where there are several
+        samples. Their inner products with another statistic's are covariances.
+        """
+        samples = self.n_samples
+        estimate = values[..., :1] if samples == 1 else values[..., :samples].mean(-1)[..., None]
+        if not any(self.counts):
+            return estimate
+        parts = [estimate]
+        for sample, replicates, scale in self._parts():
+            own = values[..., replicates]
+            centre = values[..., [sample]] if self.about_sample else own.mean(-1, keepdims=True)
+            parts.append((own - centre) * np.sqrt(scale / samples))
+        if samples > 1:
+            between = (1 + 1 / samples) / (samples - 1)
+            parts.append((values[..., :samples] - estimate) * np.sqrt(between))
+        return np.concatenate(parts, axis=-1)
+
+    def draws(self, values: Array) -> Array:
+        """The replicates in (..., N) values, which must be of full size and may be infinite.
+
+        Where the scale inflates their variance, they move away from their sample's value to match.
+        """
+        parts = []
+        for sample, replicates, scale in self._parts():
+            own, centre = values[..., replicates], values[..., [sample]]
+            with np.errstate(invalid="ignore"):
+                stretched = centre + np.sqrt(scale * (own.shape[-1] - 1)) * (own - centre)
+            parts.append(np.where(np.isinf(centre), centre, stretched))
+        return np.concatenate(parts, axis=-1)
+
+    def tail_share(self, values: Array) -> Array:
+        """The smaller of the shares of the `draws` on each side of 0, with the sample counted."""
+        draws = self.draws(values)
+        fewer = np.minimum((draws <= 0).sum(axis=-1), (draws >= 0).sum(axis=-1))
+        return (1 + fewer) / (1 + draws.shape[-1])
+
+    def percentile(self, values: Array, share: float) -> Array:
+        """A percentile of the `draws`."""
+        draws = self.draws(values)
+        position = share * (draws.shape[-1] - 1)
+        ranks = [int(np.floor(position)), int(np.ceil(position))]
+        below, above = np.moveaxis(np.partition(draws, ranks, axis=-1)[..., ranks], -1, 0)
+        with np.errstate(invalid="ignore"):
+            between = below + (position % 1) * (above - below)
+        return np.where(np.isfinite(between), between, np.where(np.isinf(below), below, above))
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The moments of a `System`'s k columns, in N versions: the sample's and its replicates'.
+
+    Attributes
+    ----------
+    factors
+        (N, k, k) lower Cholesky factors of the columns' covariance given the shared covariates.
+        Factors keep the digits that the covariance of nearly collinear variables would lose.
+    replication
+        How the N versions give an estimate, its error and its percentiles.
+    means, variances
+        (N, k), weighted, and taken before any covariate or fixed effect is removed. An exposure
+        that is no column itself, as in a spline, has a further column in ``variances``. There are
+        no means from a covariance matrix.
+    source
+        Makes the replicates that are too costly to hold in advance.
+    """
+
+    factors: Array
+    replication: Replication
+    means: Array | None = None
+    variances: Array | None = None
+    source: Source | None = None
+
+    def draws(self) -> Moments:
+        """The moments with replicates of full size, whose percentiles are confidence limits."""
+        return self._source().draws() or self
+
+    def sample_loadings(self, terms: Terms) -> list[Array]:
+        """For each term of q columns, (samples, k, q) covariances with the System's columns.
+
+        The term is first made orthonormal, and orthogonal to the other shared covariates.
+        """
+        return self._source().sample_loadings(terms)
+
+    def with_loadings(self, terms: Terms) -> Iterator[tuple[Moments, Array]]:
+        """For each term: replicates of full size, and its (N, k, q) loadings in each of them."""
+        for moments, loadings in self._source().with_loadings(terms):
+            yield moments or self, loadings
+
+    def jackknife(self) -> tuple[Iterator[Moments], Positions]:
+        """Batches with each row or cluster left out, after the sample; and the strata's sizes.
+
+        The sizes are (2, strata): the units that are left out, and all that were sampled.
+        """
+        return self._source().jackknife()
+
+    def _source(self) -> Source:
+        assert self.source is not None, "only the moments of a fit have further replicates"
+        return self.source
+
+
+class Source(Protocol):
+    """The methods of `Moments`. None stands for the fit's own moments, if they are of full size."""
+
+    def draws(self) -> Moments | None: ...
+
+    def sample_loadings(self, terms: Terms) -> list[Array]: ...
+
+    def with_loadings(self, terms: Terms) -> Iterator[tuple[Moments | None, Array]]: ...
+
+    def jackknife(self) -> tuple[Iterator[Moments], Positions]: ...

@@ -1,1 +1,0 @@
-"""Plain values that `analyses.findings` fills and `report` shows. They compute nothing."""

@@ -1,1 +1,0 @@
-"""From a design and the options of `fit` to moments, with cautions and statsmodels' regressions."""

@@ -1,0 +1,153 @@
+"""The coordinates in which the delta method perturbs the moments, and the slopes' gradients.
+
+They are the lower triangle (vech) of the whitened covariance matrix, which is the identity in the
+sample. A move is applied to Cholesky factors and log variances, which stay valid at any size.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bksens import seed_constants
+from bksens.effects.moments import Moments, Replication
+from bksens.effects.system import Regression, System
+from bksens.linalg import Array, Positions
+from bksens.regression.basis import Basis
+from bksens.regression.units import pairs_of
+
+_BLOCK_CELLS = 1 << 21
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Among q directions of the covariates and the k targets, each moving column's products.
+
+    A move has `size` coordinates: these `count` pairs, then the `Marginals`' means and variances.
+
+    Attributes
+    ----------
+    term
+        The covariate columns that the directions span, or None for all of them.
+    directions
+        (W − k, q) orthonormal, in the basis.
+    moving
+        Positions among the q + k columns. Each is paired with every column up to itself.
+    """
+
+    basis: Basis
+    term: tuple[int, ...] | None
+    directions: Array
+    moving: tuple[int, ...]
+
+    @classmethod
+    def of(cls, basis: Basis, term: Sequence[int] = ()) -> Pairs:
+        """The pairs that the targets' moments and their loadings on this term depend on."""
+        k, q, directions = basis.n_targets, len(term), basis.own_directions(term)
+        # Turn the directions so that the targets load on the first k alone.
+        directions = directions @ np.linalg.svd(basis.factor[-k:, :-k] @ directions)[2].T
+        return cls(basis, tuple(term), directions, (*range(min(q, k)), *range(q, q + k)))
+
+    @classmethod
+    def every(cls, basis: Basis) -> Pairs:
+        return cls(basis, None, np.eye(basis.split)[:, 1:], tuple(range(basis.width - 1)))
+
+    @cached_property
+    def positions(self) -> tuple[Positions, Positions]:
+        return pairs_of(self.moving)
+
+    @property
+    def n_directions(self) -> int:
+        return self.directions.shape[1]
+
+    @property
+    def count(self) -> int:
+        return sum(self.moving) + len(self.moving)
+
+    @property
+    def size(self) -> int:
+        return self.count + 2 * self.basis.marginals.width
+
+    def columns(self, values: Array) -> Array:
+        """(·, W) values in the basis, as (·, q + k) values on the directions and the targets."""
+        split = self.basis.split
+        return np.hstack([values[:, :split] @ self.directions, values[:, split:]])
+
+    def moved(self, moves: Array, replication: Replication) -> tuple[Moments, Array]:
+        """The moments and the (1 + N, k, q) loadings: in the sample, and after each of N moves."""
+        (first, second), q = self.positions, self.n_directions
+        sample = self.columns(self.basis.factor[self.basis.split :])
+        found = np.empty((1 + len(moves), *sample.shape))
+        found[0], step = sample, max(1, _BLOCK_CELLS // sample.size)
+        for start in range(0, len(moves), step):
+            entries = moves[start : start + step, : self.count].copy()
+            entries[:, first == second] = np.exp(entries[:, first == second] / 2)
+            whitened = np.zeros((len(entries), len(self.moving), sample.shape[1]))
+            whitened[:, np.searchsorted(self.moving, first), second] = entries
+            np.matmul(sample[:, self.moving], whitened, out=found[1 + start : 1 + start + step])
+        means, logs = np.split(np.pad(moves[:, self.count :], [(1, 0), (0, 0)]), 2, axis=1)
+        marginals = self.basis.marginals.at(means, np.exp(logs))
+        return Moments(found[:, :, q:], replication, *marginals), found[:, :, :q]
+
+
+def listed(system: System) -> list[tuple[int, Regression, int]]:
+    """Each slope on a term with the exposure or a mediator: its rank, regression and position.
+
+    The outcomes' come first, and in each regression the exposure's before the mediators'.
+    """
+    found = [
+        (2 * (each.target < system.outcomes.start) + (column >= system.mediators.start), each, j)
+        for each in dict.fromkeys([*system.regressions, *system.completed.regressions])
+        for j, column in enumerate(each.regressors)
+        if column >= system.exposure.start
+    ]
+    return sorted(found, key=lambda slope: slope[0])
+
+
+def gradients(pairs: Pairs, system: System) -> tuple[Array, Positions]:
+    """The (slopes, pairs) gradients of the first slopes, and their ranks.
+
+    Each slope costs a replicate, and a chain of mediators has too many to take them all.
+    """
+    factor, chosen = pairs.basis.target_factor, listed(system)[: seed_constants.EXACT_SLOPES]
+    first, second = (each - pairs.n_directions for each in pairs.positions)
+    among_targets = np.flatnonzero(second >= 0)
+    first, second = first[among_targets], second[among_targets]
+    solved: dict[tuple[int, ...], tuple[Array, Array]] = {}
+    found = np.zeros((len(chosen), pairs.count))
+    for row, (_, regression, j) in zip(found, chosen, strict=True):
+        if regression.regressors not in solved:
+            span, triangle = np.linalg.qr(factor[list(regression.regressors)].T)
+            solved[regression.regressors] = span, np.linalg.solve(triangle, span.T)
+        span, inverse = solved[regression.regressors]
+        # A slope moves with the covariance of its regressor's own part and the residual.
+        own, target = inverse[j], factor[regression.target]
+        residual = target - span @ (target @ span)
+        both = own[first] * residual[second] + own[second] * residual[first]
+        row[among_targets] = both / (1 + (first == second))
+    return found, np.array([rank for rank, _, _ in chosen])
+
+
+def orthonormal(functions: Array) -> Array:
+    """Orthonormal rows that span these, in their order."""
+    return np.linalg.qr(functions.T)[0].T
+
+
+def moves_of(pairs: Pairs, changes: Array) -> Array:
+    """The (·, size) moves that (·, W − 1) small changes in the outcome's coefficients make."""
+    basis, marginals = pairs.basis, pairs.basis.marginals
+    place, changes = basis.n_targets - 1, np.pad(changes, [(0, 0), (0, 1)])
+    moves = np.zeros((len(changes), pairs.size))
+    moves[:, outcome_pairs(pairs)] = pairs.columns(changes) / basis.factor[-1, -1]
+    moves[:, pairs.count + place] = changes[:, 0] / marginals.spreads[place]
+    on_variance = 2 * marginals.loadings[place] / marginals.spreads[place]
+    moves[:, pairs.count + marginals.width + place] = changes @ on_variance
+    return moves
+
+
+def outcome_pairs(pairs: Pairs) -> slice:
+    """The outcome with each column in turn, and last with itself."""
+    return slice(pairs.count - pairs.n_directions - pairs.basis.n_targets, pairs.count)

@@ -1,0 +1,423 @@
+"""Pool a fit's replicates over imputations, and correct them for measurement error.
+
+Pooling follows Rubin's rules, with Barnard and Rubin's degrees of freedom. A reliability r takes
+(1 − r) times the variable's variance off the diagonal of the covariance matrix.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from bksens.design.matrix import Design, fixed_effect_terms
+from bksens.effects.estimand import Comparison, Component, Estimand, Scenario
+from bksens.effects.estimator import Estimator
+from bksens.effects.moments import Moments, Replication, Terms
+from bksens.errors import BksensError, Message, option, quoted
+from bksens.inference import bootstrap
+from bksens.inference.cov_types import Replicates
+from bksens.inference.sampling import named
+from bksens.linalg import Array, Flags, Positions, dot, norm, solve_lower, transpose
+from bksens.regression.checked import CheckedDesign
+
+# True scores with less than this share of some variance left are collinear, to rounding error.
+_LEAST_SHARE = 1e-9
+# Enough imputations leave a standard error uncertain by no more than this share of itself.
+_NOISE = 0.05
+# Past this share of the rows, the parameters take enough of the errors with them to matter.
+_MANY_PARAMETERS = 0.1
+# With less than this share of a variance within the levels, the two readings differ much.
+_MUCH_BETWEEN = 0.9
+
+
+def stacked(arrays: Sequence[Array]) -> Array:
+    """Each imputation's (N, ...) values, in the order of `Replication`: the samples come first."""
+    return np.concatenate([*(each[:1] for each in arrays), *(each[1:] for each in arrays)])
+
+
+def pooled(parts: Sequence[Moments]) -> Moments:
+    def joined(arrays: list[Array | None]) -> Array:
+        return stacked([each for each in arrays if each is not None])
+
+    replication = Replication(
+        tuple(count for each in parts for count in each.replication.counts),
+        tuple(scale for each in parts for scale in each.replication.scales),
+        parts[0].replication.about_sample,
+    )
+    return Moments(
+        stacked([each.factors for each in parts]),
+        replication,
+        joined([each.means for each in parts]),
+        joined([each.variances for each in parts]),
+    )
+
+
+def missing_share(summarised: Array, n_imputations: int) -> float:
+    """The share of an estimate's variance that is due to the imputations."""
+    deviations, between = summarised[1:], summarised[-n_imputations:]
+    return float(dot(between, between) / dot(deviations, deviations)) if between.any() else 0.0
+
+
+def degrees_of_freedom(share: float, n_imputations: int, complete: float) -> float:
+    """Barnard and Rubin's, for a `missing_share` and the degrees of freedom of complete data."""
+    observed = (complete + 1) / (complete + 3) * complete * (1 - share)
+    return observed / (1 + observed * share**2 / (n_imputations - 1))
+
+
+def true_scores(moments: Moments, reliability: Mapping[int, float]) -> tuple[Moments, Flags]:
+    """The corrected moments, and which versions are possible. The others are left as they were.
+
+    Subtracting the errors' variances D turns a factor F into F times that of I − F⁻¹DF⁻ᵀ.
+    """
+    errors = _whitened_errors(moments, reliability)
+    possible = np.linalg.eigvalsh(transpose(errors) @ errors)[:, -1] < 1 - _LEAST_SHARE
+    errors[~possible] = 0.0
+    left = np.linalg.cholesky(np.eye(errors.shape[1]) - errors @ transpose(errors))
+    assert moments.variances is not None
+    variances = moments.variances.copy()
+    variances[:, list(reliability)] *= list(reliability.values())
+    return replace(moments, factors=moments.factors @ left, variances=variances), possible
+
+
+def least_possible(moments: Moments, reliability: Mapping[int, float], column: int) -> float:
+    """The column's R² on all the others, as true scores, in the sample where it is largest.
+
+    It is infinite where the other reliabilities are impossible by themselves.
+    """
+    errors = _whitened_errors(moments, {**reliability, column: 0.0})
+    errors = errors[: moments.replication.n_samples]
+    place = list(reliability).index(column)
+    own, others = errors[..., [place]], np.delete(errors, place, axis=2)
+    left = np.eye(errors.shape[1]) - others @ transpose(others)
+    if np.linalg.eigvalsh(left).min() <= _LEAST_SHARE:
+        return np.inf
+    return float(1 - 1 / (transpose(own) @ np.linalg.solve(left, own)).max())
+
+
+def _whitened_errors(moments: Moments, reliability: Mapping[int, float]) -> Array:
+    """(N, k, errors): F⁻¹ times the roots of the errors' variances."""
+    assert moments.variances is not None
+    columns, shares = list(reliability), 1 - np.array(list(reliability.values()))
+    axes = np.eye(moments.factors.shape[-1])[:, columns]
+    spreads = np.sqrt(shares * moments.variances[:, columns])
+    return solve_lower(moments.factors, axes) * spreads[:, None]
+
+
+def kept(moments: Moments, possible: Flags) -> Moments:
+    """Draws without the impossible ones. Every sample must be possible, and two of its draws."""
+    if possible.all():
+        return moments
+    before, counts = moments.replication, counts_among(moments.replication, possible)
+    pairs = zip(before.scales, before.counts, counts, strict=True)
+    scales = tuple(scale * (made - 1) / (count - 1) for scale, made, count in pairs)
+    assert moments.variances is not None
+    means = None if moments.means is None else moments.means[possible]
+    replication = Replication(counts, scales)
+    return Moments(moments.factors[possible], replication, means, moments.variances[possible])
+
+
+def counts_among(replication: Replication, flags: Flags) -> tuple[int, ...]:
+    """How many of each sample's replicates are flagged."""
+    parts = np.split(flags[replication.n_samples :], np.cumsum(replication.counts)[:-1])
+    return tuple(int(part.sum()) for part in parts)
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """Each imputation's replicates, from the same draws. `n_draws` is the least of theirs."""
+
+    parts: tuple[Replicates, ...]
+
+    @cached_property
+    def moments(self) -> Moments:
+        return pooled([each.moments for each in self.parts])
+
+    @property
+    def _poorest(self) -> Replicates:
+        return min(self.parts, key=lambda each: each.n_draws or 0)
+
+    @property
+    def n_draws(self) -> int | None:
+        return self._poorest.n_draws
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        return self._poorest.dropped
+
+    @cached_property
+    def _draws(self) -> Moments | None:
+        return _pooled_if_any([each.draws() for each in self.parts])
+
+    def draws(self) -> Moments | None:
+        return self._draws
+
+    def sample_loadings(self, terms: Terms) -> list[Array]:
+        by_term = zip(*(each.sample_loadings(terms) for each in self.parts), strict=True)
+        return [np.concatenate(loadings) for loadings in by_term]
+
+    def with_loadings(self, terms: Terms) -> Iterator[tuple[Moments | None, Array]]:
+        for found in zip(*(each.with_loadings(terms) for each in self.parts), strict=True):
+            moments, loadings = zip(*found, strict=True)
+            yield _pooled_if_any(list(moments)), stacked(loadings)
+
+    def jackknife(self) -> tuple[Iterator[Moments], Positions]:
+        raise BksensError(
+            f"{option('method', 'bca')} cannot be combined with imputed data: its adjustments are "
+            f"defined for one sample. Use {option('method', 'percentile')}, which pools the draws."
+        )
+
+    def without_rows(self, terms: Terms) -> Pooled:
+        return Pooled(tuple(each.without_rows(terms) for each in self.parts))
+
+
+def _pooled_if_any(parts: list[Moments | None]) -> Moments | None:
+    given = [each for each in parts if each is not None]
+    return pooled(given) if given else None
+
+
+def largest_missing_share(checked: CheckedDesign, written: Moments) -> float:
+    """The largest share of a main effect's variance that is due to the imputations."""
+    estimator, count = Estimator(checked.system, written), written.replication.n_samples
+    effects = map(estimator.summarised, _main_effects(checked))
+    return max(missing_share(each, count) for each in effects)
+
+
+def _main_effects(checked: CheckedDesign) -> list[Estimand]:
+    """Each arm's direct, indirect and total effect, or else a single regression's coefficients."""
+    sizes, predictor = checked.system.sizes, checked.design.predictor
+    if predictor is None:
+        places = product(range(sizes[3]), range(sizes[1]))
+        return [Estimand(((1.0, Component("coefficient", ((i,), (j,))), None),)) for i, j in places]
+    return [
+        Estimand(((1.0, Component(kind), _on_columns(comparison, checked.system_columns)),))
+        for comparison in predictor.comparisons()
+        for kind in ("direct", "indirect", "total")
+    ]
+
+
+def _on_columns(comparison: Comparison, kept: Positions) -> Comparison:
+    both = (comparison.treated, comparison.control)
+    treated, control = (Scenario(each.constant[kept], each.slopes[kept]) for each in both)
+    return replace(comparison, treated=treated, control=control)
+
+
+def too_few(share: float, count: int) -> list[Message]:
+    """A standard error's relative noise is about the missing share over √(2(M − 1))."""
+    needed = math.ceil(1 + (share / _NOISE) ** 2 / 2)
+    if count >= needed:
+        return []
+    return [
+        Message(
+            f"{count} imputations are too few: up to {share:.0%} of an effect's variance is due to "
+            f"the missing values, so new imputations could change its standard error by over "
+            f"{_NOISE:.0%}. Make at least {needed}."
+        )
+    ]
+
+
+@dataclass(frozen=True)
+class Reliabilities:
+    """The reliabilities below 1, and the variables' names, by column of the checked System.
+
+    ``within`` has, for the variables whose variance lies much between fixed effects, the
+    reliability in all that would make the stated one that of their deviations.
+    """
+
+    shares: dict[int, float]
+    names: dict[int, str]
+    within: dict[str, float]
+
+    @classmethod
+    def of(cls, checked: CheckedDesign) -> Reliabilities | None:
+        design, shares, names = checked.design, {}, {}
+        if not design.reliability:
+            return None
+        places = {int(column): place for place, column in enumerate(checked.system_columns)}
+        for column, share in design.reliability.items():
+            name = design.names.system_columns[column]
+            if design.link is not None:
+                raise BksensError(
+                    f"{named('reliability')} cannot be combined with {option('link', design.link)}:"
+                    f" the correction is exact only where the outcome's regression is linear. "
+                    f"Without {named('link')}, the model is a linear probability model, which can "
+                    f"be corrected."
+                )
+            if column not in places:
+                raise BksensError(
+                    f"{named('reliability')} is given for {name!r}, which is constant or a "
+                    f"combination of other covariates, so it has no error of its own. Take it out "
+                    f"of the model, or take out what it is made of."
+                )
+            shares[places[column]], names[places[column]] = share, name
+        within = {names[j]: total for j, total in _as_totals(checked, shares).items()}
+        return cls(shares, names, within)
+
+    @property
+    def by_name(self) -> dict[str, float]:
+        return {self.names[column]: share for column, share in self.shares.items()}
+
+    @property
+    def if_within(self) -> str | None:
+        if not self.within:
+            return None
+        return (
+            f"The reliability of {quoted(self.within)} is read as that of the scores themselves, "
+            f"whose variance lies partly between fixed effects. If it is the reliability "
+            f"within levels, as diary studies report it, the correction goes too far. In that case "
+            f"state {option('reliability', self.by_name | self.within)}; otherwise, or if it is "
+            f"already converted, nothing needs to change."
+        )
+
+    def applied(self, moments: Moments, are_draws: bool) -> tuple[Moments, Flags]:
+        """Only random draws can be left out. Any other replicate has a part of the variance."""
+        found, possible = true_scores(moments, self.shares)
+        n_samples, stated = moments.replication.n_samples, option("reliability", self.by_name)
+        if not possible[:n_samples].all():
+            where = "in some imputations" if n_samples > 1 else "for these data"
+            raise BksensError(
+                f"{stated} is impossible {where}. {self.limits(moments)} Check the value. "
+                f"If it is right, the variable's error is related to another variable, which this "
+                f"correction does not allow for. {self.if_within or ''}".rstrip()
+            )
+        if are_draws and min(counts_among(moments.replication, possible)) < 2:
+            raise BksensError(
+                f"{stated} is impossible in nearly every draw. {self.limits(moments)} Make "
+                f"more draws, or state a higher reliability."
+            )
+        if not are_draws and not possible.all():
+            raise BksensError(
+                f"{stated} is so near its limit that leaving out one row or cluster can make it "
+                f"impossible. {self.limits(moments)} Use {option('cov_type', 'bootstrap')} "
+                f"with {option('interval', 'percentile')}, which leaves out the impossible draws."
+            )
+        return kept(found, possible), possible
+
+    def limits(self, moments: Moments) -> str:
+        """A sentence that gives the least possible reliabilities."""
+        shares = self.shares
+        least = {j: least_possible(moments, shares, j) for j in shares}
+        alone = {j: least_possible(moments, {j: shares[j]}, j) for j in shares}
+        given = ", given the other reliabilities" * (len(shares) > 1)
+        if min(least.values()) >= 1:
+            least, given = alone, ", even if the others had no error"
+        listed = [f"{_rounded_up(r)} for {self.names[j]!r}" for j, r in least.items() if r < 1]
+        return (
+            f"A reliability cannot be below the variable's R² on all the others, so the least "
+            f"possible is {' or '.join(listed) or '1'}{given}."
+        )
+
+
+def _as_totals(checked: CheckedDesign, shares: dict[int, float]) -> dict[int, float]:
+    """An error variance of (1 − r) times the variance within levels, as a total's reliability."""
+    basis, design, totals = checked.basis, checked.design, {}
+    terms = fixed_effect_terms(design) if isinstance(design, Design) else []
+    dummies = [column for term in terms for column in checked.terms.get(term, ())]
+    if not (checked.absorb or dummies):
+        return {}
+    axes = np.linalg.qr(basis.factor[1 + np.searchsorted(basis.kept, dummies)].T)[0]
+    for column, share in shares.items():
+        own = basis.factor[basis.split + column]
+        left = float(norm(own - axes @ (own @ axes)) / basis.marginals.spreads[column]) ** 2
+        # Levels that hold nothing but noise take their share of the degrees of freedom.
+        if left < _MUCH_BETWEEN * (1 - (checked.n_absorbed + len(dummies)) / checked.nobs):
+            totals[column] = round(1 - (1 - share) * left, 4)
+    return totals
+
+
+def _rounded_up(share: float) -> str:
+    """To three decimals, or to as many as keep it below 1."""
+    digits = min(max(3, 1 - math.floor(math.log10(1 - share))), 9)
+    return f"{math.floor(share * 10**digits + 1) / 10**digits:.{digits}f}"
+
+
+@dataclass(frozen=True)
+class TrueScores:
+    """The ``observed`` replicates, corrected. The errors are unrelated to the shared covariates."""
+
+    observed: Replicates
+    stated: Reliabilities
+    moments: Moments
+    possible: Flags
+
+    @classmethod
+    def of(cls, observed: Replicates, stated: Reliabilities) -> TrueScores:
+        return cls(
+            observed, stated, *stated.applied(observed.moments, observed.n_draws is not None)
+        )
+
+    @property
+    def n_draws(self) -> int | None:
+        return None if self.observed.n_draws is None else min(self.moments.replication.counts)
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        impossible = (self.observed.n_draws or 0) - (self.n_draws or 0)
+        return {**self.observed.dropped, "reliability": impossible}
+
+    @cached_property
+    def _draws(self) -> Moments | None:
+        draws = self.observed.draws()
+        return draws and self.stated.applied(draws, True)[0]
+
+    def draws(self) -> Moments | None:
+        return self._draws
+
+    def sample_loadings(self, terms: Terms) -> list[Array]:
+        return self.observed.sample_loadings(terms)
+
+    def with_loadings(self, terms: Terms) -> Iterator[tuple[Moments | None, Array]]:
+        for moments, loadings in self.observed.with_loadings(terms):
+            found, possible = (
+                self.stated.applied(moments, True) if moments else (None, self.possible)
+            )
+            yield found, loadings[possible]
+
+    def jackknife(self) -> tuple[Iterator[Moments], Positions]:
+        batches, strata = self.observed.jackknife()
+        return (self.stated.applied(each, False)[0] for each in batches), strata
+
+    def without_rows(self, terms: Terms) -> TrueScores:
+        return TrueScores.of(self.observed.without_rows(terms), self.stated)
+
+    def cautions(self, checked: CheckedDesign) -> list[Message]:
+        notes = (
+            _near_the_limit(self),
+            self.stated.if_within,
+            _many_parameters(self.stated, checked),
+        )
+        return [Message(note) for note in notes if note]
+
+
+def _near_the_limit(found: TrueScores) -> str | None:
+    draws, before = found.draws(), found.observed.draws()
+    if draws is None or before is None:
+        return None
+    made = before.replication.counts[0]
+    lost = made - min(draws.replication.counts)
+    if lost <= bootstrap.NOTABLE * made:
+        return None
+    return (
+        f"The reliability is impossible in {lost} of {made} normal draws, which percentiles and "
+        f"benchmarks leave out. {found.stated.limits(found.observed.moments)} So near that limit "
+        f"the corrected estimates are unstable, and no interval is to be trusted."
+    )
+
+
+def _many_parameters(stated: Reliabilities, checked: CheckedDesign) -> str | None:
+    """Each parameter takes one row's worth of error out of the residuals, before the correction."""
+    count = checked.n_absorbed + checked.basis.split - 1
+    if count <= _MANY_PARAMETERS * checked.nobs:
+        return None
+    left = 1 - count / checked.nobs
+    matching = {name: round(1 - (1 - r) * left, 3) for name, r in stated.by_name.items()}
+    return (
+        f"The covariates and fixed effects have {count:,} parameters for {checked.nobs:,} rows. "
+        f"They already take up {1 - left:.0%} of the measurement error, so the correction for "
+        f"reliability goes too far, unless the values given allow for that. If they do not, state "
+        f"{option('reliability', matching)}."
+    )

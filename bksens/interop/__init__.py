@@ -1,0 +1,1 @@
+"""statsmodels' regressions, in and out."""

@@ -1,0 +1,226 @@
+"""statsmodels' formula models, or their results -> the design that says the same."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bksens.data.columns import as_series, table_columns
+from bksens.design.build import from_formula, keeping_warnings
+from bksens.design.matrix import Design
+from bksens.errors import BksensError, DataWarning, option, quoted, warn
+from bksens.linalg import Array, Positions
+
+_LINKS = {"OLS": None, "WLS": None, "Logit": "logit", "Probit": "probit"}
+_COV_TYPES = ("nonrobust", "HC0", "HC1", "HC3", "cluster")
+
+
+@dataclass(frozen=True)
+class _Given:
+    """One regression. ``used`` are the positions in ``frame`` of the rows that it kept."""
+
+    model: Any
+    results: Any
+    frame: pd.DataFrame
+    used: Positions
+
+    @classmethod
+    def of(cls, given: Any, argument: str) -> _Given:
+        model = getattr(given, "model", given)
+        kind, allowed = type(model).__name__, list(_LINKS)[: 4 if argument == "outcome" else 2]
+        if kind not in allowed:
+            raise BksensError(
+                f"{argument} takes a statsmodels model of the kinds {quoted(allowed)}, or its "
+                f"results, and not {kind!r}. Fit it with statsmodels.formula.api."
+                + " A binary mediator is fitted by OLS too."
+                * (kind in _LINKS)
+            )
+        if not isinstance(getattr(model, "formula", None), str) or model.data.frame is None:
+            raise BksensError(
+                f"The model in {argument} has no formula, or has lost its data. Build it with "
+                "statsmodels.formula.api, or pass the columns to BaronKenny()."
+            )
+        if np.any(getattr(model, "offset", None)):
+            raise BksensError(f"{model.formula!r} has an offset. Enter it as a covariate instead.")
+        if given is not model:
+            _refuse_other_fits(given)
+        frame = model.data.frame
+        if not isinstance(frame, pd.DataFrame) and (columns := table_columns(frame)):
+            frame = {name: as_series(values, str(name)) for name, values in columns}
+        frame = pd.DataFrame(frame)
+        used = np.delete(np.arange(len(frame)), getattr(model.data, "missing_row_idx", []))
+        return cls(model, None if given is model else given, frame, used)
+
+    @property
+    def weights(self) -> Array | None:
+        """Only WLS uses the weights that it is given. The others keep them, to no effect."""
+        is_weighted = type(self.model).__name__ == "WLS"
+        return self.model.weights * np.ones(len(self.used)) if is_weighted else None
+
+    @property
+    def cov_type(self) -> str:
+        given = getattr(self.results, "cov_type", "nonrobust")
+        found = next((each for each in _COV_TYPES if each.lower() == given.lower()), None)
+        if found is None:
+            raise BksensError(
+                f"{self.model.formula!r} was fitted with cov_type={given!r}, which is not among "
+                f"{quoted(_COV_TYPES)}. Pass its .model, and choose the standard errors in fit()."
+            )
+        return found
+
+    def spread(self, values: Any) -> pd.DataFrame:
+        """Values for the rows that it kept, on all the rows of its table."""
+        plain = np.asarray(values)
+        found = pd.DataFrame(plain.astype(object) if plain.dtype.kind in "iu" else plain, self.used)
+        return found.reindex(range(len(self.frame)))
+
+
+def _refuse_other_fits(results: Any) -> None:
+    """The regressions are fitted again, which would silently undo these choices."""
+    kind, formula = type(results).__name__, results.model.formula
+    penalised = kind.startswith(("Regularized", "L1")) or getattr(results, "regularized", False)
+    if penalised or hasattr(results, "constraints"):
+        raise BksensError(
+            f"{formula!r} was fitted with {'a penalty' if penalised else 'constraints'}, and the "
+            "sensitivity formulas hold for plain regressions only. Fit it with .fit()."
+        )
+    given = getattr(results, "cov_kwds", {})
+    changed = {
+        "use_correction": not given.get("use_correction", True),
+        "df_correction": not given.get("adjust_df", True),
+    }
+    unusual = [name for name in changed if changed[name] and "groups" in given]
+    unusual += ["scaling_factor"] * (given.get("scaling_factor") not in (None, 1))
+    if unusual:
+        raise BksensError(
+            f"{formula!r} was fitted with {quoted(unusual)} in cov_kwds, which fit() does not "
+            "have. Leave that out, or pass its .model and choose the standard errors in fit()."
+        )
+
+
+def design_of(outcome: Any, mediators: Any, **options: Any) -> tuple[Design, dict[str, Any]]:
+    """The design, and the options of ``fit`` that the results came with."""
+    several = isinstance(mediators, list | tuple)
+    through = [_Given.of(each, "mediators") for each in (mediators if several else [mediators])]
+    every = [*through, last := _Given.of(outcome, "outcome")]
+    data = _one_table(every)
+    shared = np.flatnonzero(np.bincount(np.concatenate([e.used for e in every])) == len(every))
+    weights = _weights(every, shared)
+    defaults = _defaults(every, shared, data)
+
+    @keeping_warnings
+    def build() -> Design:
+        if any(len(each.used) > len(shared) for each in every):
+            sizes = quoted(len(each.used) for each in every)
+            warn(
+                f"The regressions were fitted to different rows ({sizes}). All are fitted again to "
+                f"the {len(shared):,} that they share, so their coefficients change.",
+                DataWarning,
+            )
+        return from_formula(
+            last.model.formula,
+            data,
+            mediators=[each.model.formula for each in through],
+            weights=weights,
+            link=_LINKS[type(last.model).__name__],
+            **options,
+        )
+
+    built = build()
+    for each in every:
+        _check_same(each, built)
+    return built, defaults
+
+
+def _one_table(every: list[_Given]) -> pd.DataFrame:
+    data = every[-1].frame.copy(deep=False)
+    for each in every[:-1]:
+        if not each.frame.index.equals(data.index):
+            raise BksensError(
+                f"{each.model.formula!r} and {every[-1].model.formula!r} were given tables with "
+                f"different rows ({len(each.frame):,} and {len(data):,}). Fit all the regressions "
+                "to one table and one subset."
+            )
+        for name in each.frame.columns.difference(data.columns, sort=False):
+            data[name] = each.frame[name].array
+    return data
+
+
+def _weights(every: list[_Given], shared: Positions) -> Array | None:
+    for each in every:
+        if each.weights is None and np.ptp(getattr(each.model, "weights", 1.0)) > 0:
+            raise BksensError(
+                f"{each.model.formula!r} was given weights, which statsmodels' "
+                f"{type(each.model).__name__} ignores, so its fit is unweighted. For a weighted "
+                f"analysis, use from_formula with {option('weights')}. Otherwise leave them out."
+            )
+    if all(each.weights is None for each in every):
+        return None
+    given = [np.ones(len(each.used)) if each.weights is None else each.weights for each in every]
+    spread = [each.spread(w)[0].to_numpy() for each, w in zip(every, given, strict=True)]
+    scaled = [each[shared] / each[shared].mean() for each in spread]
+    if not np.allclose(scaled, scaled[-1], rtol=1e-6, atol=0):
+        raise BksensError(
+            "The regressions have different weights, but one set must serve them all. Give each "
+            f"the same, or use from_formula with {option('weights')}."
+        )
+    return np.asarray(spread[-1])
+
+
+def _defaults(every: list[_Given], shared: Positions, data: pd.DataFrame) -> dict[str, Any]:
+    """Clusters are added to ``data`` and named, so that the defaults hold none of the rows."""
+    fitted = [each for each in every if each.results is not None]
+    robust = [each for each in fitted if each.cov_type != "nonrobust"]
+    if not robust:
+        return {"cov_type": "nonrobust"} if fitted else {}
+    kinds = list(dict.fromkeys(each.cov_type for each in robust))
+    given = [each.results.cov_kwds["groups"] for each in robust if kinds == ["cluster"]]
+    groups = [each.spread(labels) for each, labels in zip(robust, given, strict=False)]
+    codes = [[pd.factorize(each[j].iloc[shared])[0].tolist() for j in each] for each in groups]
+    if len(kinds) > 1 or any(each != codes[0] for each in codes):
+        raise BksensError(
+            f"The regressions have different {'clusters' if groups else 'standard errors'} "
+            f"({quoted(kinds)}). Pass their .model, and choose the standard errors in fit()."
+        )
+    if not groups:
+        return {"cov_type": kinds[0]}
+    names = []
+    for j, labels in groups[-1].items():
+        name = str(getattr(given[-1], "name", None) or f"groups{j + 1 if j else ''}")
+        while name in data and data[name].iloc[shared].tolist() != labels.iloc[shared].tolist():
+            name += "_"
+        data[name] = data.get(name, labels.array)
+        names.append(name)
+    return {"cov_type": "cluster", "groups": names}
+
+
+def _check_same(given: _Given, built: Design) -> None:
+    """The formula is evaluated afresh, so see that it still says what statsmodels fitted."""
+    kept = np.arange(len(given.frame)) if built.positions is None else built.positions
+    rows = np.searchsorted(given.used, kept)
+    first = built.matrix.shape[1] - built.system.width
+    if np.isin(kept, given.used).all():
+        endog, exog = given.model.endog[rows], given.model.exog[rows]
+        for regression in built.system.regressions:
+            regressors = [*range(first), *(first + j for j in regression.regressors)]
+            if np.allclose(built.matrix[:, first + regression.target], endog, rtol=1e-6, atol=0):
+                mine = built.matrix[:, regressors]
+                if _spans(mine, exog) and _spans(exog, mine):
+                    return
+    raise BksensError(
+        f"{given.model.formula!r} now gives other columns than statsmodels fitted. The data may "
+        "have changed since, or a transform such as bs() may have seen rows that are left out. "
+        "Fit the regressions again to the complete rows, or use from_formula."
+    )
+
+
+def _spans(columns: Array, others: Array) -> bool:
+    """Whether the columns, with a constant, fit each of the others exactly."""
+    columns, others = (each - each.mean(axis=0) for each in (columns, others))
+    columns, others = (each[:, np.ptp(each, axis=0) > 0] for each in (columns, others))
+    columns = columns / np.linalg.norm(columns, axis=0)
+    left = others - columns @ np.linalg.lstsq(columns, others, rcond=None)[0]
+    return bool((np.linalg.norm(left, axis=0) <= 1e-5 * np.linalg.norm(others, axis=0)).all())

@@ -1,0 +1,318 @@
+"""Contours of the worst estimate or t over two bounds, where the result fails, and benchmarks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.contour import ContourSet
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from bksens.analyses import bounds, estimates
+from bksens.analyses.cache import Inquiry
+from bksens.analyses.settings import (
+    MULTIPLE,
+    R2_AXIS,
+    argument,
+    held_bounds,
+    is_single,
+    one_number,
+    only_one,
+)
+from bksens.arguments import one_of
+from bksens.linalg import Array, Flags
+from bksens.plots import canvas, captions
+from bksens.plots.canvas import GREY, ON_TOP, Canvas, Key, Labels, Words, ink, key, styles_for
+from bksens.plots.captions import Naming, Plot
+from bksens.plots.lettering import tick
+from bksens.plots.marks import axis_end, benchmark_marks, marked, on_curve
+from bksens.report.wording import statistic
+
+# The bounds along each axis at which to solve, and at which to draw. Each solution is slow with
+# many mediators and a confounded exposure, and slower still where it takes a search.
+_FINE, _WIDE, _SEARCHED = (13, 73), (8, 33), (6, 73)
+_MANY_MEDIATORS = 12
+_HEIGHT = 290.0
+_FAILS, _SHADE = "#D55E00", 0.13
+
+
+@dataclass(frozen=True, kw_only=True)
+class Surface(Plot):
+    """One effect's worst case over the bounds on the mediators (x) and on the outcome (y).
+
+    ``estimate``, ``limit`` (the one that faces 0) and ``t`` are (y, x). Unless it is held, the
+    bound on the exposure equals x. ``fails_as_written`` is for a model that leaves terms out,
+    whose own interval does not exclude 0 on the completed estimate's side.
+    """
+
+    x: Array
+    y: Array
+    estimate: Array
+    limit: Array
+    t: Array | None
+    critical: float
+    fails_as_written: bool
+
+
+def surface(
+    inquiry: Inquiry,
+    effect: Any,
+    statistic: str = "estimate",
+    j: Any = None,
+    k: Any = (1, 2, 3),
+    benchmarks: bool = True,
+    rho_a: Any = None,
+    ends: tuple[Any, Any] = (None, None),
+    n_confounders: int | None = None,
+) -> Surface:
+    selection, alpha, marks = inquiry.select(effect), inquiry.alpha, None
+    only_one("effect", len(selection), "effect", list(selection.items))
+    with_t = one_of("statistic", statistic, ("estimate", "t")) == "t"
+    is_tied = isinstance(rho_a, str) and one_of("rho_a", rho_a, ("rho_m",))
+    held = {} if is_tied else held_bounds({"rho_a": rho_a}, inquiry.view.randomized)
+    multiples = argument("k", k, MULTIPLE).values
+    if (j := marked(inquiry, effect, j, benchmarks, held)) is not None:
+        along_x = ["rho_m"] if held else ["rho_m", "rho_a"]
+        marks = benchmark_marks(selection, j, multiples, held, along_x, alpha, with_t)
+    table = inquiry.robustness(effect, held, n_confounders)
+    end = axis_end(table[["rv_estimate", "rv_ci"]].to_numpy(), marks, ["x", "rho_y"])
+    given = zip(("max_rho_m", "max_rho_y"), ends, strict=True)
+    last = [one_number(name, end if value is None else value, R2_AXIS) for name, value in given]
+
+    def solve(x: Array, y: Array) -> tuple[Array, bool]:
+        rhos = np.column_stack(np.broadcast_arrays(held.get("rho_a", x), x, y))
+        (values,), proven = bounds.within(selection, rhos, n_confounders, alpha, with_t)
+        return values, proven
+
+    is_searched = bounds.is_searched(selection, held)
+    is_wide = len(inquiry.view.mediator_columns) > _MANY_MEDIATORS and held.get("rho_a") != 0
+    counts = _SEARCHED if is_searched else _WIDE if is_wide else _FINE
+    solved, drawn = ([_steps(each, count) for each in last] for count in counts)
+    values, proven = solve(*(each.ravel() for each in np.meshgrid(*solved)))
+    values = _interpolated(values.reshape(-1, counts[0], counts[0]), solved, drawn)
+    # Splines round off a worst case's corners, so solve again wherever it passes through 0.
+    is_exact = np.zeros(values.shape[1:], bool)
+    while not is_searched and (todo := _beside_zero(values[:2]) & ~is_exact).any():
+        values[:, todo], is_proven = solve(*(each[todo] for each in np.meshgrid(*drawn)))
+        proven, is_exact = proven and is_proven, is_exact | todo
+    estimate, limit, *t = values
+    if marks is not None:
+        rows = np.array([np.interp(marks["rho_y"], drawn[1], column) for column in estimate.T]).T
+        marks["x"] = [
+            on_curve(mark.x, mark.worst_estimate, drawn[0], row, mark.observed)
+            for mark, row in zip(marks.itertuples(), rows, strict=True)
+        ]
+    holds = estimates.holds_as_written(selection, table["observed"].item(), np.zeros(1), alpha)
+    return Surface(
+        **captions.subject(inquiry, effect),
+        held=held,
+        single=is_single(n_confounders),
+        proven=proven,
+        marks=marks,
+        x=drawn[0],
+        y=drawn[1],
+        estimate=estimate,
+        limit=limit,
+        t=t[0] if t else None,
+        critical=inquiry.critical,
+        fails_as_written=not holds[1, 0],
+    )
+
+
+def _steps(end: float, count: int) -> Array:
+    """Bounds from 0, closer near 0 and near 1, where the bias changes fastest."""
+    steps = np.tanh(np.linspace(0, _straightened(end), count)) ** 2
+    return np.append(steps[:-1], end)
+
+
+def _straightened(rho: Any) -> Any:
+    """Fisher's z of the partial correlation, in which the bias is smooth."""
+    return np.arctanh(np.sqrt(rho))
+
+
+def _beside_zero(values: Array) -> Array:
+    """(y, x): where one of some surfaces changes sign on the way to a neighbouring point."""
+    found = np.zeros(values.shape[1:], bool)
+    up, across = (np.diff(values > 0, axis=axis).any(axis=0) for axis in (1, 2))
+    for ends in (slice(1, None), slice(-1)):
+        found[ends] |= up
+        found[:, ends] |= across
+    return found
+
+
+def _interpolated(values: Array, solved: list[Array], drawn: list[Array]) -> Array:
+    """Cubic splines through (·, y, x) values, along each axis in turn."""
+    from scipy.interpolate import CubicSpline
+
+    for axis, known, wanted in zip((2, 1), solved, drawn, strict=True):
+        values = CubicSpline(_straightened(known), values, axis=axis)(_straightened(wanted))
+    return values
+
+
+def plot(canvas: Canvas, data: Surface) -> Axes:
+    words, ends = Naming(data, canvas.digits), np.array([data.x[-1], data.y[-1]])
+    marked = (
+        [] if data.marks is None else [g for _, g in data.marks.groupby("covariate", sort=False)]
+    )
+    looks, ax = styles_for("j", len(marked)), canvas.ax
+    canvas.number_axes("xy")
+    ax.set(xlim=(0, ends[0]), ylim=(0, ends[1]))
+    values, written = (data.estimate, words.number) if data.t is None else (data.t, statistic)
+    name = words.worst() if data.t is None else "Worst t (Wald)"
+    thin = _contours(ax, data, values)
+    if thin is None:
+        keys: list[Key] = [(key(), f"{name}: {written(values[0, 0])} throughout")]
+    else:
+        keys = [(key(color=GREY, linewidth=0.7, linestyle="-"), name)]
+        corner = {"marker": "^", "color": ink(), "markersize": 7}
+        ax.plot(0, 0, **ON_TOP, **corner)
+        origin = (
+            "With the exposure's bound alone" if data.held.get("rho_a") else "Without confounding"
+        )
+        keys.append((key(**corner), f"{origin}: {written(values[0, 0])}"))
+    keys += _failures(ax, data, words)
+    shown = [_shown(points, ends) for points in marked]
+    for points, is_shown, style in zip(marked, shown, looks, strict=True):
+        keys.append(_mark(ax, data, points, is_shown, style, words, written))
+    if any((_covers(data, points) & own).any() for points, own in zip(marked, shown, strict=True)):
+        hollow = f"Hollow: that confounder's own {words.limits('estimated')} covers 0"
+        keys.append((key(**looks[0].point(False)), hollow))
+    axes = ["rho_m"] if data.held else ["rho_a", "rho_m"], ["rho_y"]
+    labels = [f"Confounders' partial R² with {words.roles(each)}" for each in axes]
+    canvas.finish(Words(words.title(), _notes(words, data), keys, *labels), _HEIGHT)
+    _label(Labels(canvas), thin, [points[own] for points, own in zip(marked, shown, strict=True)])
+    return ax
+
+
+def _contours(ax: Axes, data: Surface, values: Array) -> ContourSet | None:
+    """Even steps from the start to well past 0, and then doubling ones up the steep far corner."""
+    start, low, high = values[0, 0], values.min(), values.max()
+    if high - low <= 1e-9 * max(abs(low), abs(high)):
+        return None
+    reach = max(3 * abs(start), float(np.quantile(np.abs(values - start), 0.7)))
+    ends = max(low, start - reach), min(high, start + reach)
+    even = np.asarray(MaxNLocator(10, steps=[1, 2, 2.5, 5, 10]).tick_values(*ends))
+    last = even[np.abs(even - start).argmax()]
+    levels = np.union1d(even, last * 2.0 ** np.arange(1, 4) if last * start <= 0 else [])
+    # The level 0 has a line of its own.
+    levels = levels[(np.abs(levels) > 1e-9 * reach) & (low < levels) & (levels < high)]
+    thin = ax.contour(
+        data.x, data.y, values, levels, colors=canvas.GREY, linewidths=0.7, linestyles="-"
+    )
+    thin.set_gid("levels")
+    return thin
+
+
+def _sign(data: Surface) -> float:
+    return -1.0 if data.analysed(data.effects[0]).value < 0 else 1.0
+
+
+def _failures(ax: Axes, data: Surface, words: Naming) -> list[Key]:
+    """Shade where the interval can cover 0, and draw the line where the estimate can reach it."""
+    limit, estimate, interval = (
+        _sign(data) * data.limit,
+        _sign(data) * data.estimate,
+        words.limits(),
+    )
+    shade = Patch(facecolor=(_FAILS, _SHADE), edgecolor=_FAILS, linewidth=1.2)
+    if data.fails_as_written or limit.max() <= 0:
+        ax.axhspan(0, 1, color=_FAILS, alpha=_SHADE, linewidth=0, zorder=0, gid="fails")
+        why = "as the model is written" if data.fails_as_written else "throughout"
+        keys: list[Key] = [(shade, f"The {interval} can cover 0 {why}")]
+    elif limit.min() < 0:
+        ax.contourf(
+            data.x, data.y, limit, [limit.min(), 0], colors=_FAILS, alpha=_SHADE, zorder=0
+        ).set_gid("fails")
+        ax.contour(data.x, data.y, limit, [0], colors=_FAILS, linewidths=1.5).set_gid("limit")
+        is_critical = data.t is not None and data.description.inference.interval == "wald"
+        beyond = f" (t falls short of {statistic(_sign(data) * data.critical)})" * is_critical
+        keys = [(shade, f"The {interval} can cover 0{beyond}")]
+    else:
+        keys = [(canvas.key(), f"The {interval} excludes 0 throughout")]
+    if estimate.min() < 0 < estimate.max():
+        heavy: dict[str, Any] = {"linewidth": 2.0, "linestyle": "--"}
+        ax.contour(data.x, data.y, estimate, [0], colors=[canvas.ink()]).set(gid="zero", **heavy)
+        keys.append((canvas.key(color=canvas.ink(), **heavy), "The estimate can reach 0"))
+    return keys
+
+
+def _shown(points: pd.DataFrame, ends: Array) -> Flags:
+    return (points[["x", "rho_y"]] <= ends).all(axis=1) & np.isfinite(points["worst_estimate"])
+
+
+def _covers(data: Surface, points: pd.DataFrame) -> Flags:
+    return _sign(data) * points["limit"] <= 0
+
+
+def _mark(
+    ax: Axes,
+    data: Surface,
+    points: pd.DataFrame,
+    shown: Flags,
+    style: canvas.Style,
+    words: Naming,
+    written: Callable[[float], str],
+) -> Key:
+    covariate, inside = points["covariate"].iloc[0], points[shown]
+    faces = [canvas.paper() if covers else style.color for covers in _covers(data, inside)]
+    look: dict[str, Any] = {
+        "marker": style.marker,
+        "edgecolors": style.color,
+        "clip_on": False,
+        "in_layout": False,
+        "zorder": 4,
+    }
+    ax.scatter(inside["x"], inside["rho_y"], facecolors=faces, gid=f"benchmark:{covariate}", **look)
+    column = "worst_estimate" if data.t is None else "worst_t"
+    values = [
+        f"unbounded at {k:g}×"
+        if np.isinf(value)
+        else f"{written(value)} at {k:g}×{'' if is_shown else ' (off the axes)'}"
+        for k, value, is_shown in zip(points["k"], points[column], shown, strict=True)
+    ]
+    return canvas.key(
+        **style.point()
+    ), f"One confounder like {words(covariate)}: {', '.join(values)}"
+
+
+def _label(labels: Labels, thin: ContourSet | None, marked: list[pd.DataFrame]) -> None:
+    """Name each benchmark's multiple, and then each contour as near the diagonal as is clear."""
+    rows = [row for points in marked for row in points[["k", "x", "rho_y"]].to_numpy()]
+    labels.take(labels.points([row[1:] for row in rows]), 7.0)
+    for k, *place in rows:
+        labels.beside(place, f"{k:g}×")
+    spots = []
+    for level, pieces in [] if thin is None else zip(thin.levels, thin.allsegs, strict=True):
+        line = np.vstack(pieces)
+        line = line[np.argsort(np.ptp(labels.points(line) / labels.size, axis=1))]
+        # A label turns with its line, so it needs a square.
+        found = labels.claim(labels.points(line), np.full(2, labels.extent(tick(level))[0] + 6))
+        spots += [] if found is None else [tuple(line[found])]
+    if thin is not None and spots:
+        with mpl.rc_context({"text.usetex": False}):
+            texts = thin.clabel(
+                manual=spots, fmt=tick, fontsize=labels.text.size, colors=[canvas.ink()]
+            )
+        for text in texts:
+            text.set(gid="level", in_layout=False, **labels.text.properties(""))
+
+
+def _notes(words: Naming, data: Surface) -> list[str]:
+    notes = words.confounders()
+    notes.insert(1, "Each partial R² is at most the value on its axis.")
+    if data.marks is not None:
+        notes.append(
+            "A point at k× is the worst confounder k times as strong as the covariate. It stands "
+            "at its partial R² with the outcome, on the contour of its own worst estimate."
+        )
+        if data.held.get("rho_a"):
+            notes.append("With the exposure, it has the bound that is held.")
+        unlike = ", and its t does not" * (data.t is not None)
+        notes.append(f"Its interval allows for that strength being estimated{unlike}.")
+    return notes + words.context()

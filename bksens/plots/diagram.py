@@ -1,0 +1,330 @@
+"""The path diagram: a, b, c′ and d with their coefficients, and the moderators that act on them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import FancyArrowPatch, Rectangle
+from matplotlib.path import Path
+
+from bksens.analyses import effects
+from bksens.analyses.cache import Inquiry
+from bksens.analyses.description import Change, changes
+from bksens.analyses.effects import Catalogue, Selected, Selection
+from bksens.analyses.view import Arms, View, moderation
+from bksens.effects.estimand import Component
+from bksens.errors import BksensError
+from bksens.linalg import Array
+from bksens.plots import canvas, captions
+from bksens.plots.canvas import WIDTH, Canvas, Key, Words
+from bksens.plots.captions import Naming, Plot
+from bksens.plots.diagram_layout import Arrangement, Box, Line, Link
+from bksens.plots.lettering import Lettering
+from bksens.report import facts
+from bksens.report.findings import Estimate
+from bksens.report.labels import capital
+from bksens.report.wording import PARALLEL_MEDIATORS, setting
+
+# What one figure can show legibly. Of a moderator with more levels, only the arrows are drawn.
+_MOST_MEDIATORS, _MOST_IN_CHAIN, _MOST_ARMS, _MOST_LEVELS = 8, 4, 6, 4
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+_MOST_NOTED = 7
+_DASHED = (0, (4, 2.5))
+_ATTEMPTS, _TALLEST = 16, 560.0
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """A path's slope, or with ``change`` how a moderator changes it. ``arm`` is None if shared."""
+
+    estimate: Estimate
+    arm: str | None = None
+    change: Change | None = None
+
+
+@dataclass(frozen=True)
+class Arrow:
+    """A path. The exposure is variable 0, the mediators follow, and the outcome is last."""
+
+    start: int
+    end: int
+    coefficients: list[Coefficient]
+    moderators: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diagram(Plot):
+    """``mediators`` has a factor's dummies one by one, and ``products`` each path's effects."""
+
+    mediators: list[str]
+    arrows: list[Arrow]
+    products: dict[tuple[int, ...], list[Coefficient]]
+    assumes_parallel: bool
+
+
+def too_large(view: View) -> str | None:
+    """Why the diagram would be illegible, if it would."""
+    count = len(view.mediator_columns)
+    limits = [(count, _MOST_MEDIATORS, "mediators"), (len(view.arms), _MOST_ARMS, "treated arms")]
+    if count <= _MOST_MEDIATORS and Catalogue(view).links:
+        limits.append((count, _MOST_IN_CHAIN, "mediators in a chain"))
+    for has, most, what in limits:
+        if has > most:
+            dummies = ", counting dummies" * (has == count > len(view.names.mediators))
+            return f"up to {most} {what} legibly, and this model has {has}{dummies}"
+    return None
+
+
+def diagram(inquiry: Inquiry) -> Diagram:
+    if reason := too_large(inquiry.view):
+        raise BksensError(
+            f"plot_paths can draw {reason}. Use paths() for the same numbers as a table."
+        )
+    # A moderation's view has the same paths, and its changes go beneath them.
+    view, alpha = replace(inquiry.view, changes=()).compared(), inquiry.alpha
+    catalogue, outcome = Catalogue(view), len(view.mediator_columns) + 1
+    parts = {(0, outcome): Component("direct")}
+    for j in range(outcome - 1):
+        parts |= {(0, j + 1): Component("a", ((j,),)), (j + 1, outcome): Component("b", ((j,),))}
+    for i, j in (pair for link in catalogue.links for pair in product(*link)):
+        parts[i + 1, j + 1] = Component("d", ((i,), (j,)))
+    slopes = _coefficients(view, parts, alpha)
+    # A path that its regression leaves out is exactly 0.
+    arrows = {
+        ends: Arrow(ends[0], ends[1], own, [])
+        for ends, own in slopes.items()
+        if own[0].estimate.std_err
+    }
+    for change, changed, is_shown in _moderations(view, dict(inquiry.view.changes)):
+        is_exposure = change.name not in view.predictor.moderators
+        some = {ends: parts[ends] for ends in arrows if ends[0] or not is_exposure}
+        for ends, own in _coefficients(changed, some, alpha, change).items():
+            if own[0].estimate.std_err > 1e-9 * slopes[ends][0].estimate.std_err:
+                arrows[ends].coefficients.extend(own * is_shown)
+                arrows[ends].moderators.extend({change.name} - set(arrows[ends].moderators))
+    routes = {
+        tuple(j + 1 for j in route): Component("path", tuple((j,) for j in route))
+        for path in catalogue.paths
+        for route in product(*path.steps)
+        if (0, route[0] + 1) in arrows and (route[-1] + 1, outcome) in arrows
+    }
+    return Diagram(
+        **captions.subject(inquiry, ("indirect", "total")),
+        mediators=view.mediator_columns,
+        arrows=list(arrows.values()),
+        products=_coefficients(view, routes, alpha),
+        assumes_parallel=catalogue.has_parallel_mediators,
+    )
+
+
+def _coefficients(
+    view: View, parts: Mapping[Any, Component], alpha: float, change: Change | None = None
+) -> dict[Any, list[Coefficient]]:
+    """Each part in every arm, or just once where the arms agree."""
+    cases = {repr(case): case for case in product(parts, view.arms)}
+    items = {
+        label: Selected(effects.estimand(view, [(1.0, arm, parts[key])]))
+        for label, (key, arm) in cases.items()
+    }
+    found: dict[Any, list[Coefficient]] = {key: [] for key in parts}
+    for label, estimate in captions.estimated(Selection(view, items), alpha).items():
+        key, arm = cases[label]
+        found[key].append(Coefficient(estimate, arm, change))
+    return {
+        key: own if len({each.estimate for each in own}) > 1 else [replace(own[0], arm=None)]
+        for key, own in found.items()
+    }
+
+
+def _moderations(view: View, stated: Mapping[str, Any]) -> Iterator[tuple[Change, View, bool]]:
+    """Each change to look for, the view of it, and whether to write its coefficients."""
+    for name, moderator in view.predictor.moderators.items():
+        first, *others = moderator.levels or (None,)
+        pairs = [(first, level) for level in others] if len(others) > 1 else [None]
+        pairs = [stated[name]] if stated.get(name) else pairs
+        for pair in pairs[: _MOST_LEVELS - 1]:
+            changed = moderation(view, name, pair)
+            yield changes(changed)[-1], changed, len(pairs) < _MOST_LEVELS
+    if Catalogue(view).has_interaction:
+        # The exposure moderates a mediator's slope: under treatment, less under control.
+        arms: Arms = {
+            arm: ((1 / c.distance, c), (-1 / c.distance, replace(c, treated=c.control)))
+            for arm, ((_, c),) in view.arms.items()
+        }
+        yield Change(view.names.exposures[0], 0.0, 1.0, True), replace(view, arms=arms), True
+
+
+def plot(canvas: Canvas, data: Diagram) -> Axes:
+    words, ax, count = Naming(data, canvas.digits), canvas.ax, len(data.mediators)
+    is_chain = data.description.structure.is_chain
+    focus = words.focus
+    names: list[list[Line]] = [
+        [
+            (words.exposure, ""),
+            *[(f"({words.versus()})", "")]
+            * (words.cause() != words.exposure and not focus.per_unit),
+        ]
+    ]
+    for j, name in enumerate(data.mediators, 1):
+        product = [] if is_chain else data.products.get((j,), [])
+        symbol = f"a{_index(j, count)}b{_index(j, count)}"
+        names.append([(words(name), ""), *(_written(words, symbol, each) for each in product)])
+    names.append([(words.outcome, "")])
+    links = [
+        Link(
+            each.start,
+            each.end,
+            [_written(words, _symbol(each, count), own) for own in each.coefficients],
+            [words(name) for name in each.moderators],
+        )
+        for each in data.arrows
+    ]
+
+    def arranged(attempts: list[tuple[float, float, float]]) -> Arrangement:
+        """The first attempt in which nothing overlaps, or else the least crowded."""
+        found = []
+        for width, height, share in attempts:
+            text = Lettering(share * canvas.small.size)
+            found.append(Arrangement((width, height), text, names, links))
+            if not found[-1].crowding:
+                break
+        return min(found, key=lambda each: each.crowding)
+
+    ax.set_axis_off()
+    around = Words(_title(words), _notes(data, words), _keys(data, words))
+    if canvas.grows:
+        # Each attempt is taller, until it is a page high, and has smaller type.
+        steps, least = (
+            np.arange(_ATTEMPTS),
+            max(42 * count + 42, 150) + (60 * count - 80) * is_chain,
+        )
+        heights = np.minimum(least * 1.14**steps, _TALLEST)
+        found = arranged([(WIDTH - 12, *each) for each in zip(heights, 0.98**steps, strict=True)])
+        canvas.finish(around, found.space.size[1])
+    else:
+        canvas.finish(around)
+        found = arranged([(*canvas.room(), 0.92**step) for step in range(_ATTEMPTS)])
+    _draw(ax, data, found)
+    return ax
+
+
+def _index(number: int, count: int) -> str:
+    return str(number).translate(_SUBSCRIPTS) * (count > 1)
+
+
+def _symbol(arrow: Arrow, count: int) -> str:
+    """Hayes's letters: a into a mediator, b out of it, d between two, and c′ for the direct."""
+    start, end = _index(arrow.start, count), _index(arrow.end, count)
+    if arrow.end > count:
+        return f"b{start}" if arrow.start else "c′"
+    return f"d{end}{start}" if arrow.start else f"a{end}"
+
+
+def _written(words: Naming, symbol: str, each: Coefficient) -> tuple[str, str]:
+    if (change := each.change) is not None:
+        levels = f" ({setting(change.end)} vs {setting(change.start)})" * (not change.per_unit)
+        symbol = f"× {words(change.name)}{levels}"
+    name = f"{symbol}, {each.arm} =" if each.arm else f"{symbol} ="
+    return name, words.with_error(each.estimate) + "*" * (not each.estimate.covers_zero)
+
+
+def _covers_zero(arrow: Arrow) -> bool:
+    return all(each.estimate.covers_zero for each in arrow.coefficients)
+
+
+def _look(covers_zero: bool) -> dict[str, Any]:
+    return {
+        "color": canvas.ink(),
+        "linewidth": 1.0,
+        "linestyle": _DASHED if covers_zero else "solid",
+    }
+
+
+def _title(words: Naming) -> str:
+    return f"Paths from {words.cause()} to {words.outcome}"
+
+
+def _keys(data: Diagram, words: Naming) -> list[Key]:
+    meanings = {False: f"* The {words.limits()} excludes 0", True: f"The {words.limits()} covers 0"}
+    drawn = {_covers_zero(each) for each in data.arrows}
+    return [
+        (canvas.key(**_look(covers)), text) for covers, text in meanings.items() if covers in drawn
+    ]
+
+
+def _notes(data: Diagram, words: Naming) -> list[str]:
+    structure, focus = data.description.structure, words.focus
+    adjusted = facts.adjustment(data.description.variables)
+    adjusted = adjusted and f" and adjusting for {adjusted}"
+    kind = "Standardized coefficients" if focus.standardized else "Coefficients"
+    notes = [f"{kind} (standard errors), assuming no unmeasured confounding{adjusted}."]
+    if structure.link:
+        notes.append(f"Effects on the outcome are {'in ' * focus.standardized}{words.unit()}.")
+    notes += words.values()
+    if any(own.change for each in data.arrows for own in each.coefficients):
+        notes.append(
+            "A line with × is the change in that path, per unit of the moderator or between the "
+            "two values named."
+        )
+    if structure.interacts:
+        notes.append("Slopes on mediators are under treatment; c′ is the natural direct effect.")
+
+    def stated(name: str, arm: str | None, estimate: Estimate) -> str:
+        return f"{name}{f' for {arm}' * bool(arm)}, {words.with_error(estimate)}"
+
+    effects = "; ".join(stated(words.effect(e), e.arm, data.written[e.label]) for e in data.effects)
+    notes.append(
+        f"Change {words.changes()}: {effects}." if focus.changes else f"{capital(effects)}."
+    )
+    paths = [
+        stated(" → ".join(words(data.mediators[j - 1]) for j in route), each.arm, each.estimate)
+        for route, own in data.products.items()
+        for each in own
+    ]
+    if structure.is_chain and len(paths) <= _MOST_NOTED and not focus.changes:
+        notes.append(f"By path: {'; '.join(paths)}.")
+    return notes + [PARALLEL_MEDIATORS] * data.assumes_parallel
+
+
+def _draw(ax: Axes, data: Diagram, found: Arrangement) -> None:
+    ax.set(xlim=(0, found.space.size[0]), ylim=(0, found.space.size[1]))
+    for box in found.boxes:
+        _box(ax, found.text, box, "box", canvas.ink())
+    for box in found.moderators:
+        _box(ax, found.text, box, "moderator", canvas.GREY)
+    for arrow, line, label in zip(data.arrows, found.lines, found.labels, strict=True):
+        name = _symbol(arrow, len(data.mediators))
+        _arrow(ax, found.text, line, gid=f"{name}:arrow", **_look(_covers_zero(arrow)))
+        # Where a crowded diagram leaves no clear place, a label hides the line behind it.
+        _write(ax, found.text, label, name, bbox={"color": canvas.paper(), "pad": 0})
+    for line in found.pointers:
+        _arrow(ax, found.text, line, gid="moderates", color=canvas.GREY, linewidth=0.9)
+
+
+def _write(ax: Axes, text: Lettering, box: Box, gid: str, **look: Any) -> None:
+    place: dict[str, Any] = {"ha": "center", "va": "center", "in_layout": False, "gid": gid}
+    place |= {"rotation": box.angle, "rotation_mode": "anchor", "transform_rotates_text": True}
+    ax.text(box.centre[0], box.centre[1], box.text, **place, **look, **text.properties(box.text))
+
+
+def _box(ax: Axes, text: Lettering, box: Box, gid: str, color: Any) -> None:
+    look = {"facecolor": canvas.paper(), "edgecolor": color, "linewidth": 0.9, "zorder": 2.5}
+    ax.add_artist(Rectangle(tuple(box.centre - box.size / 2), *box.size, **look))
+    _write(ax, text, box, gid)
+
+
+def _arrow(ax: Axes, text: Lettering, points: Array, **look: Any) -> None:
+    ax.plot(*points.T, **look)
+    # The head is drawn apart from the line, whose dashes would break its outline.
+    path = Path([points[-1] + 0.02 * (points[-2] - points[-1]), points[-1]])
+    head: dict[str, Any] = {
+        "arrowstyle": "-|>",
+        "mutation_scale": 1.2 * text.size,
+        "linewidth": 0.5,
+    }
+    ax.add_artist(FancyArrowPatch(path=path, color=look["color"], in_layout=False, **head))

@@ -1,0 +1,1 @@
+"""A design's rows and weights -> the sample's moments."""

@@ -1,0 +1,312 @@
+"""From a design to its basis, with what is wrong with it said in the user's names."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bksens.data.rows import Grouping
+from bksens.design.matrix import CovarianceDesign, Design
+from bksens.design.terms import ColumnNames
+from bksens.effects.system import Regression, System
+from bksens.errors import BksensError, DataWarning, Message, option, quoted, warn
+from bksens.linalg import Array, Positions
+from bksens.regression import adjust, basis
+from bksens.regression.basis import Basis, Marginals, Redundant
+from bksens.streaming.passes import Stream, needs_rows
+
+
+@dataclass(frozen=True)
+class CheckedDesign:
+    """A design that can be fitted.
+
+    Attributes
+    ----------
+    system, system_columns
+        The design's System without its dropped covariates, and the positions in it of those kept.
+    terms
+        The covariate terms that are left, with the design's positions of their kept columns.
+    dropped
+        The names of the covariate columns that add nothing to the others.
+    n_absorbed
+        The parameters that the fixed effects add to the constant.
+    imputations
+        For imputed data, each imputation's own. The rest then describes the first.
+    """
+
+    design: Design | CovarianceDesign
+    basis: Basis
+    system: System
+    system_columns: Positions
+    terms: dict[str, tuple[int, ...]]
+    dropped: tuple[str, ...]
+    n_absorbed: int
+    imputations: tuple[CheckedDesign, ...] = ()
+
+    @property
+    def names(self) -> ColumnNames:
+        return self.design.names
+
+    @property
+    def nobs(self) -> int:
+        return self.basis.nobs
+
+    @property
+    def absorb(self) -> tuple[Grouping, ...]:
+        return self.design.absorb if isinstance(self.design, Design) else ()
+
+    @property
+    def stream(self) -> Stream | None:
+        """The way to the rows, where they stay in partitions."""
+        origin = self.design.origin if isinstance(self.design, Design) else None
+        return origin if isinstance(origin, Stream) else None
+
+    @property
+    def shared_terms(self) -> list[tuple[int, ...]]:
+        """The columns of each term that is no part of the System."""
+        n_shared = len(self.names.columns) - self.design.system.sizes[0]
+        return [columns for columns in self.terms.values() if max(columns) < n_shared]
+
+    @property
+    def warnings(self) -> tuple[Message, ...]:
+        """Every `DataWarning` about the design."""
+        return (*self.design.warnings, *self._own_warnings())
+
+    def _own_warnings(self) -> list[Message]:
+        return [*self._dropped_warning(), *self._absorbed_warning()]
+
+    def _absorbed_warning(self) -> list[Message]:
+        """For an exposure that is no term itself, and that the covariates or levels determine."""
+        loadings, product = self.basis.marginals.loadings, _exposure_product(self.design)
+        if product is None or len(loadings) == self.system.width:
+            return []
+        if np.abs(loadings[-1, self.basis.split + self.system.exposure.start :]).max() > 1e-7:
+            return []
+        text = (
+            f"The exposure {self.names.exposures[0]!r} is absorbed by the fixed effects or the "
+            f"covariates, and only its product is left. So the effects are that product's times "
+            f"the mean of its other factor. For the product's own, as in a difference in "
+            f"differences, pass {option('exposure', product)}."
+        )
+        return [Message(text)]
+
+    def _dropped_warning(self) -> list[Message]:
+        text = (
+            f"Dropped the covariate column(s) {quoted(self.dropped, 20)}: each is constant, or a "
+            f"combination of earlier covariates{' and the fixed effects' * bool(self.absorb)}. The "
+            f"effects do not change. Leave them out of the model to end this warning."
+        )
+        return [Message(text)] if self.dropped else []
+
+    def rows(self, needed_by: str, remedy: str = "Fit the model to the data.") -> Design:
+        """The design, or an error if it has no rows."""
+        if isinstance(self.design, CovarianceDesign):
+            raise BksensError(
+                f"{needed_by} needs the rows of the data, and this model was built from a "
+                f"covariance matrix. {remedy}"
+            )
+        if self.stream:
+            raise needs_rows(needed_by, self.stream.partitions)
+        if self.basis.rows is None:
+            raise basis.rows_removed(needed_by)
+        return self.design
+
+    def without_rows(self) -> CheckedDesign:
+        design = self.design.without_rows() if isinstance(self.design, Design) else self.design
+        parts = tuple(each.without_rows() for each in self.imputations)
+        return replace(self, design=design, basis=self.basis.without_rows(), imputations=parts)
+
+
+def demeaned(design: Design, columns: Array, progress: bool | None = None) -> Array:
+    """The columns less the design's fixed effects, if it has any."""
+    return adjust.demean(columns, [each.codes for each in design.absorb], design.weights, progress)
+
+
+def check_design(design: Design | CovarianceDesign, progress: bool | None = None) -> CheckedDesign:
+    if not isinstance(design, Design) or not design.imputations:
+        return _warned(_checked(design, progress))
+    parts: list[CheckedDesign] = []
+    for number, each in enumerate(design.imputations, 1):
+        with in_imputation(number):
+            parts.append(_checked(each, progress))
+        if odd := set(parts[0].dropped) ^ set(parts[-1].dropped):
+            raise BksensError(
+                f"The covariate column(s) {quoted(sorted(odd))} are constant or collinear in only "
+                f"one of imputations 1 and {number}, so these would have different models. Leave "
+                f"them out, or merge rare levels."
+            )
+    return _warned(replace(parts[0], design=design, imputations=tuple(parts)))
+
+
+@contextmanager
+def in_imputation(number: int) -> Iterator[None]:
+    """Say which imputation an error is about."""
+    try:
+        yield
+    except BksensError as error:
+        raise BksensError(f"Imputation {number}: {error.message.marked}") from None
+
+
+def _warned(checked: CheckedDesign) -> CheckedDesign:
+    for message in checked._own_warnings():
+        warn(message, DataWarning)
+    return checked
+
+
+def _checked(design: Design | CovarianceDesign, progress: bool | None) -> CheckedDesign:
+    n_targets, n_absorbed = design.system.width, 0
+    if isinstance(design, Design) and isinstance(design.origin, Stream):
+        from bksens.streaming.build import of_stream
+
+        _check_rows(design.origin.nobs, 1, design.names)
+        return _of_basis(*of_stream(design, progress), n_absorbed)
+    if isinstance(design, CovarianceDesign):
+        found = basis.of_covariance(design.cov, n_targets, design.nobs, progress)
+    else:
+        _check_rows(len(design.matrix), 1, design.names)
+        n_absorbed = adjust.count_parameters([levels.codes for levels in design.absorb])
+        within = demeaned(design, design.matrix, progress) if design.absorb else None
+        found = basis.of_rows(design.matrix, n_targets, design.weights, within, progress)
+    checked = _of_basis(design, found, n_absorbed)
+    return _with_marginals(checked, design) if isinstance(design, Design) else checked
+
+
+def _with_marginals(checked: CheckedDesign, design: Design) -> CheckedDesign:
+    """Measure the System's columns before absorbing, and an exposure that is none of them."""
+    exposure = design.exposure_values
+    if exposure is None and not design.absorb:
+        return checked
+    found = checked.basis
+    assert found.rows is not None
+    columns = design.matrix[:, found.kept[-found.n_targets :]]
+    columns = columns if exposure is None else np.column_stack([columns, exposure])
+    marginals = Marginals.of_columns(columns, found.n_targets, found.rows)
+    return replace(checked, basis=replace(found, unspanned=marginals))
+
+
+def _of_basis(design: Design | CovarianceDesign, found: Basis, n_absorbed: int) -> CheckedDesign:
+    """Drop the covariates that the basis found redundant, and refuse any other column that is."""
+    names, n_columns = design.names, len(design.names.columns)
+    n_shared = n_columns - design.system.sizes[0]
+    kept = set(found.kept[found.kept < n_columns].tolist())
+    _check_rows(found.nobs, 1 + len(kept) + n_absorbed, names)
+    for redundant in found.redundant:
+        if redundant.column >= n_columns:
+            raise BksensError(_redundant_target(redundant, design))
+        _check_droppable(redundant, design.system, names, n_shared)
+    columns = found.kept[found.kept >= n_shared] - n_shared
+    terms = {term: tuple(c for c in members if c in kept) for term, members in names.terms.items()}
+    # A moderator that only the completed model has is not the user's to leave out.
+    written = {n_shared + c for each in design.system.regressions for c in each.regressors}
+    dropped = [each.column for each in found.redundant]
+    return CheckedDesign(
+        design,
+        replace(found, n_targets=len(columns)),
+        _narrowed(design.system, columns),
+        columns,
+        {term: members for term, members in terms.items() if members},
+        tuple(names.columns[c] for c in dropped if c < n_shared or c in written),
+        n_absorbed,
+    )
+
+
+def _narrowed(system: System, columns: Positions) -> System:
+    """The System with only these columns, which lack none but covariates."""
+    if len(columns) == system.width:
+        return system
+    new = {int(old): position for position, old in enumerate(columns)}
+    mediators, outcomes = (
+        tuple(
+            Regression(new[each.target], tuple(new[c] for c in each.regressors if c in new))
+            for each in regressions
+        )
+        for regressions in (system.mediator_regressions, system.outcome_regressions)
+    )
+    n_covariates = len(columns) - sum(system.sizes[1:])
+    return System((n_covariates, *system.sizes[1:]), mediators, outcomes)
+
+
+def _check_droppable(
+    redundant: Redundant, system: System, names: ColumnNames, n_shared: int
+) -> None:
+    """Dropping a covariate would change a regression that has it but lacks what it is made of."""
+    made_of = {column - n_shared for column in redundant.made_of if column >= n_shared}
+    for each in system.regressions:
+        lacking = sorted(made_of - set(each.regressors))
+        if redundant.column - n_shared in each.regressors and lacking:
+            raise BksensError(
+                f"The covariate {names.columns[redundant.column]!r} is collinear with "
+                f"{quoted(names.columns[n_shared + column] for column in lacking)}, which the "
+                f"regression of {names.system_columns[each.target]!r} leaves out. Write the "
+                f"covariate in the same way in every formula."
+            )
+
+
+def _check_rows(nobs: int, n_controls: int, names: ColumnNames) -> None:
+    needed = n_controls + len(names.targets)
+    if nobs < needed:
+        raise BksensError(
+            f"Too few rows: {nobs} are used, and this model needs at least {needed}. Use more "
+            f"rows, or fewer covariates, fixed effects or mediators."
+        )
+
+
+def _exposure_product(design: Design | CovarianceDesign) -> str | None:
+    """The first product of a mediation model's exposure with something other than a mediator."""
+    names = design.names
+    terms = names.system_terms[design.system.exposure] if names.mediators else ()
+    return next((term for term in terms if len(names.factors.get(term, ())) > 1), None)
+
+
+def _redundant_target(redundant: Redundant, design: Design | CovarianceDesign) -> str:
+    names, absorbing = design.names, isinstance(design, Design) and bool(design.absorb)
+    every = (*names.columns, *names.targets)
+    roles = np.repeat(["exposure", "mediator", "outcome"], design.system.sizes[1:])
+    role = roles[redundant.column - len(names.columns)]
+    subject = f"The {role} {every[redundant.column]!r}"
+    term = names.system_terms[redundant.column - len(every)]
+    if role != "outcome" and len(names.factors.get(term, ())) > 1:
+        others = quoted(every[column] for column in redundant.made_of)
+        like = f"a combination of {others}" if others else "constant"
+        like += " within the fixed effects" * absorbing
+        return (
+            f"The product {every[redundant.column]!r} is {like}, so it has no effect of its own. "
+            f"Check that each of its variables varies at every level of the others, or leave "
+            f"{term!r} out."
+        )
+    of_covariates = all(column < len(names.columns) for column in redundant.made_of)
+    if role == "exposure" and of_covariates and (product := _exposure_product(design)):
+        by = "the fixed effects" if absorbing else quoted(every[j] for j in redundant.made_of)
+        return (
+            f"{subject} is determined by {by}, so it has no effect of its own. If the effect of "
+            f"interest is that of its product, as in a difference in differences, pass "
+            f"{option('exposure', product)}."
+        )
+    if not redundant.made_of and absorbing:
+        return (
+            f"{subject} is constant within the absorbed fixed effects, so nothing of it is left to "
+            f"analyse. Take that set out of {option('absorb', python='absorb')}, and pass it as "
+            f"{option('groups', python='groups')} instead."
+        )
+    if not redundant.made_of:
+        return (
+            f"{subject} is constant on the rows used, so there is no effect to estimate. Check "
+            f"that it is the right column, and that subset and missing values leave it varying."
+        )
+    others = quoted(every[column] for column in redundant.made_of)
+    others += " and the fixed effects" * absorbing
+    if role == "outcome":
+        return (
+            f"{subject} is fitted exactly by {others}, so no confounder is left to act on it. "
+            f"Remove the variable that it is computed from."
+        )
+    remedy = "Remove one of them."
+    if not design.system.is_complete:
+        remedy += " A variable must be transformed in the same way in every formula."
+    return (
+        f"{subject} is collinear with {others}: it is a copy or an exact combination, so their "
+        f"effects cannot be told apart. {remedy}"
+    )

@@ -1,0 +1,285 @@
+"""Logit and probit fits by Newton's method, for many weightings of the same rows at once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bksens.effects.system import Regression
+from bksens.linalg import Array, Flags, apply, dot, norm
+from bksens.regression.basis import Basis, Marginals
+from bksens.regression.units import Units, pairs_of, unpacked
+
+_CACHE_CELLS, _MOST_PRODUCTS = 1 << 15, 1 << 23
+_ROUGH_STEPS, _MOST_STEPS = 3, 100
+# A fit has converged when a step moves the linear predictor by less than this mean square, and by
+# far less than one row would under separation. The error left is of the order of that square.
+_SETTLED, _SETTLED_IN_ONE_ROW = 1e-9, 1e-5
+# Under separation the steps stay long while the likelihood's curvature along them falls to 0.
+_FLAT = 1e-10
+# A step must bring this share of the gain that the slope promises, or else it is halved.
+_ENOUGH_GAIN = 0.25
+
+
+def _logit(margins: Array) -> tuple[Array, Array, Array]:
+    # Further out the odds would overflow, and the log-likelihood is a straight line.
+    bounded = np.maximum(margins, -80.0)
+    odds_against = np.exp(-bounded)
+    probability = 1 / (1 + odds_against)
+    slope = odds_against * probability
+    return np.log(probability) + (margins - bounded), slope, slope * probability
+
+
+def _probit(margins: Array) -> tuple[Array, Array, Array]:
+    from scipy.special import erfcx
+
+    # Further out the ratio would overflow, and the probability is 1 to rounding error.
+    bounded = np.minimum(margins, 9.0)
+    ratio = erfcx(-bounded / math.sqrt(2)) / 2
+    slope = 1 / (math.sqrt(2 * math.pi) * ratio)
+    return np.log(ratio) - bounded**2 / 2, slope, np.clip(slope * (slope + bounded), 0.0, 1.0)
+
+
+@dataclass(frozen=True)
+class LatentError:
+    """The distribution of a latent outcome's error, whose standard deviation is ``spread``.
+
+    A row's margin is its linear predictor, negated if its outcome is 0. ``terms`` turns margins
+    into log-likelihoods, their slopes, and their curvatures taken as positive.
+    """
+
+    spread: float
+    terms: Callable[[Array], tuple[Array, Array, Array]]
+
+
+LINKS = {"logit": LatentError(math.pi / math.sqrt(3), _logit), "probit": LatentError(1.0, _probit)}
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Fits (·, r), which are ``separated`` where the likelihood still rises along ``steps``."""
+
+    coefficients: Array
+    separated: Flags
+    steps: Array
+
+
+class OuterProducts:
+    """Weighted sums of the outer products of (n, r) rows."""
+
+    def __init__(self, rows: Array) -> None:
+        self.rows = rows
+
+    @cached_property
+    def _table(self) -> Array:
+        first, second = pairs_of(range(self.rows.shape[1]))
+        return self.rows[:, first] * self.rows[:, second]
+
+    def sums(self, weights: Array) -> Array:
+        """(·, r, r) for (·, n) weights, none negative."""
+        nobs, width = self.rows.shape
+        if len(weights) > 1 and nobs * width**2 <= 2 * _MOST_PRODUCTS:
+            return unpacked(weights @ self._table, width)
+        sums = np.zeros((len(weights), width, width), weights.dtype)
+        for start in range(0, nobs, step := max(1024, _CACHE_CELLS // width)):
+            block = slice(start, start + step)
+            for total, roots in zip(sums, np.sqrt(weights[:, block]), strict=True):
+                scaled = self.rows[block] * roots[:, None]
+                total += scaled.T @ scaled
+        return sums
+
+
+class Likelihood:
+    """A binary regression on (n, r) ``signed`` regressors: negated where the outcome is 0.
+
+    The regressors should be orthonormal in the sample, and each weighting should sum to about 1.
+    Then ``noise`` is above the rounding error in a log-likelihood and in its Hessian.
+    """
+
+    def __init__(self, link: LatentError, signed: Array, noise: float = 1e-13) -> None:
+        self.link, self.signed, self.noise = link, signed, noise
+        self.products = OuterProducts(signed)
+
+    @cached_property
+    def _rough(self) -> Likelihood:
+        """The first steps need few digits, and are twice as quick in single precision."""
+        return Likelihood(self.link, self.signed.astype(np.float32), noise=1e-6)
+
+    def maximise(self, weights: Array, grams: Array, start: Array) -> Solution:
+        """Fit each of the (·, n) weightings, whose Gram matrices are ``grams``, from one start."""
+        near = self._rough._approach(weights.astype(np.float32), start.astype(np.float32))
+        found, steps = near.astype(float), np.zeros(near.shape)
+        separated, active = np.ones(len(weights), bool), np.arange(len(weights))
+        values, scores, curvatures = self._at(weights, found)
+        for _ in range(_MOST_STEPS):
+            steps[active] = step = self._steps(scores, curvatures)
+            gain, size = dot(scores, step), dot(step, apply(grams[active], step))
+            settled = size < min(_SETTLED, _SETTLED_IN_ONE_ROW / len(self.signed))
+            found[active[settled]] += step[settled]
+            separated[active[settled]] = False
+            going = ~settled & (np.abs(gain) > _FLAT * np.minimum(size, 1.0))
+            active, weights = active[going], weights[going]
+            if not len(active):
+                break
+            found[active], values, scores, curvatures = self._advance(
+                weights, found[active], step[going], values[going], gain[going]
+            )
+        return Solution(found, separated, steps)
+
+    def _approach(self, weights: Array, start: Array) -> Array:
+        logs, slopes, bends = self.link.terms(self.signed @ start)
+        found: Array = np.tile(start, (len(weights), 1))
+        values: Array = weights @ logs
+        scores: Array = weights @ (slopes[:, None] * self.signed)
+        curvatures: Array = weights * bends
+        for _ in range(_ROUGH_STEPS):
+            step = self._steps(scores, curvatures)
+            gain = np.abs(dot(scores, step))
+            found, values, scores, curvatures = self._advance(weights, found, step, values, gain)
+        return found
+
+    def _steps(self, scores: Array, curvatures: Array) -> Array:
+        hessians = self.products.sums(curvatures)
+        # With this ridge, a covariate that vanishes from a draw stays near its starting value.
+        np.einsum("nii->ni", hessians)[:] += self.noise
+        return np.linalg.solve(hessians, scores[..., None])[..., 0]
+
+    def _advance(
+        self, weights: Array, start: Array, step: Array, before: Array, gain: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """The new coefficients, and `_at` them. A step that overshoots is halved until it gains."""
+        found = start + step
+        values, scores, curvatures = self._at(weights, found)
+        short, share = np.arange(len(found)), 1.0
+        while True:
+            wanted = before[short] + _ENOUGH_GAIN * share * gain[short] - self.noise
+            short = short[~(values[short] >= wanted)]
+            if not len(short) or share < 1e-18:
+                return found, values, scores, curvatures
+            share /= 2
+            found[short] = start[short] + share * step[short]
+            values[short], scores[short], curvatures[short] = self._at(weights[short], found[short])
+
+    def _at(self, weights: Array, coefficients: Array) -> tuple[Array, Array, Array]:
+        """The log-likelihoods, their gradients, and the rows' (·, n) weights in the Hessians."""
+        values, scores = np.empty(len(weights), weights.dtype), np.empty_like(coefficients)
+        curvatures = np.empty_like(weights)
+        for start in range(0, len(weights), step := max(1, _CACHE_CELLS // len(self.signed))):
+            part = slice(start, start + step)
+            with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+                logs, slopes, bends = self.link.terms(coefficients[part] @ self.signed.T)
+                values[part] = dot(logs, weights[part])
+                scores[part] = (slopes * weights[part]) @ self.signed
+                np.multiply(bends, weights[part], out=curvatures[part])
+        return values, scores, curvatures
+
+
+class Separated(Exception):
+    """The likelihood has no maximum. ``columns`` are the design's that predict the outcome."""
+
+    def __init__(self, columns: list[int]) -> None:
+        self.columns = columns
+
+
+@dataclass(frozen=True, kw_only=True)
+class LatentMarginals(Marginals):
+    """The outcome's ``loadings`` are its linear predictor's. The rest is ``error_share``."""
+
+    error_share: float
+
+    def sums(self, rows: Array, units: Units, block: slice) -> Array:
+        assert self.means is not None
+        sums = super().sums(rows, units, block)
+        sums[self.width + len(self.means)] += self.error_share * sums[0]
+        return sums
+
+
+@dataclass(frozen=True)
+class LatentOutcome:
+    """The sample's fit.
+
+    Attributes
+    ----------
+    observed
+        The basis whose last column is the binary outcome.
+    span
+        (W − 1, r) orthonormal: the regressors, among the basis's other columns.
+    successes
+        (n,) the outcome.
+    coefficients
+        (r,) on the ``span``.
+    """
+
+    observed: Basis
+    link: LatentError
+    span: Array
+    successes: Flags
+    coefficients: Array
+
+    @classmethod
+    def fit(
+        cls, basis: Basis, link: LatentError, regression: Regression, ones: Flags
+    ) -> LatentOutcome:
+        split, size = basis.split, basis.split + len(regression.regressors)
+        span = np.eye(basis.width - 1, size)
+        if size < len(span):
+            span[split:, split:] = np.linalg.qr(basis.target_factor[regression.regressors, :-1].T)[
+                0
+            ]
+        start = cls(basis, link, span, ones, np.zeros(size))
+        likelihood, weights = start.likelihood(), start.weights[None]
+        # The second call takes one more step, to rounding error.
+        for _ in range(2):
+            found = likelihood.maximise(weights, np.eye(size)[None], start.coefficients)
+            if found.separated[0]:
+                raise Separated(_columns_along(basis, span @ found.steps[0]))
+            start = replace(start, coefficients=found.coefficients[0])
+        return start
+
+    @property
+    def rows(self) -> Array:
+        assert self.observed.rows is not None
+        return self.observed.rows
+
+    @property
+    def weights(self) -> Array:
+        """(n,), which sum to 1."""
+        return self.rows[:, 0] ** 2 / len(self.rows)
+
+    def likelihood(self) -> Likelihood:
+        signed = self.rows[:, :-1] @ self.span
+        signed *= (np.where(self.successes, 1.0, -1.0) / self.rows[:, 0])[:, None]
+        return Likelihood(self.link, signed)
+
+    @cached_property
+    def basis(self) -> Basis:
+        """The basis with the latent outcome for the binary one. Its last rows have no meaning."""
+        observed, slopes = self.observed, self.span @ self.coefficients
+        assert observed.means is not None
+        factor, means = observed.factor.copy(), np.r_[observed.means[:-1], slopes[0]]
+        factor[-1] = np.r_[0.0, slopes[1:], self.link.spread]
+        marginals = self._marginals(factor[-1], means[-observed.n_targets :])
+        return replace(observed, factor=factor, means=means, unspanned=marginals)
+
+    def _marginals(self, row: Array, means: Array) -> LatentMarginals:
+        before, place, spread = self.observed.marginals, len(means) - 1, float(norm(row))
+        spreads, loadings = before.spreads.copy(), before.loadings.copy()
+        spreads[place], loadings[place] = spread, np.r_[row[:-1] / spread, 0.0]
+        correlations = before.correlations.copy()
+        correlations[place] = correlations[:, place] = loadings @ loadings[place]
+        outside = None if before.outside is None else before.outside.copy()
+        if outside is not None:
+            outside[:, place] = self.rows @ loadings[place]
+        share = (self.link.spread / spread) ** 2
+        return LatentMarginals(means, spreads, correlations, loadings, outside, error_share=share)
+
+
+def _columns_along(basis: Basis, direction: Array) -> list[int]:
+    """The design's columns that make up most of a direction in the basis, the largest first."""
+    factor = basis.factor[:-1, :-1]
+    parts = (np.abs(np.linalg.solve(factor.T, direction)) * norm(factor))[1:]
+    return [int(basis.kept[j]) for j in np.argsort(-parts) if parts[j] >= 0.1 * parts.max()]

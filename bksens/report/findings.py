@@ -1,0 +1,403 @@
+"""The effects that a summary shows, each with its interval, robustness values and benchmarks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import Any
+
+import pandas as pd
+
+from bksens.analyses import benchmarks, covariates, estimates
+from bksens.analyses.cache import Inquiry
+from bksens.analyses.description import Change, Description, NamedEffect, Setting, changes, plain
+from bksens.analyses.effects import Catalogue, Selection
+from bksens.analyses.view import View, moderation, probing_values, view_at
+from bksens.effects.effect import sign_of
+from bksens.report.labels import Names
+from bksens.report.wording import Decimals
+
+# Wald's multiple is worth stating if it is below this share of the percentile one.
+_MUCH_SOONER = 0.8
+SUMMARY_EFFECTS = ("indirect", "direct", "total")
+_FOUR_PARTS = (
+    "controlled_direct",
+    "reference_interaction",
+    "mediated_interaction",
+    "pure_indirect",
+)
+# More would bury the answer, and each may take a search.
+_MOST_CHANGES, _MOST_LEADING = 4, 3
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: float
+    std_err: float
+    lower: float
+    upper: float
+
+    @property
+    def covers_zero(self) -> bool:
+        return self.lower <= 0 <= self.upper
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the model leaves out the terms that it would come from."""
+        return self.value == self.std_err == 0
+
+
+@dataclass(frozen=True)
+class RobustnessValues:
+    interval: float
+    estimate: float
+    proven: bool
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    """One covariate's partial R², the worst case at that strength, and the multiples to reach 0.
+
+    ``k_interval`` is for percentile limits. ``k_wald`` is for Wald's, where they fail much sooner.
+    Its strengths may be no more than noise would have, or one of them may be much inflated by it.
+    """
+
+    covariate: str
+    r2: dict[str, float]
+    worst: float
+    k_interval: float
+    k_estimate: float
+    is_noise: bool
+    is_inflated: bool
+    k_wald: float | None = None
+
+
+@dataclass(frozen=True)
+class Result:
+    """One effect's row.
+
+    Attributes
+    ----------
+    change, at
+        How it differs from the view's own effects: as their change along a moderator, or as their
+        value at one of its values.
+    other_interval
+        With the kind of interval that the fit does not use.
+    completed, uncorrected
+        In the completed model, and without the correction for reliability.
+    slopes
+        A path's ``a``, ``d`` and ``b``, each with its standard error.
+    """
+
+    effect: NamedEffect
+    estimate: Estimate
+    statistic: float
+    p_value: float
+    fmi: float | None = None
+    change: Change | None = None
+    at: Setting | None = None
+    other_interval: Estimate | None = None
+    completed: Estimate | None = None
+    uncorrected: Estimate | None = None
+    robustness: RobustnessValues | None = None
+    benchmarks: tuple[Benchmark, ...] = ()
+    slopes: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+    @property
+    def is_far_from_completed(self) -> bool:
+        """Whether the two models' estimates are more than a standard error apart."""
+        both = (self.estimate, self.completed or self.estimate)
+        errors = [each.std_err for each in both if each.std_err > 0]
+        return bool(errors) and abs(both[0].value - both[1].value) > min(errors)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """A view's estimates and their sensitivity.
+
+    Attributes
+    ----------
+    effects, leading
+        The effects with robustness values, and those of them that the answer is about.
+    parts, decomposition, conditional
+        The indirect effect along each path, the total's four parts, and the effects at some values
+        of each moderator.
+    is_strongest
+        Whether the benchmarks are the strongest covariates, or else the user's choice.
+    unshown_moderators
+        Those with no rows, since there would be too many.
+    """
+
+    description: Description
+    alpha: float
+    effects: Sequence[Result]
+    leading: Sequence[Result]
+    parts: Sequence[Result] = ()
+    decomposition: Sequence[Result] = ()
+    conditional: Sequence[Result] = ()
+    is_strongest: bool = True
+    unshown_moderators: Sequence[str] = ()
+
+
+def against(inquiry: Inquiry, selection: Selection, j: Any) -> dict[str, list[Benchmark]]:
+    """Each effect against the user's covariates, or against its own strongest."""
+    if not selection or (j is None and not inquiry.view.benchmark_terms):
+        return {}
+    groups = [(j, list(selection.items))]
+    if j is None:
+        strongest = inquiry.strongest(selection)
+        names = dict.fromkeys(strongest.values())
+        groups = [(n, [label for label in strongest if strongest[label] == n]) for n in names]
+    found: dict[str, list[Benchmark]] = {}
+    for covariate, labels in groups:
+        some = replace(selection, items={label: selection.items[label] for label in labels})
+        for label, each in _benchmarks(some, covariate, inquiry.alpha):
+            found.setdefault(label, []).append(each)
+    return found
+
+
+def _benchmarks(selection: Selection, j: Any, alpha: float) -> Iterator[tuple[str, Benchmark]]:
+    view = selection.view
+    chosen, _ = covariates.choose(view, j)
+    noise, used = covariates.noise_in(view, chosen), covariates.blocks_used(view.randomized)
+    is_all, is_much = noise.is_all(used).tolist(), noise.is_much(used).tolist()
+    worst = covariates.worst_estimates(selection, chosen, used)
+    table = benchmarks.breakdown(selection, j, 1, None, None, "estimated", alpha)
+    cases = product(enumerate(selection.items), enumerate(chosen))
+    for ((i, label), (c, (name, _))), row in zip(cases, table.itertuples(), strict=True):
+        r2 = dict(zip(covariates.STRENGTH_COLUMNS, noise.strengths[c].tolist(), strict=True))
+        value = sign_of(row.observed) * float(worst[i, c])
+        yield label, Benchmark(name, r2, value, row.k_ci, row.k_estimate, is_all[c], is_much[c])
+
+
+def with_wald(selection: Selection, j: Any, found: Benchmark, alpha: float) -> Benchmark:
+    """Add the multiple at which one effect's Wald interval fails, if that is much sooner.
+
+    Without it, the percentile multiple would make the printed interval look safer than it is.
+    """
+    view, ((_, effect),) = selection.view, selection
+    (name, columns), *_ = covariates.choose(view, found.covariate if j is None else j)[0]
+    k = found.k_interval
+    if k < math.inf:
+        probe = max(_MUCH_SOONER * k, float(k > 1)) * covariates.blocks_used(view.randomized)
+        region = covariates.in_sample(view, [(name, columns)]).times(probe)
+        towards_zero = effect.times(sign_of(effect.observed))
+        if view.interval(alpha).lowest(region, towards_zero, "auto").value[0] > 0:
+            return found
+    group = {name: [view.names.columns[column] for column in columns]}
+    fixed = benchmarks.breakdown(selection, group, 1, None, None, "fixed", alpha)["k_ci"].item()
+    return replace(found, k_wald=fixed) if fixed < k else found
+
+
+def summarise(
+    inquiry: Inquiry, effects: Any = None, j: Any = None, n_benchmarked: int | None = None
+) -> Findings:
+    """The effects asked for, or else the main ones and their change along each moderator.
+
+    Only the first ``n_benchmarked`` are set against a covariate, which is the slowest step.
+    """
+    view, description = inquiry.view, inquiry.description
+    is_default = effects is None and bool(description.variables.mediators)
+    unshown, moderated = _moderated(view) if is_default else ([], [])
+    if is_default:
+        # The change in an effect that the moderator does not act on is 0 by construction.
+        moved = _moved(inquiry) if view.changes else []
+        effects = moved if len(moved) == 1 else SUMMARY_EFFECTS
+    results = _assessed(inquiry, effects, j, n_benchmarked)
+    results[0] = _with_wald(inquiry, effects, j, results[0])
+    for changed in (Inquiry(each, inquiry.alpha) for each in moderated):
+        if moved := _moved(changed):
+            rows = _assessed(changed, moved, j, None if n_benchmarked is None else 0)
+            results += [replace(each, change=changes(changed.view)[0]) for each in rows]
+    first = results[0].effect
+    leading = [r for r in results if _unarmed(r.effect) == _unarmed(first) and r.change is None]
+    indices = [r for r in results if r.change and r.effect.kind == "indirect"]
+    leading += indices if len(leading + indices) <= _MOST_LEADING else []
+    found = Findings(description, inquiry.alpha, results, leading[:_MOST_LEADING])
+    return replace(found, is_strongest=j is None, unshown_moderators=unshown)
+
+
+def in_full(inquiry: Inquiry, effects: Any = None, j: Any = None) -> Findings:
+    """`summarise`, with the paths and the effects that the model adds."""
+    found = summarise(inquiry, effects, j)
+    if found.description.variables.mediators:
+        found = replace(found, parts=list(_paths(inquiry)))
+    if effects is None and found.description.structure.interacts:
+        found = replace(found, decomposition=_estimated(inquiry, _FOUR_PARTS))
+    return replace(found, conditional=list(_conditional(inquiry, found)))
+
+
+def _with_wald(inquiry: Inquiry, effects: Any, j: Any, result: Result) -> Result:
+    is_wald, values = inquiry.view.fit.interval == "wald", result.robustness
+    if not (is_wald and values and 0 < values.interval < 1 and result.benchmarks):
+        return result
+    first, *others = result.benchmarks
+    selection = inquiry.select(effects).only(result.effect.label)
+    if first.k_interval > 0:
+        first = with_wald(selection, j, first, inquiry.alpha)
+    return replace(result, benchmarks=(first, *others))
+
+
+def _unarmed(effect: NamedEffect) -> str:
+    return effect.label.removeprefix(f"{effect.arm}: ")
+
+
+def _moderated(view: View) -> tuple[list[str], list[View]]:
+    """The moderators that are left out, and the views of the others' changes."""
+    unshown, found = list[str](), list[View]()
+    for name, moderator in ({} if view.changes else view.predictor.moderators).items():
+        first, *others = moderator.levels or (None,)
+        pairs = [(first, level) for level in others] if len(others) > 1 else [None]
+        if len(found) + len(pairs) > _MOST_CHANGES:
+            unshown.append(name)
+        else:
+            found += [moderation(view, name, pair) for pair in pairs]
+    return unshown, found
+
+
+def _moved(changed: Inquiry) -> list[str]:
+    """Which of the indirect and direct effects the moderator acts on, as the model is written."""
+    errors = {part: changed.estimates(part)["std_err"].max() for part in SUMMARY_EFFECTS[:2]}
+    return [part for part, error in errors.items() if error > 1e-9 * max(errors.values())]
+
+
+def _rows(table: pd.DataFrame) -> list[Estimate]:
+    columns = table[["estimate", "std_err", "ci_lower", "ci_upper"]]
+    return [Estimate(*row) for row in columns.to_numpy(float).tolist()]
+
+
+def _other_interval(view: View) -> str:
+    return "percentile" if view.fit.interval == "wald" else "wald"
+
+
+def _results(named: Any, table: pd.DataFrame, other: pd.DataFrame) -> list[Result]:
+    rows = zip(named, _rows(table), table.to_dict("records"), _rows(other), strict=True)
+    return [
+        Result(effect, estimate, row["t"], row["p_value"], row.get("fmi"), other_interval=other)
+        for effect, estimate, row, other in rows
+    ]
+
+
+def _by_arm(results: list[Result]) -> list[Result]:
+    arms = list(dict.fromkeys(each.effect.arm for each in results))
+    return sorted(results, key=lambda each: arms.index(each.effect.arm))
+
+
+def _estimated(inquiry: Inquiry, effects: Any) -> list[Result]:
+    selection = inquiry.select(effects)
+    table = inquiry.estimates(selection).assign(**estimates.missing_information(selection))
+    other = estimates.estimates_table(selection, inquiry.alpha, _other_interval(inquiry.view))
+    return _by_arm(_results(inquiry.named(selection), table, other))
+
+
+def _assessed(inquiry: Inquiry, effects: Any, j: Any, n_benchmarked: int | None) -> list[Result]:
+    """The estimates, those of the models that they are set beside, and their sensitivity."""
+    view, selection = inquiry.view, inquiry.select(effects)
+    others = {} if selection.is_complete else {"completed": replace(view, completed=True)}
+    if uncorrected := view.fit.uncorrected:
+        others["uncorrected"] = view.on(uncorrected)
+    beside = {
+        name: dict(
+            zip(selection.items, _rows(Inquiry(v, inquiry.alpha).estimates(effects)), strict=True)
+        )
+        for name, v in others.items()
+    }
+    values = inquiry.robustness(effects, {"rho_a": 0.0} if view.randomized else {}).to_dict("index")
+    estimated, results = _estimated(inquiry, effects), []
+    # The total is not at stake in a question about mediation, unless it is asked for.
+    at_stake = [
+        r.effect.label
+        for r in estimated
+        if effects is not SUMMARY_EFFECTS or r.effect.kind != "total"
+    ]
+    items = {label: selection.items[label] for label in at_stake[:n_benchmarked]}
+    marks = against(inquiry, replace(selection, items=items), j)
+    for result in estimated:
+        label, row = result.effect.label, values[result.effect.label]
+        found: dict[str, Any] = {name: rows[label] for name, rows in beside.items()}
+        found["robustness"] = RobustnessValues(
+            row["rv_ci"], row["rv_estimate"], row["global_optimum"]
+        )
+        results.append(replace(result, benchmarks=tuple(marks.get(label, ())), **found))
+    return results
+
+
+def _paths(inquiry: Inquiry) -> Iterator[Result]:
+    view, catalogue, table = inquiry.view, Catalogue(inquiry.view), inquiry.paths()
+    other, columns = inquiry.paths(_other_interval(view)), view.mediator_columns
+    routes = [
+        tuple(columns[j] for j in on) for path in catalogue.paths for on in product(*path.steps)
+    ]
+    arms = list(view.arms) if len(view.arms) > 1 else [None]
+    named = [
+        NamedEffect(label, "path", route, catalogue.has_parallel_mediators, arm)
+        for label, (arm, route) in zip(table.index, product(arms, routes), strict=True)
+    ]
+    both = (each.rename(columns={"indirect": "estimate"}) for each in (table, other))
+    for result, row in zip(_results(named, *both), table.to_dict("records"), strict=True):
+        yield replace(result, slopes={s: (row[s], row[f"{s}_std_err"]) for s in "adb" if s in row})
+
+
+def _conditional(inquiry: Inquiry, found: Findings) -> Iterator[Result]:
+    """The indirect effect at some values of each moderator that acts on it."""
+    view, results = inquiry.view, []
+    for name in dict.fromkeys(
+        r.change.name for r in found.effects if r.change and r.effect.kind == "indirect"
+    ):
+        moderator = view.predictor.moderators[name]
+        for value in probing_values(view, name):
+            at = Setting(name, plain(value), is_quantile=not moderator.levels)
+            there = Inquiry(view_at(view, {name: value}, None, None), inquiry.alpha)
+            results += [replace(each, at=at) for each in _estimated(there, "indirect")]
+    yield from _by_arm(results)
+
+
+class Voice:
+    """Findings with the names and the decimals that every sentence and table uses for them."""
+
+    def __init__(self, found: Findings, digits: int) -> None:
+        self.found, self.fit, self.names = found, found.description, Names(found.description)
+        self.digits, self.interval = digits, self.names.interval(found.alpha)
+        self._of_outcome = self._suiting([r for r in found.effects if self._is_of_outcome(r)])
+        self.share, self.percent = self._of_outcome.share, self._of_outcome.percent
+        self.multiple = self._of_outcome.multiple
+
+    def _suiting(self, results: Sequence[Result]) -> Decimals:
+        return Decimals.suiting(self.digits, (each.estimate.std_err for each in results))
+
+    def _is_of_outcome(self, result: Result) -> bool:
+        """Whether it is in the units of the direct effect."""
+        is_path = result.effect.kind in (None, "a", "b", "d") or not self.fit.variables.mediators
+        return not is_path and result.change is None
+
+    def decimals(self, result: Result) -> Decimals:
+        return self._of_outcome if self._is_of_outcome(result) else self._suiting([result])
+
+    def limits(self, result: Result, estimate: Estimate | None = None) -> str:
+        shown, number = estimate or result.estimate, self.decimals(result)
+        return f"{number(shown.lower)} to {number(shown.upper)}"
+
+    def name(self, result: Result) -> str:
+        """An effect's whole name, with its arm."""
+        arm = result.effect.arm
+        name = f"the {self.names.effect(result.effect)}"
+        name += f" {'for' if result.effect.mediators else 'of'} {self.names.arm(arm)}" * bool(arm)
+        if result.change:
+            name = f"the change in {name} {self.names.change(result.change)}"
+        elif self.fit.focus.changes:
+            name = f"the change in {name}"
+        if result.at:
+            name += f" with {self.names.setting(result.at)}"
+        return name
+
+    def is_index(self, result: Result) -> bool:
+        n_changes = len(self.fit.focus.changes) + bool(result.change)
+        return n_changes == 1 and result.effect.kind in ("indirect", "path")
+
+    @property
+    def strengths(self) -> list[str]:
+        """The columns of a covariate's strength that a confounder is compared with."""
+        used = {"r2_a": not self.fit.randomized, "r2_m": self.fit.variables.mediators, "r2_y": True}
+        return [name for name in used if used[name]]

@@ -1,0 +1,169 @@
+"""Variables, contrasts and effects in the user's words."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+
+from bksens.analyses.description import Change, Description, NamedEffect, Setting, Value
+from bksens.report.wording import level, listed, setting
+
+_NAMED_MEDIATORS = 4
+_FACTOR = re.compile(r"C\(([^(),]+)(,.*)?\)")
+_DUMMY = re.compile(r"(.+)\[T\.(.+)\]")
+_KINDS = {
+    "total_direct": "total natural direct effect",
+    "pure_indirect": "pure natural indirect effect",
+    "controlled_direct": "controlled direct effect",
+    "reference_interaction": "reference interaction",
+    "mediated_interaction": "mediated interaction",
+}
+_SCALES = {"logit": "log-odds", "probit": "probit"}
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def _short_step(start: Value, end: Value) -> str:
+    """The range of an effect per unit, where the formula allows no step of a whole unit."""
+    is_short = float(end) - float(start) < 0.5
+    return f", from {setting(start, False)} to {setting(end, False)}" if is_short else ""
+
+
+class Names:
+    """The words for a fit's variables and for a view's effects."""
+
+    def __init__(self, fit: Description) -> None:
+        self.fit, self.focus = fit, fit.focus
+        self.exposure = self(fit.focus.variable or fit.variables.exposures[0])
+        # The sign of every effect depends on which level of a two-level outcome counts as 1.
+        zero, one = fit.variables.codings.get(outcome := fit.variables.outcomes[0], ("0", "1"))
+        self.outcome = self(outcome) + f" ({one} versus {zero})" * ((zero, one) != ("0", "1"))
+
+    def __call__(self, name: str) -> str:
+        """A variable's label, or else its name. A factor loses its ``C()``."""
+        labels, factor = self.fit.variables.labels, _FACTOR.fullmatch(name)
+        if name not in labels and (dummy := _DUMMY.fullmatch(name)):
+            return f"{self(dummy[1])} ({dummy[2]})"
+        if name in labels or not (factor and self.fit.variables.formula):
+            return labels.get(name, name)
+        return labels.get(factor[1], factor[1])
+
+    def every(self, names: Iterable[str], limit: int = 30) -> str:
+        return listed([self(name) for name in names], limit=limit)
+
+    def term(self, factors: Sequence[str]) -> str:
+        return " × ".join(map(self, factors))
+
+    @property
+    def mediators(self) -> str:
+        names = self.fit.variables.mediators
+        return self.every(names) if len(names) <= _NAMED_MEDIATORS else f"{len(names)} mediators"
+
+    def confounded(self) -> list[str]:
+        """The roles that a confounder may act on."""
+        names = self.fit.variables
+        outcome = "latent outcome" if self.fit.structure.link else "outcome"
+        roles = {"exposure": names.exposures, "mediator": names.mediators, outcome: names.outcomes}
+        return [
+            f"the {role}{'s' * (len(members) > 1)}"
+            for role, members in list(roles.items())[self.fit.randomized :]
+            if members
+        ]
+
+    def versus(self, arm: str | None = None) -> str:
+        """What is compared: one arm, or every arm, against the control."""
+        treated = [arm] if arm else [setting(each) for each in self.focus.treated]
+        each = ", each" * (len(treated) > 1)
+        return f"{listed(treated, limit=6)}{each} versus {setting(self.focus.control or 0)}"
+
+    def arm(self, arm: str | None) -> str:
+        """One arm against the control. Numbers alone would not say what they are values of."""
+        return f"{self.exposure} " * (not isinstance(self.focus.control, str)) + self.versus(arm)
+
+    def contrast(self, arm: str | None = None) -> str:
+        """The exposure with what is compared, such as "arm (drug versus placebo)"."""
+        focus = self.focus
+        if not focus.per_unit:
+            return f"{self.exposure} ({self.versus(arm)})"
+        if not focus.in_deviations:  # It has two values, and effects are divided by their distance.
+            return f"{self.exposure} ({self.versus(arm)}, per unit)"
+        unit = "one-SD" if focus.standardized else "one-unit"
+        start = f" (from {setting(focus.control or 0, False)})" * focus.is_curved
+        if over := _short_step(focus.control or 0, focus.treated[0]):
+            return f"{self.exposure} (per {unit.removeprefix('one-')}{over})"
+        return f"a {unit} increase in {self.exposure}{start}"
+
+    def unit(self) -> str:
+        """What the effects are measured in, where that is not the outcome's own unit."""
+        link = self.fit.structure.link
+        if self.focus.standardized:
+            return "standard deviations" + " of the latent outcome" * bool(link)
+        return f"on the {_SCALES[link]} scale" if link else ""
+
+    def setting(self, each: Setting) -> str:
+        if each.value is None:
+            return f"{self(each.name)} averaged over its levels"
+        if each.is_mean:
+            return f"{self(each.name)} at its mean ({setting(each.value, False)})"
+        return f"{self(each.name)} at {setting(each.value)}"
+
+    def settings(self, settings: Sequence[Setting], limit: int = 3) -> str:
+        """Many that are at their means are only counted."""
+        stated = [each for each in settings if not each.is_mean]
+        if len(settings) <= limit or len(settings) - len(stated) < 2:
+            return listed([self.setting(each) for each in settings])
+        rest = f"{len(settings) - len(stated)} {'other ' * bool(stated)}variables at their means"
+        return listed([*map(self.setting, stated), rest])
+
+    def change(self, change: Change) -> str:
+        if change.per_unit:
+            return f"per unit of {self(change.name)}{_short_step(change.start, change.end)}"
+        return f"as {self(change.name)} goes from {setting(change.start)} to {setting(change.end)}"
+
+    def changes(self) -> str:
+        return " and ".join(map(self.change, self.focus.changes))
+
+    def route(self, effect: NamedEffect) -> str:
+        """The mediators that an effect passes through."""
+        steps = " → ".join(map(self, effect.mediators))
+        alone = effect.kind == "path" and len(effect.mediators) == 1
+        return steps + " alone" * (alone and self.fit.structure.is_chain)
+
+    def effect(self, effect: NamedEffect) -> str:
+        """An effect's name in a sentence, without its arm."""
+        kind, ends = effect.kind, [self(name) for name in effect.mediators]
+        if kind is None or not self.fit.variables.mediators:
+            return self.row(effect)
+        if kind in ("a", "b", "d"):
+            cause, response = {"a": [self.exposure, *ends], "b": [*ends, self.outcome]}.get(
+                kind, ends
+            )
+            return f"effect of {cause} on {response}"
+        if ends:
+            return f"indirect effect through {self.route(effect)}"
+        natural = "natural " * (self.fit.structure.interacts and kind != "total")
+        return _KINDS.get(kind, f"{natural}{kind} effect")
+
+    def row(self, effect: NamedEffect) -> str:
+        """An effect's name in a table or a legend, without its arm."""
+        if not self.fit.variables.mediators:
+            outcome, _, exposure = effect.label.rpartition(" ~ ")
+            return f"{self(exposure)} → {self(outcome)}" if outcome else self(exposure)
+        if effect.kind is None:
+            return effect.label.removeprefix(f"{effect.arm}: ")
+        if effect.kind in ("indirect", "path") and effect.mediators:
+            return f"Through {self.route(effect)}"
+        return capital(self.effect(effect).removesuffix(" effect" * (not effect.mediators)))
+
+    def interval(self, alpha: float, kind: str | None = None) -> str:
+        """Such as "95% Wald CI"."""
+        errors = self.fit.inference
+        name = "Monte Carlo" if errors.n_draws is None else "percentile"
+        return f"{level(alpha)} {'Wald' if (kind or errors.interval) == 'wald' else name} CI"
+
+    def other_interval(self, alpha: float) -> str:
+        return self.interval(
+            alpha, "percentile" if self.fit.inference.interval == "wald" else "wald"
+        )

@@ -1,0 +1,1 @@
+"""Data in partitions, entered only to build a model and to fit it."""

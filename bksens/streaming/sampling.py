@@ -1,0 +1,231 @@
+"""The sums that each kind of standard error needs, from data in partitions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial, reduce
+
+import numpy as np
+
+from bksens import limits, linalg, seed_constants
+from bksens.data.rows import Grouping
+from bksens.errors import BksensError, option, recording
+from bksens.inference.coordinates import Pairs
+from bksens.inference.draws import Draws, RandomDraws, Resampling
+from bksens.inference.sampling import Options, Sampling, named
+from bksens.inference.sandwich import Influence, RowInfluence, TabulatedInfluence
+from bksens.linalg import Array
+from bksens.regression.basis import Basis
+from bksens.regression.checked import CheckedDesign
+from bksens.regression.units import Dealing, Units
+from bksens.streaming.clusters import ByCell, ByRank, Census, Labelled, take_census
+from bksens.streaming.passes import Part, Stream, changed, needs_rows
+from bksens.streaming.sums import Clusters, Squares, Totals, Whitener, n_products
+
+# One pass carries at most this many numbers for the clusters that span partitions, 80 MB.
+_UNFINISHED_CELLS = 10_000_000
+# Up to this many pairs, a pass for them all costs little more, and serves every benchmark.
+_FEW_PAIRS = 300
+
+
+@dataclass(frozen=True, kw_only=True)
+class Streamed(Sampling):
+    """The groupings' codes are for the cells of the ``census``, which stand for the rows."""
+
+    stream: Stream
+    census: Census | None
+    n_buckets: int
+    progress: bool | None
+    influences: dict[bytes, Influence] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, checked: CheckedDesign, options: Options) -> Streamed:
+        stream = checked.stream
+        assert stream is not None
+        _refuse_what_needs_rows(options, stream)
+        census = groups = other_groups = strata = None
+        if options.groups is not None or options.strata is not None:
+            labelled = Labelled.of(stream, options.groups, options.strata)
+            ranked = options.groups is None
+            with recording() as raised:
+                checked, stream, census = take_census(
+                    checked, labelled.stream, ranked, options.progress
+                )
+                groups, other_groups, strata = labelled.groupings(census.cells.table())
+            if strata and checked.nobs < stream.design.rows.given:
+                strata = labelled.with_empty_units(
+                    strata, census.cells, options.nest, options.progress
+                )
+            warnings = tuple(dict.fromkeys([*checked.design.warnings, *raised]))
+            if warnings != checked.design.warnings:
+                checked = replace(checked, design=replace(checked.design, warnings=warnings))
+        fitting = seed_constants.BUCKET_CELLS // n_products(checked.basis)
+        usual = int(np.clip(fitting, seed_constants.FEWEST_BUCKETS, seed_constants.MOST_BUCKETS))
+        return cls(
+            **vars(Sampling.grouped(checked, options, groups, other_groups, strata)),
+            stream=stream,
+            census=census,
+            n_buckets=options.buckets or usual,
+            progress=options.progress,
+        )
+
+    @cached_property
+    def units(self) -> Units:
+        if self.groups is not None:
+            return super().units
+        if self.strata is None or self.census is None:
+            return Units.of(self.checked.nobs)
+        sizes = np.bincount(self.strata.codes, self.census.rows).astype(np.intp)
+        return Units(self.checked.nobs, None, None, np.r_[0, np.cumsum(sizes)], self.strata.empty)
+
+    @property
+    def exposure_shares(self) -> Array | None:
+        if self.groups is None or self.census is None:
+            return None
+        return np.bincount(self.groups.codes, self.census.exposure) / self.checked.nobs
+
+    def buckets(self, options: Options, seed: int) -> Units | None:
+        if options.cov_type != "bootstrap" or self.n_buckets >= self.units.count:
+            return None
+        if self.groups is not None:
+            return self.units.in_buckets(self.n_buckets, seed)
+        return Units.dealt(self._dealing(seed))
+
+    def resampling(self, basis: Basis, draws: Draws) -> Resampling:
+        assert isinstance(draws, RandomDraws)
+        if draws.units.count * n_products(basis) > limits.MAX_BUCKET_CELLS:
+            raise BksensError(
+                f"The bootstrap would keep {n_products(basis):,} sums for each of "
+                f"{draws.units.count:,} buckets, and the limit is {limits.MAX_BUCKET_CELLS:,} in "
+                f"all. Ask for fewer in {option('buckets')}, merge any small strata, or use "
+                f"{option('cov_type', 'HC1' if self.groups is None else 'cluster')}."
+            )
+        task = partial(_products, Whitener(basis), self._finder(draws))
+        found = self.stream.scan(task, "Buckets", self.progress)
+        totals = self.stream.confirmed(found)
+        if self.groups is None and found.order != self.stream.order:
+            self.cautions.append(
+                "The table gave its rows in another order than when the model was built, as after "
+                "a join or a shuffle. The bootstrap is valid, but its seed will not repeat it. "
+                "Sort the table by a unique key, or save it as Parquet and read that."
+            )
+        if self.units.empty is not None:  # A bucket may have been dealt no row that is used.
+            draws = replace(draws, units=draws.units.keeping(totals.codes))
+        if len(totals.codes) != draws.units.count or not totals.are_of(basis):
+            raise changed()
+        return Resampling(basis, draws, totals.sums.T)
+
+    def influence(self, progress: bool | None, clusters: Grouping | None = None) -> Influence:
+        """One for each set of clusters, so that a second System costs no second pass."""
+        strata, clusters = (None, clusters) if clusters else (self.strata, self.groups)
+        key = b"" if clusters is None else clusters.codes.tobytes()
+        if key not in self.influences:
+            self.influences[key] = _Influence(
+                self.stream, self.census, clusters, strata, self.units, progress
+            )
+        return self.influences[key]
+
+    def _dealing(self, seed: int) -> Dealing:
+        return Dealing(self.units.sampled, self.n_buckets, seed)
+
+    def _finder(self, draws: RandomDraws) -> ByCell | ByRank:
+        units, census = draws.units, self.census
+        dealing = None if units is self.units else self._dealing(draws.seed)
+        if census is None:
+            return ByRank.unstratified(self.stream.sizes, dealing)
+        if self.groups is None:
+            assert self.strata is not None
+            return ByRank.stratified(census, self.strata.codes, dealing)
+        codes = np.empty(len(self.groups.codes), np.intp)
+        codes[units.order] = units.per_row(np.arange(units.count), slice(0, units.count))
+        return ByCell(census.cells.without_sums(), codes)
+
+
+def _refuse_what_needs_rows(options: Options, stream: Stream) -> None:
+    if options.resamples is not None:
+        raise needs_rows(named("resamples"), stream.partitions, f"Pass {option('rng')} instead.")
+    if options.cov_type in ("HC3", "jackknife"):
+        instead = option("cov_type", "HC1" if options.cov_type == "HC3" else "cluster")
+        remedy = f"Use {instead}, which comes to the same with many rows or clusters."
+        raise needs_rows(option("cov_type", options.cov_type), stream.partitions, remedy)
+
+
+def _products(whitener: Whitener, finder: ByCell | ByRank, part: Part) -> Totals:
+    return Totals.of_products(
+        whitener.on(part.matrix, part.weights, part.exposure), finder.of(part)
+    )
+
+
+@dataclass(frozen=True)
+class _Influence:
+    """Makes a pass for the pairs that are asked for, and keeps a root of their covariance."""
+
+    stream: Stream
+    census: Census | None
+    groups: Grouping | None
+    strata: Grouping | None
+    units: Units
+    progress: bool | None
+    tables: dict[tuple[int, ...] | None, Array] = field(default_factory=dict)
+
+    @property
+    def count(self) -> int:
+        if self.groups is None or self.strata is not None:
+            return RowInfluence(self.units, False).count
+        return self.groups.size
+
+    def blocks(self, pairs: Pairs) -> Iterator[Array]:
+        every = Pairs.every(pairs.basis)
+        at_hand = every.count <= _FEW_PAIRS or every.term in self.tables
+        if pairs.term and pairs.term not in self.tables and at_hand:
+            yield from TabulatedInfluence(self.count, self._table(every)).blocks(pairs)
+        else:
+            yield self._table(pairs).T
+
+    def _table(self, pairs: Pairs) -> Array:
+        if pairs.term not in self.tables:
+            if pairs.size > limits.MAX_STREAMED_PAIRS:
+                raise BksensError(
+                    f"These standard errors need the covariance of {pairs.size:,} moments, and the "
+                    f"limit for data in partitions is {limits.MAX_STREAMED_PAIRS:,}. Use "
+                    f"{option('cov_type', 'bootstrap')}."
+                )
+            # Few units span few directions, and the root then has one row for each.
+            self.tables[pairs.term] = linalg.principal_root(self._squares(pairs))[-self.count :]
+        return self.tables[pairs.term]
+
+    def _squares(self, pairs: Pairs) -> Array:
+        whitener, label = Whitener(pairs.basis), "Standard errors"
+        if self.groups is None or self.census is None:
+            found = self.stream.reduce(partial(_of_rows, whitener, pairs), label, self.progress)
+            if not found.is_of(pairs.basis):
+                raise changed()
+            return found.squares
+        codes, census = self.groups.codes, self.census
+        homes = np.zeros(self.groups.size, np.intp)
+        homes[codes] = 0 if self.strata is None else self.strata.codes
+        spanning = np.cumsum(np.bincount(codes, census.spread) > 1)
+        turns = spanning // max(1, _UNFINISHED_CELLS // pairs.size)
+        sizes, finder = np.bincount(codes, census.rows), ByCell(census.cells.without_sums(), codes)
+        sampled = np.bincount(homes) if self.strata is None else self.units.sampled
+        passes = [Clusters(sizes, homes, turns == turn, sampled) for turn in np.unique(turns)]
+        tasks = (partial(_of_clusters, whitener, pairs, finder, each) for each in passes)
+        found = reduce(Squares.merged, (self.stream.reduce(t, label, self.progress) for t in tasks))
+        if not found.is_of(pairs.basis):
+            raise changed()
+        return found.squares if self.strata is None else found.within_strata(passes[0])
+
+
+def _on(whitener: Whitener, pairs: Pairs, part: Part) -> Pairs:
+    return replace(pairs, basis=whitener.on(part.matrix, part.weights, part.exposure))
+
+
+def _of_rows(whitener: Whitener, pairs: Pairs, part: Part) -> Squares:
+    return Squares.of_rows(_on(whitener, pairs, part), len(part.rows))
+
+
+def _of_clusters(
+    whitener: Whitener, pairs: Pairs, finder: ByCell, clusters: Clusters, part: Part
+) -> Squares:
+    return Squares.of_clusters(_on(whitener, pairs, part), finder.of(part), clusters)

@@ -1,0 +1,240 @@
+"""Sums that add across partitions: the QR factor, and the buckets' and clusters' products."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bksens.inference.coordinates import Pairs
+from bksens.inference.sandwich import RowInfluence
+from bksens.linalg import Array, Flags, Positions, norm, solve_lower, transpose
+from bksens.regression import basis
+from bksens.regression.basis import Basis, Marginals
+from bksens.regression.units import Units, pairs_of, stratum_factors, unpacked
+
+# On the rows that a basis came from, its Gram matrix is nearer than this to the identity.
+_DRIFT = 1e-3
+_BLOCK_CELLS = 1 << 20
+
+
+@dataclass(frozen=True)
+class Root:
+    """The R of a QR decomposition of the constant and the columns less their ``centres``.
+
+    Unlike sums of products, it loses no digits to a large mean or to nearly collinear columns.
+    """
+
+    triangle: Array
+    centres: Array
+    single: Flags
+    nobs: int
+
+    @classmethod
+    def of(cls, matrix: Array, weights: Array | None) -> Root:
+        centres = matrix.mean(axis=0)
+        whole = basis.of_columns(matrix, centres, weights, progress=False)
+        return cls(whole, centres, basis.single_precision(matrix), len(matrix))._about_means()
+
+    def merged(self, other: Root) -> Root:
+        # The heavier part's centres are the nearer to the means of both.
+        light, heavy = sorted((self, other), key=lambda each: abs(each.triangle[0, 0]))
+        both = basis.stacked([heavy.triangle, light._about(heavy.centres).triangle])
+        single = np.array([self.single[0] & other.single[0], self.single[1] | other.single[1]])
+        return Root(both, heavy.centres, single, self.nobs + other.nobs)._about_means()
+
+    def basis(self, n_columns: int, n_targets: int, progress: bool | None) -> Basis:
+        """That of the first columns. A further one is an exposure that is none of the targets."""
+        root, own = self.triangle / np.sqrt(self.nobs), slice(n_columns)
+        means, single = self.centres[own], self.single[:, own]
+        found = basis.of_root(
+            root[:, : 1 + n_columns], means, single, n_targets, self.nobs, progress
+        )
+        if n_columns == len(self.centres):
+            return found
+        columns = np.append(found.kept[found.kept >= n_columns - n_targets], n_columns)
+        spreads = norm(root[:, 1 + columns].T)
+        standardized = root[:, 1 + columns] / spreads
+        axes = solve_lower(found.factor[None], root[:, np.r_[0, 1 + found.kept]].T)[0]
+        marginals = WithExposure(
+            self.centres[columns[:-1]],
+            spreads,
+            standardized.T @ standardized,
+            (axes @ standardized).T,
+            exposure_mean=self.centres[-1],
+        )
+        return replace(found, unspanned=marginals)
+
+    def _about_means(self) -> Root:
+        return self._about(self.centres + self.triangle[0, 1:] / self.triangle[0, 0])
+
+    def _about(self, centres: Array) -> Root:
+        moved = self.triangle.copy()
+        moved[0, 1:] += moved[0, 0] * (self.centres - centres)
+        return replace(self, triangle=moved, centres=centres)
+
+
+@dataclass(frozen=True, kw_only=True)
+class WithExposure(Marginals):
+    exposure_mean: float
+
+
+@dataclass(frozen=True)
+class Whitener:
+    """Puts some of the rows into the coordinates of a basis that holds none."""
+
+    basis: Basis
+
+    def on(self, matrix: Array, weights: Array | None, exposure: Array | None) -> Basis:
+        """The basis with just these rows."""
+        found, marginals = self.basis, self.basis.unspanned
+        rows = self.columns(matrix, weights, slice(None))
+        if not isinstance(marginals, WithExposure):
+            return replace(found, rows=rows)
+        assert exposure is not None and marginals.means is not None
+        targets = matrix[:, found.kept[-found.n_targets :]] - marginals.means
+        outside = np.column_stack([targets, exposure - marginals.exposure_mean])
+        outside *= rows[:, :1] / marginals.spreads
+        return replace(found, rows=rows, unspanned=replace(marginals, outside=outside))
+
+    def columns(self, matrix: Array, weights: Array | None, wanted: slice) -> Array:
+        """Some columns of `Basis.rows`."""
+        kept, means, inverse = self.basis.kept, self.basis.means, self.basis.whitening[:, wanted]
+        assert means is not None
+        matrix = matrix if len(kept) == matrix.shape[1] else matrix[:, kept]
+        return basis.transformed(matrix, means, weights, inverse)
+
+
+@dataclass(frozen=True)
+class Totals:
+    """``sums`` has a row for each of the units in ``codes``, which are in order."""
+
+    codes: Positions
+    sums: Array
+
+    @classmethod
+    def of(cls, codes: Positions, values: Array) -> Totals:
+        """The (·, m) values, summed by their codes."""
+        present, units = _units(codes)
+        block = slice(0, units.count)
+        return cls(present, units.totals(units.rows_of(values, block).T, block).T)
+
+    @classmethod
+    def of_products(cls, basis: Basis, codes: Positions) -> Totals:
+        """What `Resampling` needs of the basis's rows, which are in these units."""
+        (present, units), rows = _units(codes), basis.rows
+        assert rows is not None
+        first, second = pairs_of(range(basis.width))
+        sums, cells = np.empty((units.count, n_products(basis))), first * basis.width + second
+        # Equally large units are one stack of matrix products, and other threads run meanwhile.
+        for members in units.by_size(max(1, _BLOCK_CELLS // basis.width**2)):
+            stack = rows.take(members, axis=0)
+            grams = (transpose(stack) @ stack).reshape(len(stack), -1)
+            sums[np.searchsorted(present, codes[members[:, 0]]), : len(cells)] = grams[:, cells]
+        if basis.unspanned is not None:
+            sums[:, len(cells) :] = basis.marginals.sums(rows, units, slice(0, units.count)).T
+        return cls(present, sums)
+
+    def merged(self, other: Totals) -> Totals:
+        if np.array_equal(self.codes, other.codes):
+            return Totals(self.codes, self.sums + other.sums)
+        codes = np.union1d(self.codes, other.codes)
+        sums = np.zeros((len(codes), self.sums.shape[1]))
+        sums[np.searchsorted(codes, self.codes)] = self.sums
+        sums[np.searchsorted(codes, other.codes)] += other.sums
+        return Totals(codes, sums)
+
+    def are_of(self, basis: Basis) -> bool:
+        """Whether these products are those of the rows that the basis came from."""
+        gram = unpacked(self.sums.sum(axis=0)[None] / basis.nobs, basis.width)[0]
+        return bool(np.abs(gram - np.eye(basis.width)).max() < _DRIFT)
+
+
+def n_products(basis: Basis) -> int:
+    """The sums that `Totals.of_products` has for each unit."""
+    marginals = 0 if basis.unspanned is None else 1 + 2 * basis.marginals.width
+    return basis.width * (basis.width + 1) // 2 + marginals
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Each cluster's number of rows and its stratum, and whether a pass is to take it.
+
+    ``sampled`` is `Units.sampled`.
+    """
+
+    sizes: Positions
+    homes: Positions
+    taken: Flags
+    sampled: Positions
+
+
+@dataclass(frozen=True)
+class Squares:
+    """The sum of the outer products of the units' influence, as far as it is known.
+
+    Attributes
+    ----------
+    strata
+        The influence summed within strata.
+    unfinished
+        For clusters that have further rows elsewhere: the share of their rows seen, that share
+        times their stratum's factor, and their influence so far.
+    """
+
+    squares: Array
+    strata: Totals
+    unfinished: Totals
+
+    @classmethod
+    def of_rows(cls, pairs: Pairs, count: int) -> Squares:
+        squares, total = np.zeros((pairs.size, pairs.size)), np.zeros((1, pairs.size))
+        for block in RowInfluence(Units.of(count), False).blocks(pairs):
+            squares += block @ block.T
+            total += block.sum(axis=1)
+        unfinished = Totals(np.empty(0, np.intp), np.empty((0, 2 + pairs.size)))
+        return cls(squares, Totals(np.zeros(1, np.intp), total), unfinished)
+
+    @classmethod
+    def of_clusters(cls, pairs: Pairs, codes: Positions, clusters: Clusters) -> Squares:
+        present, units = _units(codes)
+        influence = np.hstack(list(RowInfluence(units, False).blocks(pairs))).T
+        influence *= clusters.taken[present, None]
+        assert units.edges is not None
+        homes, seen = clusters.homes[present], np.diff(units.edges) / clusters.sizes[present]
+        sums = np.column_stack([seen, seen * stratum_factors(clusters.sampled)[homes], influence])
+        taken = clusters.taken[present]
+        strata = Totals.of(homes, influence)
+        return cls._finished(np.zeros(()), strata, Totals(present[taken], sums[taken]))
+
+    def merged(self, other: Squares) -> Squares:
+        strata = self.strata.merged(other.strata)
+        unfinished = self.unfinished.merged(other.unfinished)
+        return Squares._finished(self.squares + other.squares, strata, unfinished)
+
+    @classmethod
+    def _finished(cls, squares: Array, strata: Totals, clusters: Totals) -> Squares:
+        """A cluster is squared as soon as all its rows are in, and then travels no further."""
+        whole = np.abs(clusters.sums[:, 0] - 1) < 1e-11
+        done = clusters.sums[whole]
+        scaled = done[:, 2:] * np.sqrt(done[:, 1:2] / done[:, :1])
+        rest = Totals(clusters.codes[~whole], clusters.sums[~whole])
+        return cls(squares + scaled.T @ scaled, strata, rest)
+
+    def is_of(self, basis: Basis) -> bool:
+        """Whether every row is in, and they are those that the basis came from."""
+        drift = np.abs(self.strata.sums.sum(axis=0)).max() / basis.nobs
+        return bool(drift < _DRIFT and not len(self.unfinished.codes))
+
+    def within_strata(self, clusters: Clusters) -> Array:
+        """The squares about each stratum's own mean."""
+        shares = (stratum_factors(clusters.sampled) / clusters.sampled)[self.strata.codes, None]
+        return self.squares - self.strata.sums.T @ (shares * self.strata.sums)
+
+
+def _units(codes: Positions) -> tuple[Positions, Units]:
+    """The codes that occur, and the rows that have each."""
+    low = codes.min()
+    occurs = np.bincount(codes - low) > 0
+    own = codes - low if occurs.all() else (np.cumsum(occurs) - 1)[codes - low]
+    return low + np.flatnonzero(occurs), Units.of(len(codes), own)

@@ -1,0 +1,162 @@
+"""Fit center(), bs() and patsy's other stateful transforms from sums over the partitions."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from patsy import EvalFactor
+from patsy.mgcv_cubic_splines import CC, CR, TE
+from patsy.splines import BS
+from patsy.state import Center, Standardize
+
+from bksens.design.evaluation import Evaluator, presented
+from bksens.design.inputs import Distribution
+from bksens.errors import BksensError
+from bksens.linalg import Array
+from bksens.streaming.passes import Rows
+
+_KNOWN = {Center, Standardize, BS, CR, CC, TE}
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The count of some rows, their columns' means, and the sums of squares about those."""
+
+    count: int
+    means: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, values: Any) -> Spread:
+        columns = np.ascontiguousarray(np.asarray(values, float).reshape(len(values), -1).T)
+        means = columns.mean(axis=1)
+        return cls(len(values), means, ((columns - means[:, None]) ** 2).sum(axis=1))
+
+    def merged(self, other: Spread) -> Spread:
+        count, gap = self.count + other.count, other.means - self.means
+        squares = self.squares + other.squares + gap**2 * (self.count * other.count / count)
+        return Spread(count, self.means + gap * (other.count / count), squares)
+
+
+@dataclass(frozen=True)
+class Lessons:
+    """For each transform, by its expression and its name: its data, and its other arguments."""
+
+    found: dict[tuple[str, str], tuple[Any, dict[str, Any]]]
+
+    @classmethod
+    def of(cls, depth: int, rows: Rows) -> Lessons:
+        """Those of the transforms that have ``depth`` others inside them."""
+        found: dict[tuple[str, str], Any] = {}
+        for key, factor, state in _stateful(rows.evaluator, depth):
+            listeners = {n: _Listener(state["transforms"][n]) for n in state["pass_bins"][depth]}
+            state["transforms"] |= listeners
+            data = presented(rows.evaluator.expressions[key], rows.variables, rows.index)
+            try:
+                with np.errstate(all="ignore"):
+                    factor.memorize_chunk(state, depth, data)
+                found |= {(key, name): each.heard for name, each in listeners.items()}
+            except Exception:
+                # Evaluating these rows alone says what is wrong in the usual words.
+                replace(rows.evaluator, learnt={}).evaluate(key, rows.variables, rows.index)
+                raise
+        return cls(found)
+
+    def merged(self, other: Lessons) -> Lessons:
+        pairs = self.found.items()
+        return Lessons({at: (data.merged(other.found[at][0]), rest) for at, (data, rest) in pairs})
+
+    def taught(self, evaluator: Evaluator, depth: int) -> Evaluator:
+        learnt = {key: dict(each) for key, each in evaluator.learnt.items()}
+        for key, _, state in _stateful(evaluator, depth):
+            for name in state["pass_bins"][depth]:
+                transform = state["transforms"][name]
+                try:
+                    _teach(transform, *self.found[key, name])
+                except ValueError as error:
+                    raise BksensError(
+                        f"The term {evaluator.expressions[key].name!r} cannot be evaluated: "
+                        f"ValueError: {error}. Mend it, or compute it as a column of the data."
+                    ) from error
+                learnt.setdefault(key, {})[name] = vars(transform)
+        return replace(evaluator, learnt=learnt)
+
+
+def passes_needed(evaluator: Evaluator) -> int:
+    """How deeply the transforms are nested. Refuses those that cannot learn from sums."""
+    depth = 0
+    for key, _, state in _stateful(evaluator, 0):
+        depth = max(depth, len(state["pass_bins"]))
+        if not set(map(type, state["transforms"].values())) <= _KNOWN:
+            raise BksensError(
+                f"The term {evaluator.expressions[key].name!r} has a transform that learns from "
+                "all the rows at once. On data in partitions only center(), standardize(), bs(), "
+                "cr(), cc() and te() can. Use those, or compute it as columns of the data."
+            )
+    return depth
+
+
+def _stateful(evaluator: Evaluator, depth: int) -> Iterator[tuple[str, Any, dict[str, Any]]]:
+    """patsy's factor and state for each expression with transforms nested more deeply than this."""
+    env = evaluator.namespace.environment()
+    for key, expression in evaluator.expressions.items():
+        factor, state = EvalFactor(expression.code), dict[str, Any]()
+        if expression.use != "whole" and factor.memorize_passes_needed(state, env) > depth:
+            for name, attributes in evaluator.learnt.get(key, {}).items():
+                vars(state["transforms"][name]).update(attributes)
+            yield key, factor, state
+
+
+class _Listener:
+    """Takes a transform's place, to summarise what it is given."""
+
+    heard: tuple[Spread | Distribution, dict[str, Any]]
+
+    def __init__(self, transform: Any) -> None:
+        self.transform = transform
+
+    def memorize_chunk(self, *args: Any, **kwargs: Any) -> None:
+        if isinstance(self.transform, TE):
+            values, arguments = np.asarray(TE().transform(*args), float), kwargs
+        else:
+            given = inspect.signature(self.transform.memorize_chunk).bind(*args, **kwargs)
+            given.apply_defaults()
+            values, arguments = np.asarray(given.arguments.pop("x"), float), dict(given.arguments)
+        if not np.isfinite(values).all():
+            raise ValueError("a transform is given NaN or infinite values")
+        if isinstance(self.transform, Center | Standardize | TE):
+            self.heard = (Spread.of(values), arguments)
+        else:
+            self.heard = (Distribution.of(values.reshape(len(values))), arguments)
+
+
+def _teach(transform: Any, data: Any, arguments: dict[str, Any]) -> None:
+    """Show the transform a few values that leave it as all the rows would."""
+    if isinstance(transform, Standardize):
+        transform.current_n, transform.current_mean = data.count, data.means
+        transform.current_M2 = data.squares
+        return
+    if isinstance(transform, Center | TE):
+        values = data.means[None]
+    elif isinstance(transform, BS):
+        # Its knots are equally spaced quantiles, which are also those of the knots themselves.
+        spans = (arguments["df"] or 0) - arguments["degree"] + (not arguments["include_intercept"])
+        shares = np.linspace(0, 1, max(int(spans), 1) + 1)
+        values = data.at_ranks(1 + shares * (data.totals.sum() - 1))
+    else:
+        values = data.values  # The knots are quantiles of the distinct values.
+        if isinstance(arguments["constraints"], str) and arguments["constraints"] == "center":
+            arguments = arguments | {"constraints": _mean_basis(type(transform)(), data, arguments)}
+    transform.memorize_chunk(values, **arguments)
+    transform.memorize_finish()
+
+
+def _mean_basis(spline: Any, data: Distribution, arguments: dict[str, Any]) -> Array:
+    """The means of a cubic spline's columns before they are centred, which takes one away."""
+    df = arguments["df"] and arguments["df"] + 1
+    _teach(spline, data, arguments | {"df": df, "constraints": None})
+    return np.asarray(np.average(spline.transform(data.values), axis=0, weights=data.totals))
