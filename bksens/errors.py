@@ -148,7 +148,7 @@ def recording() -> Iterator[list[Message]]:
 
 
 @contextmanager
-def withheld() -> Iterator[list[Message]]:
+def suppressed() -> Iterator[list[Message]]:
     """Collect each `DataWarning` raised inside, and neither show it nor pass it on."""
     messages = list[Message]()
     recorded, quiet = _recorded.set(messages), _quiet.set(True)

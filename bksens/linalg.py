@@ -137,14 +137,14 @@ def principal_root(cov: Array) -> Array:
     return np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T
 
 
-def power(cov: Array, exponent: float) -> Array:
+def matrix_power(cov: Array, exponent: float) -> Array:
     """A symmetric power, with negative and negligible eigenvalues left out."""
     values, vectors = np.linalg.eigh(cov)
     kept = values > _NEGLIGIBLE * max(values[-1], 0.0)
     return (vectors[:, kept] * values[kept] ** exponent) @ vectors[:, kept].T
 
 
-def extended(root: Array, cross: Array, own: Array) -> Array:
+def extended_root(root: Array, cross: Array, own: Array) -> Array:
     """A `principal_root`, with more rows and columns for further variables.
 
     These have the covariance ``own``, and ``cross`` with the first ones. Where no variables can,
@@ -153,16 +153,16 @@ def extended(root: Array, cross: Array, own: Array) -> Array:
     squares = dot(root, root)
     squares[squares <= _NEGLIGIBLE * squares.max()] = np.inf
     left, correlations, right = np.linalg.svd(
-        (root @ cross / squares[:, None]) @ power(own, -0.5), full_matrices=False
+        (root @ cross / squares[:, None]) @ matrix_power(own, -0.5), full_matrices=False
     )
     correlations = np.minimum(correlations, 1.0)
-    shared, spread = (left * correlations) @ right, power(own, 0.5)
+    shared, spread = (left * correlations) @ right, matrix_power(own, 0.5)
     unexplained = np.sqrt(np.where(correlations < 1 - 1e-9, 1 - correlations**2, 0.0))
     rest = np.eye(len(own)) - (right.T * (1 - unexplained)) @ right
     return np.block([[root, shared @ spread], [np.zeros((len(own), len(cross))), rest @ spread]])
 
 
-def mended(cov: Array, functions: Array, ranks: Positions) -> Array:
+def nearest_psd(cov: Array, functions: Array, ranks: Positions) -> Array:
     """A positive semidefinite version of a symmetric matrix.
 
     Some linear ``functions`` are mended first, in the order of their sorted ``ranks``, so that a
@@ -173,6 +173,8 @@ def mended(cov: Array, functions: Array, ranks: Positions) -> Array:
     edges = np.minimum([*np.cumsum(np.unique(ranks, return_counts=True)[1]), len(cov)], len(cov))
     for start, stop in itertools.pairwise(np.unique(edges)):
         earlier, own = slice(start), slice(start, stop)
-        root = extended(principal_root(cov[earlier, earlier]), cov[earlier, own], cov[own, own])
+        root = extended_root(
+            principal_root(cov[earlier, earlier]), cov[earlier, own], cov[own, own]
+        )
         cov[:stop, :stop] = root.T @ root
     return turn @ cov @ turn.T

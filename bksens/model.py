@@ -502,8 +502,8 @@ class BaronKenny(Model[MediationResults]):
     @property
     def moderator_names(self) -> list[str]:
         """The variables that multiply the exposure or a mediator."""
-        predictor = self._checked.design.predictor
-        return list(predictor.moderators) if predictor else []
+        scenarios = self._checked.design.scenarios
+        return list(scenarios.moderators) if scenarios else []
 
     @property
     def codings(self) -> dict[str, tuple[str, str]]:

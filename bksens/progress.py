@@ -11,10 +11,10 @@ from typing import TypeVar
 Advance = Callable[[float], None]
 Step = TypeVar("Step")
 
-PATIENCE_SECONDS = 2.0
+DELAY_SECONDS = 2.0
 
 
-def someone_is_watching() -> bool:
+def is_interactive() -> bool:
     """Whether standard error is a terminal, or the code runs in a notebook."""
     ipython = sys.modules.get("IPython")
     if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
@@ -28,8 +28,8 @@ def progress_bar(label: str, show: bool | None) -> Iterator[Advance]:
 
     With ``show=None`` the bar appears once the work has lasted a while, and never in a pipeline.
     """
-    wanted = someone_is_watching() if show is None else show
-    due = time.monotonic() + (0.0 if show else PATIENCE_SECONDS)
+    wanted = is_interactive() if show is None else show
+    due = time.monotonic() + (0.0 if show else DELAY_SECONDS)
     bar, done = None, 0.0
 
     def advance(share: float) -> None:

@@ -29,7 +29,7 @@ class Terminal(io.StringIO):
 def test_a_bar_is_for_long_work_that_someone_watches(monkeypatch, stream, option, patience, shown):
     model = oracle.model_of(oracle.random_data(0, 1))
     monkeypatch.setattr(sys, "stderr", stream())
-    monkeypatch.setattr(progress, "PATIENCE_SECONDS", patience)
+    monkeypatch.setattr(progress, "DELAY_SECONDS", patience)
     model.fit(rng=0, progress=option).benchmark()
     output = sys.stderr.getvalue()
     assert ("Bootstrap" in output and "Benchmarks" in output) if shown else not output
@@ -37,7 +37,7 @@ def test_a_bar_is_for_long_work_that_someone_watches(monkeypatch, stream, option
 
 def test_building_a_model_and_a_sandwich_have_bars_too(monkeypatch):
     monkeypatch.setattr(sys, "stderr", Terminal())
-    monkeypatch.setattr(progress, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
     oracle.model_of(oracle.random_data(0, 1), absorb=[0, 1] * 60).fit("HC1")
     for label in ("Fixed effects", "Design", "Standard errors"):
         assert label in sys.stderr.getvalue()
@@ -64,7 +64,7 @@ def test_an_interrupt_stops_the_threads_and_leaves_the_model_usable(monkeypatch)
 def test_progress_false_reaches_the_bars_of_a_design_that_is_checked_again(monkeypatch):
     model = oracle.model_of(oracle.random_data(0, 1), absorb=[0, 1] * 60)
     monkeypatch.setattr(sys, "stderr", Terminal())
-    monkeypatch.setattr(progress, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
     results = model.fit(groups=[None, *range(119)], n_boot=50, rng=0, progress=False)
     results.conf_int(method="bca"), results.outcome_results, results.mediator_results
     results.worst_confounder(0.1, 0.1, 0.1)

@@ -15,8 +15,8 @@ from bksens.analyses.covariates import STRENGTH_COLUMNS, Chosen
 from bksens.analyses.effects import Selection
 from bksens.analyses.settings import MULTIPLE, Settings, argument, broadcast
 from bksens.arguments import one_of
-from bksens.bounds.benchmark import WorstAlong, Yardstick
-from bksens.bounds.region import ESTIMATE, Interval, Optimum, lowest_t
+from bksens.bounds.benchmark import CovariateStrength, WorstAlong
+from bksens.bounds.region import ESTIMATE, Interval, Optimum, minimize_t
 from bksens.bounds.search import first_crossings
 from bksens.effects.effect import Effect, sign_of
 from bksens.effects.estimator import Estimator
@@ -49,11 +49,11 @@ class _Cases:
         return np.repeat(np.arange(len(self.chosen)), self.per_covariate)
 
     @cached_property
-    def sample(self) -> Yardstick:
+    def sample(self) -> CovariateStrength:
         return covariates.in_sample(self.selection.view, self.chosen).take(self.covariate)
 
     @cached_property
-    def draws(self) -> list[tuple[Estimator, Yardstick]]:
+    def draws(self) -> list[tuple[Estimator, CovariateStrength]]:
         return list(covariates.in_draws(self.selection.view, self.chosen))
 
     def labels(self) -> settings.Columns:
@@ -75,18 +75,18 @@ class _Cases:
         """Lower limits of ``sign × effect``. ``worst`` has the worst points, if known."""
         region = self.sample.take(rows).times(multiples)
         if not self.estimated:
-            return self.interval.lowest(region, effect.times(sign), "auto").value
+            return self.interval.minimize(region, effect.times(sign), "auto").value
         if worst is None:
-            worst = region.lowest(effect.times(sign), ESTIMATE).point
+            worst = region.minimize(effect.times(sign), ESTIMATE).point
         limits, tail = np.full(len(rows), -np.inf), self.interval.tail
         assert tail is not None
         for i in np.flatnonzero(~region.unbounded(effect)):
-            estimator, yardstick = self.draws[self.covariate[rows[i]]]
+            estimator, strength = self.draws[self.covariate[rows[i]]]
             if (label, estimator) not in self._effects:
                 estimand = self.selection.items[label].estimand
                 self._effects[label, estimator] = estimator.effect(estimand)
             drawn = self._effects[label, estimator].times(sign)
-            values = yardstick.times(multiples[i]).worst_in_each(drawn, worst[i])
+            values = strength.times(multiples[i]).worst_in_each(drawn, worst[i])
             limits[i] = estimator.replication.percentile(values, tail)
         return limits
 
@@ -155,7 +155,7 @@ def benchmark(
         )
     table = _joined(parts, several or settings.listed)
     if not selection.quiet:
-        _report_misfits(table)
+        _warn_of_large_multiples(table)
         covariates.warn_of_noise(selection.view, j, settings.stacked(*sources).max(axis=0) > 0)
     return _noted(selection, table, strength)
 
@@ -163,7 +163,7 @@ def benchmark(
 def _bound(cases: _Cases, label: str, effect: Effect, multiples: Array) -> settings.Columns:
     region, rows = cases.sample.times(multiples), np.arange(len(multiples))
     sign = sign_of(effect.observed)
-    worst = {side: region.lowest(effect.times(side), ESTIMATE) for side in (1.0, -1.0)}
+    worst = {side: region.minimize(effect.times(side), ESTIMATE) for side in (1.0, -1.0)}
     limits = {
         side: side * cases.limits(label, effect, side, rows, multiples, optimum.point)
         for side, optimum in worst.items()
@@ -175,11 +175,13 @@ def _bound(cases: _Cases, label: str, effect: Effect, multiples: Array) -> setti
         "worst_estimate": sign * worst[sign].value,
     }
     if not cases.estimated:
-        columns["worst_t"] = sign * lowest_t(region, effect.times(sign), worst[sign], "auto").value
+        columns["worst_t"] = (
+            sign * minimize_t(region, effect.times(sign), worst[sign], "auto").value
+        )
     return columns | {"ci_lower": limits[1.0], "ci_upper": limits[-1.0]}
 
 
-def _report_misfits(table: pd.DataFrame) -> None:
+def _warn_of_large_multiples(table: pd.DataFrame) -> None:
     too_large = table[table[list(_MULTIPLES)].max(axis=1) >= table["k_max"]]
     capped = table[table["k_y"] * table["r2_y"] > 1 - table["r2_y"]]
     if len(too_large):

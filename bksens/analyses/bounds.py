@@ -28,7 +28,7 @@ from bksens.analyses.settings import (
 )
 from bksens.analyses.view import View, probing_values, view_at
 from bksens.arguments import generator
-from bksens.bounds.region import ESTIMATE, Region, lowest_t, worst_case
+from bksens.bounds.region import ESTIMATE, Region, minimize_t, worst_case
 from bksens.bounds.robustness import independent, joint_robustness, least_wald, robustness
 from bksens.bounds.searched import RegionOf, bounded_regions
 from bksens.effects.effect import Effect, sign_of
@@ -59,7 +59,7 @@ def chunks(region: Region, effect: Effect, advance: Advance, share: float) -> It
     """The settings, as many at a time as the optimisers hold in modest memory."""
     dimension = sum(region.sizes)
     has_products = isinstance(effect, ReducedEffect) and effect.singles_out
-    cells = dimension * effect.rough().cost * (dimension if has_products else 4)
+    cells = dimension * effect.approximate().cost * (dimension if has_products else 4)
     size = int(np.clip(_CHUNK_CELLS // cells, 1, _CHUNK_SETTINGS))
     for start in range(0, len(region), size):
         rows = np.arange(start, min(start + size, len(region)))
@@ -100,9 +100,11 @@ def worst_values(
     worst: list[Array] = []
     ts: list[Array] = [np.empty(0)]
     for part in chunks(region, effect, advance, share):
-        lowest = part.lowest(effect.times(sign), ESTIMATE, "multipliers")
-        worst.append(lowest.value)
-        ts += [lowest_t(part, effect.times(sign), lowest, "multipliers").value] if with_t else []
+        minimize = part.minimize(effect.times(sign), ESTIMATE, "multipliers")
+        worst.append(minimize.value)
+        ts += (
+            [minimize_t(part, effect.times(sign), minimize, "multipliers").value] if with_t else []
+        )
     return sign * np.concatenate(worst), sign * np.concatenate(ts)
 
 
@@ -215,9 +217,9 @@ def within(
             sign, parts = sign_of(effect.observed), []
             positive, region = effect.times(sign), regions([effect], n_confounders)(rhos)
             for part in chunks(region, effect, advance, 1 / len(selection)):
-                found = [part.lowest(positive, ESTIMATE, "multipliers")]
-                found.append(interval.lowest(part, positive, "multipliers"))
-                found += [lowest_t(part, positive, found[0], "multipliers")] if with_t else []
+                found = [part.minimize(positive, ESTIMATE, "multipliers")]
+                found.append(interval.minimize(part, positive, "multipliers"))
+                found += [minimize_t(part, positive, found[0], "multipliers")] if with_t else []
                 proven &= all(each.proven.all() for each in found)
                 parts.append([each.value for each in found])
             values.append(sign * np.hstack(parts))
@@ -243,7 +245,7 @@ def worst_confounder(
         )
     ((_, effect),) = selection
     region = regions([effect], n_confounders)(settings.stacked(*rhos))
-    worst = region.lowest(effect.times(sign_of(effect.observed)), ESTIMATE, "multipliers")
+    worst = region.minimize(effect.times(sign_of(effect.observed)), ESTIMATE, "multipliers")
     has_chains = isinstance(effect, GeneralEffect) and effect.has_chains
     confounders = region.confounders(worst.point[:, None]).first(with_loadings=has_chains)
 

@@ -18,7 +18,7 @@ from bksens.analyses.view import View
 from bksens.linalg import Array, Positions
 
 
-class Inquiry:
+class AnalysisCache:
     """One view at one confidence level, with the answers found so far."""
 
     def __init__(self, view: View, alpha: float) -> None:

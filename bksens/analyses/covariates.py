@@ -18,7 +18,7 @@ import pandas as pd
 from bksens.analyses.effects import Selection
 from bksens.analyses.view import View
 from bksens.arguments import one_of
-from bksens.bounds.benchmark import Yardstick
+from bksens.bounds.benchmark import CovariateStrength
 from bksens.bounds.region import ESTIMATE
 from bksens.effects.effect import sign_of
 from bksens.effects.estimator import Estimator
@@ -38,7 +38,7 @@ STRENGTH_COLUMNS = ("r2_a", "r2_m", "r2_y")
 
 
 @dataclass(frozen=True)
-class Noise:
+class ChanceStrength:
     """(covariates, 3): their ``strengths``, those ``expected`` of noise, and q as above."""
 
     strengths: Array
@@ -46,7 +46,7 @@ class Noise:
     counts: Array
 
     @classmethod
-    def of(cls, view: View, strengths: Array, n_columns: list[int]) -> Noise:
+    def of(cls, view: View, strengths: Array, n_columns: list[int]) -> ChanceStrength:
         checked, system = view.fit.checked, view.system
         q, p = np.array(n_columns)[:, None], np.maximum(system.sizes[1:], 1)
         counts = p + q - 1 + np.sqrt((p - 1) * (q - 1))
@@ -156,23 +156,27 @@ def _apart(view: View, chosen: Chosen) -> tuple[list[tuple[int, ...]], list[tupl
     return shared, [tuple(place[c] for c in columns if c >= first) for _, columns in chosen]
 
 
-def in_sample(view: View, chosen: Chosen) -> Yardstick:
+def in_sample(view: View, chosen: Chosen) -> CovariateStrength:
     """The covariates' strengths in the sample, one to a row."""
     (shared, tracked), estimator = _apart(view, chosen), view.estimators.completed
     pairs = zip(estimator.moments.sample_loadings(shared), tracked, strict=True)
-    return Yardstick.stack([Yardstick.of(estimator.whitening, *pair) for pair in pairs])
+    return CovariateStrength.stack(
+        [CovariateStrength.of(estimator.whitening, *pair) for pair in pairs]
+    )
 
 
-def in_draws(view: View, chosen: Chosen) -> Iterator[tuple[Estimator, Yardstick]]:
+def in_draws(view: View, chosen: Chosen) -> Iterator[tuple[Estimator, CovariateStrength]]:
     """For each covariate, draws of the regressions together with its strengths."""
     (shared, tracked), own = _apart(view, chosen), view.estimators.completed
     for (moments, loadings), places in zip(own.moments.with_loadings(shared), tracked, strict=True):
         estimator = own if moments is own.moments else Estimator(own.system, moments)
-        yield estimator, Yardstick.of(estimator.whitening, loadings, places)
+        yield estimator, CovariateStrength.of(estimator.whitening, loadings, places)
 
 
-def noise_in(view: View, chosen: Chosen) -> Noise:
-    return Noise.of(view, in_sample(view, chosen).strengths, [len(own) for _, own in chosen])
+def noise_in(view: View, chosen: Chosen) -> ChanceStrength:
+    return ChanceStrength.of(
+        view, in_sample(view, chosen).strengths, [len(own) for _, own in chosen]
+    )
 
 
 def blocks_used(randomized: bool) -> Flags:
@@ -201,7 +205,7 @@ def worst_estimates(selection: Selection, chosen: Chosen, multiples: Array | Fla
     """(effects, covariates): how far towards 0 and past it a confounder of some multiples gets."""
     region = in_sample(selection.view, chosen).times(np.asarray(multiples, float))
     towards_zero = (effect.times(sign_of(effect.observed)) for _, effect in selection)
-    return np.array([region.lowest(effect, ESTIMATE).value for effect in towards_zero])
+    return np.array([region.minimize(effect, ESTIMATE).value for effect in towards_zero])
 
 
 def reference_r2(view: View, by: str) -> pd.DataFrame:

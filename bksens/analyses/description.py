@@ -13,7 +13,7 @@ import numpy as np
 from bksens.analyses.effects import Catalogue
 from bksens.analyses.view import View, added_terms
 from bksens.design.matrix import Design
-from bksens.errors import Message, withheld
+from bksens.errors import Message, suppressed
 from bksens.inference.fit import Fit
 
 Value = str | float
@@ -93,7 +93,7 @@ class Change:
 
 
 @dataclass(frozen=True)
-class Focus:
+class ReportedContrast:
     """What a view's effects compare.
 
     Attributes
@@ -166,7 +166,7 @@ class Description:
     warnings: tuple[Message, ...]
     cautions: tuple[Message, ...]
     structure: Structure = field(default_factory=Structure)
-    focus: Focus = field(default_factory=Focus)
+    focus: ReportedContrast = field(default_factory=ReportedContrast)
 
 
 @dataclass(frozen=True)
@@ -195,8 +195,8 @@ def describe(view: View) -> Description:
         names.labels,
         () if all(passed_over) else tuple(compress(view.benchmark_terms, passed_over)),
     )
-    structure, focus = _corrections(fit), Focus()
-    with withheld() as far:
+    structure, focus = _corrections(fit), ReportedContrast()
+    with suppressed() as far:
         if names.mediators:
             structure, focus = _structure(view), _focus(view)
             # Stating the user's values again collects the warnings of those far outside the data.
@@ -267,36 +267,36 @@ def changes(view: View) -> tuple[Change, ...]:
             name,
             plain(start),
             plain(end),
-            not (stated[name] or view.predictor.moderator(name).levels),
+            not (stated[name] or view.scenarios.moderator(name).levels),
         )
         for name, start, end, _ in view.moderations()
     )
 
 
-def _focus(view: View) -> Focus:
-    contrast, predictor, moved = view.contrast, view.predictor, changes(view)
+def _focus(view: View) -> ReportedContrast:
+    contrast, scenarios, moved = view.contrast, view.scenarios, changes(view)
     # A change per unit is centred on the moderator's value. Any other change replaces that value.
     replaced = {each.name for each in moved if not each.per_unit}
     stated = {name: Setting(name, plain(value)) for name, value in view.values.items()}
     at = [
         stated.get(name) or Setting(name, each.mean, is_mean=True)
-        for name, each in predictor.moderators.items()
+        for name, each in scenarios.moderators.items()
         if name not in replaced
     ]
-    held = [each for name, each in stated.items() if name not in predictor.moderators]
+    held = [each for name, each in stated.items() if name not in scenarios.moderators]
     comparisons = [each for arm in view.arms.values() for _, each in arm]
     interacts = np.any([(c.treated.slopes != c.control.slopes).any(axis=0) for c in comparisons], 0)
-    means = zip(predictor.mediator_means.items(), comparisons[0].held, interacts, strict=True)
+    means = zip(scenarios.mediator_means.items(), comparisons[0].held, interacts, strict=True)
     held += [Setting(name, mean, True) for (name, mean), used, on in means if on and used == mean]
-    return Focus(
+    return ReportedContrast(
         tuple(map(plain, contrast.treated)),
         plain(contrast.control),
         contrast.per_unit,
-        bool(interacts.any()) or not predictor.exposure.is_linear,
+        bool(interacts.any()) or not scenarios.exposure.is_linear,
         tuple(at),
         tuple(held),
         moved,
         view.standardized,
         contrast.in_deviations,
-        None if view.treated is None and view.control is None else predictor.exposure.stated.name,
+        None if view.treated is None and view.control is None else scenarios.exposure.stated.name,
     )

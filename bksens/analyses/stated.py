@@ -206,7 +206,7 @@ def _ladder(selection: Selection, alpha: float) -> pd.DataFrame:
     limits = np.outer(LADDER, [not view.randomized, 1.0, 1.0])
     for label, effect in selection:
         region = bounds.regions([effect], 1)(limits)
-        worst = region.lowest(effect.times(sign_of(effect.observed)), ESTIMATE, "multipliers")
+        worst = region.minimize(effect.times(sign_of(effect.observed)), ESTIMATE, "multipliers")
         found = (
             each[:, 0] + 0.0 for each in region.confounders(worst.point[:, None]).correlations()
         )
@@ -323,11 +323,13 @@ def marginal_worst_case(
                 "critical": critical,
                 "corr_m_max": box.largest_corr_m(),
             }
-    _report_misfit(box, np.any([np.isinf(row["worst_estimate"]) for row in rows.values()], axis=0))
+    _warn_of_large_box(
+        box, np.any([np.isinf(row["worst_estimate"]) for row in rows.values()], axis=0)
+    )
     return selection.noted(by_effect(rows, settings.count, settings.listed))
 
 
-def _report_misfit(box: CorrelationBox, infinite: Any) -> None:
+def _warn_of_large_box(box: CorrelationBox, infinite: Any) -> None:
     too_large = np.flatnonzero(infinite | (box.bounds[:, 1] > box.largest_corr_m()))
     if not len(too_large):
         return

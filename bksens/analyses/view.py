@@ -13,12 +13,12 @@ import pandas as pd
 from bksens.arguments import flag
 from bksens.bounds.region import Interval
 from bksens.design.inputs import Number
-from bksens.design.scenarios import Contrast, Predictor
+from bksens.design.scenarios import Contrast, ScenarioBuilder
 from bksens.design.terms import ColumnNames
 from bksens.effects.estimand import Comparison, Scenario
 from bksens.effects.estimator import Estimator
 from bksens.effects.system import System
-from bksens.errors import BksensError, InferenceWarning, option, quoted, warn, withheld
+from bksens.errors import BksensError, InferenceWarning, option, quoted, suppressed, warn
 from bksens.inference.fit import Fit
 
 # For each treated arm, comparisons and their weights. A moderation is a difference of two.
@@ -79,7 +79,7 @@ class View:
             settings = [(w * s, values | {name: x}) for w, values in settings for s, x in ends]
         arms: Arms = {}
         for weight, values in settings:
-            for each in self.predictor.comparisons(values, self.treated, self.control):
+            for each in self.scenarios.comparisons(values, self.treated, self.control):
                 arms[each.label] = (*arms.get(each.label, ()), (weight, self._on_kept(each)))
         return replace(self, arms=arms)
 
@@ -87,7 +87,7 @@ class View:
         """Each moderator along which the effects are changes: its two values, and their divisor."""
         found = []
         for name, stated in self.changes:
-            moderator, length = self.predictor.moderator(name), 1.0
+            moderator, length = self.scenarios.moderator(name), 1.0
             if not (ends := stated or moderator.levels):
                 centre = float(self.values.get(name, moderator.mean))
                 assert isinstance(moderator.input, Number)
@@ -105,7 +105,7 @@ class View:
         )
         if len(kept) == len(control.constant):
             return comparison
-        moved = np.abs(control.constant - self.predictor.comparisons()[0].control.constant) > 0
+        moved = np.abs(control.constant - self.scenarios.comparisons()[0].control.constant) > 0
         moved[kept] = False
         if moved.any() and (treated.slopes != control.slopes).any():
             raise BksensError(
@@ -130,14 +130,14 @@ class View:
         return self.fit.checked.names
 
     @property
-    def predictor(self) -> Predictor:
-        predictor = self.fit.checked.design.predictor
-        assert predictor is not None, "one regression has coefficients, and compares nothing"
-        return predictor
+    def scenarios(self) -> ScenarioBuilder:
+        scenarios = self.fit.checked.design.scenarios
+        assert scenarios is not None, "one regression has coefficients, and compares nothing"
+        return scenarios
 
     @property
     def contrast(self) -> Contrast:
-        return self.predictor.contrast(self.treated, self.control)
+        return self.scenarios.contrast(self.treated, self.control)
 
     @property
     def system(self) -> System:
@@ -169,7 +169,7 @@ class View:
         alone = [t for t in dict.fromkeys(terms) if len(self.names.factors.get(t, (t,))) == 1]
         own = name if name in terms or len(alone) != 1 else alone[0]
         found = [j for j, term in enumerate(terms) if term == own]
-        has_arms = isinstance(self.predictor.contrast().control, str)
+        has_arms = isinstance(self.scenarios.contrast().control, str)
         return found if has_arms or len(found) == 1 else []
 
     @cached_property
@@ -184,8 +184,8 @@ class View:
     @property
     def benchmark_terms(self) -> dict[str, tuple[int, ...]]:
         """The covariate terms that hold no moderator, with their columns."""
-        predictor = self.fit.checked.design.predictor
-        moderators = () if predictor is None else predictor.moderators.values()
+        scenarios = self.fit.checked.design.scenarios
+        moderators = () if scenarios is None else scenarios.moderators.values()
         barred = {term for moderator in moderators for term in moderator.terms}
         return {term: own for term, own in self.fit.checked.terms.items() if term not in barred}
 
@@ -204,12 +204,12 @@ def view_at(view: View, values: Any, treated: Any, control: Any) -> View:
         raise BksensError(
             f"{option('at')} takes names with their values, such as {{'w': 2}}, not {values!r}."
         )
-    given, aliases = {} if values is None else dict(values), view.predictor.aliases
+    given, aliases = {} if values is None else dict(values), view.scenarios.aliases
     stated = {aliases.get(name, name): value for name, value in given.items()}
     if len(stated) < len(given):
         raise BksensError(f"{option('at')} sets one variable under two names. Give it once.")
     for name, *_ in view.moderations():
-        if name in stated and (dict(view.changes)[name] or view.predictor.moderator(name).levels):
+        if name in stated and (dict(view.changes)[name] or view.scenarios.moderator(name).levels):
             raise BksensError(
                 f"These effects are changes between two values of {name!r}, so one value of it "
                 f"would change nothing. Call at() on the results before moderation()."
@@ -223,7 +223,7 @@ def view_at(view: View, values: Any, treated: Any, control: Any) -> View:
 
 
 def moderation(view: View, w: Any, values: Any) -> View:
-    moderator = view.predictor.moderator(w)
+    moderator = view.scenarios.moderator(w)
     if moderator.name in dict(view.changes):
         raise BksensError(
             f"These effects are already changes along {moderator.name!r}. Call moderation() on the "
@@ -243,7 +243,7 @@ def moderation(view: View, w: Any, values: Any) -> View:
     # Only stated values can be mistaken. Half a unit is the index's scale, however far it reaches.
     for value in pair or ():
         moderator.input.at(value, "values")
-    with withheld():
+    with suppressed():
         return replace(view, changes=(*view.changes, (moderator.name, pair))).compared()
 
 
@@ -267,7 +267,7 @@ def _listed(values: Any) -> list[Any]:
 
 def probing_values(view: View, w: Any, values: Any = None) -> list[Any]:
     """The stated values, or a moderator's levels, or its 16th, 50th and 84th percentiles."""
-    moderator = view.predictor.moderator(w)
+    moderator = view.scenarios.moderator(w)
     chosen = (moderator.levels or moderator.quantiles) if values is None else _listed(values)
     if not len(chosen):
         raise BksensError(f"{option('values')} is empty. Give values of {moderator.name!r}.")

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from bksens.bounds import search, spheres
-from bksens.bounds.region import ESTIMATE, Goal, Optimum, Region, one_confounder_starts
+from bksens.bounds.region import ESTIMATE, Objective, Optimum, Region, one_confounder_starts
 from bksens.bounds.search import first_crossings
 from bksens.effects.confounders import Confounders, Sizes, Whitening, by_block
 from bksens.effects.effect import Effect
@@ -68,7 +68,7 @@ class Conversion:
 class Multiples(Region):
     """``bounds`` is (N, 3), on the partial R² when the covariate is not controlled for.
 
-    ``conversion`` is that of a `Yardstick`.
+    ``conversion`` is that of a `CovariateStrength`.
     """
 
     conversion: Conversion
@@ -91,24 +91,27 @@ class Multiples(Region):
     def can_prove(self, effect: Effect) -> bool:
         return False
 
-    def search(self, effect: Effect, goal: Goal, start: Array | None = None) -> Optimum:
+    def search(self, effect: Effect, objective: Objective, start: Array | None = None) -> Optimum:
         """With many mediators, search only the directions that can change the estimate."""
-        axes = self._telling_directions(effect) if goal.is_estimate else None
+        axes = self._active_directions(effect) if objective.is_estimate else None
         if axes is None:
-            return super().search(effect, goal, start)
-        whole, sizes = self.objective(effect, goal), (self.blocks[0], axes.shape[1], self.blocks[2])
+            return super().search(effect, objective, start)
+        whole, sizes = (
+            self.function(effect, objective),
+            (self.blocks[0], axes.shape[1], self.blocks[2]),
+        )
 
         def turned(points: Array, known: tuple[int, ...], by: Array) -> Array:
             on_a, on_m, on_y = by_block(points, known)
             return np.concatenate([on_a, on_m @ by, on_y], axis=-1)
 
         starts = turned(self.all_starts([effect], start), self.blocks, transpose(axes))
-        value, point = search.minimise(
+        value, point = search.multistart(
             lambda points, rows: whole(turned(points, sizes, axes[rows]), rows), sizes, starts
         )
         return Optimum(value, turned(point[:, None], sizes, axes)[:, 0], np.zeros(len(self), bool))
 
-    def _telling_directions(self, effect: Effect) -> Array | None:
+    def _active_directions(self, effect: Effect) -> Array | None:
         """(N, few, kₘ) orthonormal: the span of the effect's slopes and the covariate's loadings.
 
         In the other directions only a confounder's length matters, so one of them is enough.
@@ -209,11 +212,11 @@ class Multiples(Region):
 def _longest(offset: Array, matrices: Array) -> Array:
     """The unit e that makes ``offset + matrices @ e`` longest."""
     both = np.concatenate([offset[..., None], matrices], axis=2)
-    return spheres.minimise_quadratic(-transpose(both) @ both)
+    return spheres.minimize_quadratic(-transpose(both) @ both)
 
 
 @dataclass(frozen=True)
-class Yardstick:
+class CovariateStrength:
     """A covariate's ``strengths`` (N, 3) on the three blocks, and its ``conversion``."""
 
     strengths: Array
@@ -221,7 +224,9 @@ class Yardstick:
     blocks: Sizes
 
     @classmethod
-    def of(cls, whitening: Whitening, loadings: Array, tracked: tuple[int, ...] = ()) -> Yardstick:
+    def of(
+        cls, whitening: Whitening, loadings: Array, tracked: tuple[int, ...] = ()
+    ) -> CovariateStrength:
         """From `Moments` loadings (N, ·, q), and the covariate's columns that are in the System.
 
         N counts the samples alone, or their replicates too.
@@ -254,20 +259,20 @@ class Yardstick:
         return cls(np.where(strengths > _NO_STRENGTH, strengths, 0.0), conversion, whitening.sizes)
 
     @classmethod
-    def stack(cls, yardsticks: list[Yardstick]) -> Yardstick:
+    def stack(cls, covariates: list[CovariateStrength]) -> CovariateStrength:
         """Several covariates, one to a row. Each is the mean over its samples."""
-        samples, size, _ = yardsticks[0].conversion.left.shape
-        rank = samples * max(each.conversion.left.shape[2] for each in yardsticks)
-        left, right = np.zeros((2, len(yardsticks), size, rank))
-        for row, each in enumerate(yardsticks):
+        samples, size, _ = covariates[0].conversion.left.shape
+        rank = samples * max(each.conversion.left.shape[2] for each in covariates)
+        left, right = np.zeros((2, len(covariates), size, rank))
+        for row, each in enumerate(covariates):
             own = slice(samples * each.conversion.left.shape[2])
             left[row, :, own] = np.hstack(list(each.conversion.left)) / samples
             right[row, :, own] = np.hstack(list(each.conversion.right))
-        strengths = np.stack([each.strengths.mean(axis=0) for each in yardsticks])
-        return cls(strengths, Conversion(left, right), yardsticks[0].blocks)
+        strengths = np.stack([each.strengths.mean(axis=0) for each in covariates])
+        return cls(strengths, Conversion(left, right), covariates[0].blocks)
 
-    def take(self, rows: Positions) -> Yardstick:
-        return Yardstick(self.strengths[rows], self.conversion.take(rows), self.blocks)
+    def take(self, rows: Positions) -> CovariateStrength:
+        return CovariateStrength(self.strengths[rows], self.conversion.take(rows), self.blocks)
 
     def times(self, multiples: Array) -> Multiples:
         """The regions for (N, 3) or (3,) multiples of the strengths."""
@@ -314,12 +319,12 @@ class WorstAlong:
     A root finder soon asks for nearly the same multiples, so only a new one gets a whole search.
     """
 
-    def __init__(self, yardstick: Yardstick, proportions: Array, effect: Effect) -> None:
-        self.yardstick, self.proportions, self.effect = yardstick, proportions, effect
-        self._found: list[dict[float, Array]] = [{} for _ in yardstick.strengths]
+    def __init__(self, strength: CovariateStrength, proportions: Array, effect: Effect) -> None:
+        self.strength, self.proportions, self.effect = strength, proportions, effect
+        self._found: list[dict[float, Array]] = [{} for _ in strength.strengths]
 
     def at(self, multiples: Array, rows: Positions) -> Optimum:
-        region = self.yardstick.take(rows).times(np.outer(multiples, self.proportions))
+        region = self.strength.take(rows).times(np.outer(multiples, self.proportions))
         optimum = Optimum.blank(len(rows), sum(region.sizes))
         optimum.value[multiples == 0] = self.effect.observed
         distances = np.full(len(rows), np.nan)
@@ -337,7 +342,7 @@ class WorstAlong:
             assert found is not None
             optimum.put(near, found)
         if len(new := np.flatnonzero(distances > _NEAR)):
-            optimum.put(new, region.take(new).lowest(self.effect, ESTIMATE))
+            optimum.put(new, region.take(new).minimize(self.effect, ESTIMATE))
         for i in (*near, *new):
             self._found[rows[i]][float(multiples[i])] = optimum.point[i].copy()
         return optimum

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bksens.bounds import proof, spheres
-from bksens.bounds.region import Goal, Optimum, Region, Solver, one_confounder_starts
+from bksens.bounds.region import Objective, Optimum, Region, Solver, one_confounder_starts
 from bksens.effects.confounders import Confounders, by_block
 from bksens.effects.effect import Effect
 from bksens.effects.general import GeneralEffect
@@ -35,24 +35,26 @@ class Bounded(Region):
         """This region's coordinates for points (±1, e, ±1) of one confounder, with unit e."""
 
     @abstractmethod
-    def solve_in_general(self, effect: ReducedEffect, goal: Goal, solver: Solver) -> Optimum:
+    def solve_in_general(
+        self, effect: ReducedEffect, objective: Objective, solver: Solver
+    ) -> Optimum:
         """The optimum where it need not lie on the two spheres."""
 
     def starts(self, effect: Effect) -> Array:
         one = np.ones((1, 1))
         return self.from_one(one_confounder_starts(one, effect.directions()[1], one))
 
-    def solve(self, effect: Effect, goal: Goal, solver: Solver) -> Optimum:
+    def solve(self, effect: Effect, objective: Objective, solver: Solver) -> Optimum:
         assert isinstance(effect, ReducedEffect)
         on_spheres = (self.bounds == 0).any(axis=1) | self._spheres_suffice(effect)
         if on_spheres.all():
-            return self._solve_on_spheres(effect, goal, solver)
+            return self._solve_on_spheres(effect, objective, solver)
         optimum = Optimum.blank(len(self), sum(self.sizes))
         rows = np.flatnonzero(~on_spheres)
-        optimum.put(rows, self.take(rows).solve_in_general(effect, goal, solver))
+        optimum.put(rows, self.take(rows).solve_in_general(effect, objective, solver))
         if on_spheres.any():
             rows = np.flatnonzero(on_spheres)
-            optimum.put(rows, self.take(rows)._solve_on_spheres(effect, goal, solver))
+            optimum.put(rows, self.take(rows)._solve_on_spheres(effect, objective, solver))
         return optimum
 
     def _spheres_suffice(self, effect: ReducedEffect) -> bool:
@@ -61,7 +63,7 @@ class Bounded(Region):
         parallel = self.n_mediators == 1 or isinstance(self, OneConfounder)
         return not third or (not first and (not second or (parallel and not effect.singles_out)))
 
-    def _solve_on_spheres(self, effect: Effect, goal: Goal, solver: Solver) -> Optimum:
+    def _solve_on_spheres(self, effect: Effect, objective: Objective, solver: Solver) -> Optimum:
         """The better of two spheres: φ₁ = kh, φ₂ = r₂e and φ₃ = kr₃e, for k = ±1."""
         count = len(self)
         both = self.take(np.tile(np.arange(count), 2))
@@ -74,8 +76,8 @@ class Bounded(Region):
         mean, cov = spheres.affine_form(
             lambda directions: effect.values(both.phi(effect, points(directions))), self.n_mediators
         )
-        value, direction = spheres.minimize_on_sphere(mean, cov, goal)
-        proven = proof.on_sphere(goal.form(mean, cov, value), direction, solver)
+        value, direction = spheres.minimize_on_sphere(mean, cov, objective)
+        proven = proof.on_sphere(objective.form(mean, cov, value), direction, solver)
         better = value.reshape(2, count).argmin(axis=0) * count + np.arange(count)
         point = points(direction[:, None])[better, 0]
         return Optimum(value[better], point, proven[:count] & proven[count:])
@@ -110,8 +112,10 @@ class AnyNumber(Bounded):
         r_a, r_m, r_y = by_block(points, (1, self.n_mediators, 1))
         return np.concatenate([r_y * r_m, 0 * r_y, r_a * r_m, 0 * r_a], axis=-1)
 
-    def solve_in_general(self, effect: ReducedEffect, goal: Goal, solver: Solver) -> Optimum:
-        return spheres.minimize_bilinear(self, effect, goal, solver)
+    def solve_in_general(
+        self, effect: ReducedEffect, objective: Objective, solver: Solver
+    ) -> Optimum:
+        return spheres.minimize_bilinear(self, effect, objective, solver)
 
 
 @dataclass(frozen=True)
@@ -130,11 +134,15 @@ class OneConfounder(Bounded):
     def from_one(self, points: Array) -> Array:
         return points
 
-    def solve_in_general(self, effect: ReducedEffect, goal: Goal, solver: Solver) -> Optimum:
+    def solve_in_general(
+        self, effect: ReducedEffect, objective: Objective, solver: Solver
+    ) -> Optimum:
         """A search, which is proven only where it meets the bound for any number."""
-        wider = AnyNumber(self.bounds, self.n_mediators, self.contrast).solve(effect, goal, solver)
-        found = Region.solve(self, effect, goal, solver)
-        size = np.abs(wider.value) + (0.0 if goal.ratio else abs(effect.observed))
+        wider = AnyNumber(self.bounds, self.n_mediators, self.contrast).solve(
+            effect, objective, solver
+        )
+        found = Region.solve(self, effect, objective, solver)
+        size = np.abs(wider.value) + (0.0 if objective.ratio else abs(effect.observed))
         return Optimum(
             found.value, found.point, wider.proven & (found.value <= wider.value + 1e-9 * size)
         )
@@ -184,38 +192,38 @@ class SpectralBall(Region):
         slope = orthogonal_part(steepest).reshape(1, -1)
         return np.vstack([slope, -slope]) / np.sqrt(self._columns)
 
-    def solve(self, effect: Effect, goal: Goal, solver: Solver) -> Optimum:
+    def solve(self, effect: Effect, objective: Objective, solver: Solver) -> Optimum:
         mean, cov = spheres.affine_form(
             lambda flat: effect.values(effect.phi(self._scaled(self._matrices(flat)))),
             self.sizes[0],
         )
         if self._columns == 1:
-            value, point = spheres.minimize_on_sphere(mean, cov, goal)
+            value, point = spheres.minimize_on_sphere(mean, cov, objective)
         else:
-            value, point = self._descend(mean, cov, goal)
-        proven = proof.on_sphere(goal.form(mean, cov, value), point, solver, self._columns)
+            value, point = self._descend(mean, cov, objective)
+        proven = proof.on_sphere(objective.form(mean, cov, value), point, solver, self._columns)
         return Optimum(value, point / np.sqrt(self._columns), proven)
 
-    def _descend(self, mean: Array, cov: Array, goal: Goal) -> tuple[Array, Array]:
+    def _descend(self, mean: Array, cov: Array, objective: Objective) -> tuple[Array, Array]:
         """The goal is concave, so each step to the minimum of its tangent plane lowers it."""
 
         def minimiser(slope: Array) -> Array:
             return -orthogonal_part(self._matrices(slope)).reshape(slope.shape)
 
-        if goal.is_estimate:
+        if objective.is_estimate:
             point = minimiser(mean[:, 1:])
-            return spheres.value_at(mean, cov, goal, point), point
+            return spheres.value_at(mean, cov, objective, point), point
         # A contrast of low rank leaves part of Φ to the error alone, which has several optima.
         nudges = np.random.default_rng(0).standard_normal((_STARTS // 2, self.sizes[0]))
         mean, cov = mean[:, None], cov[:, None]
         point = minimiser(unit(mean[..., 1:]) + 0.01 * np.vstack([nudges, -nudges]))
-        value = spheres.value_at(mean, cov, goal, point)
+        value = spheres.value_at(mean, cov, objective, point)
         for _ in range(_MAX_STEPS):
             w = with_one(point)
             pull = apply(cov, w)
-            weight = (value if goal.ratio else goal.critical) / np.sqrt(dot(w, pull))
+            weight = (value if objective.ratio else objective.critical) / np.sqrt(dot(w, pull))
             before, point = point, minimiser((mean - weight[..., None] * pull)[..., 1:])
-            value = spheres.value_at(mean, cov, goal, point)
+            value = spheres.value_at(mean, cov, objective, point)
             if np.abs(point - before).max() < 1e-9:
                 break
         best = np.arange(len(self)), value.argmin(axis=1)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bksens.bounds import search
-from bksens.bounds.region import Goal, Optimum, Region, one_confounder_starts
+from bksens.bounds.region import Objective, Optimum, Region, one_confounder_starts
 from bksens.effects.confounders import Confounders, by_block
 from bksens.effects.effect import Effect
 from bksens.linalg import Array, Flags, norm, solve_lower, transpose
@@ -137,10 +137,10 @@ class CorrelationBox(Region):
         mixed = np.hstack([single[picks].reshape(32, -1), np.zeros((32, self._n_pairs))])
         return np.vstack([alike, mixed])
 
-    def search(self, effect: Effect, goal: Goal, start: Array | None = None) -> Optimum:
+    def search(self, effect: Effect, objective: Objective, start: Array | None = None) -> Optimum:
         """A local search cannot get from one corner to another, so compare corners first."""
-        objective, candidates = (
-            self.objective(effect.rough(), goal),
+        function, candidates = (
+            self.function(effect.approximate(), objective),
             self.all_starts([effect], start),
         )
         if self._own[1] <= _EVERY_SIGN:
@@ -151,9 +151,9 @@ class CorrelationBox(Region):
             candidates = np.hstack([candidates, np.broadcast_to(every, (len(self), *every.shape))])
         # A move changes the sign of one correlation: of one confounder, or of all of them.
         moves = np.vstack([np.eye(len(self.sizes)), self._alike(np.eye(sum(self._own)), 0.0)])
-        corners = search.best_by_flipping(objective, candidates, 1 - 2 * moves)
+        corners = search.best_by_flipping(function, candidates, 1 - 2 * moves)
         extra = corners if start is None else np.hstack([corners, start[:, None]])
-        return super().search(effect, goal, extra)
+        return super().search(effect, objective, extra)
 
 
 def _likely_corners(slopes: Array, farthest: Array) -> Array:

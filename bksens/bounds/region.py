@@ -25,7 +25,7 @@ _BLOCK_CELLS = 1 << 21
 
 
 @dataclass(frozen=True)
-class Goal:
+class Objective:
     """The lower limit ``estimate − critical × error``, or with ``ratio`` the t statistic."""
 
     critical: float = 0.0
@@ -59,8 +59,8 @@ class Goal:
         return form
 
 
-ESTIMATE = Goal()
-T_STATISTIC = Goal(ratio=True)
+ESTIMATE = Objective()
+T_STATISTIC = Objective(ratio=True)
 
 
 @dataclass(frozen=True)
@@ -116,45 +116,45 @@ class Region(ABC):
         """Where the effect's bias has no bound."""
         return np.zeros(len(self), bool)
 
-    def lowest(self, effect: Effect, goal: Goal, solver: Solver = "auto") -> Optimum:
+    def minimize(self, effect: Effect, objective: Objective, solver: Solver = "auto") -> Optimum:
         """The goal's least value in each region. A ratio needs a positive estimate throughout."""
-        if goal.is_estimate:
+        if objective.is_estimate:
             effect = effect.without_error()
         optimum = Optimum.blank(len(self), sum(self.sizes))
         rows = np.flatnonzero(~self.unbounded(effect))
         if len(rows):
-            optimum.put(rows, self.take(rows).solve(effect, goal, solver))
+            optimum.put(rows, self.take(rows).solve(effect, objective, solver))
         return optimum
 
-    def solve(self, effect: Effect, goal: Goal, solver: Solver) -> Optimum:
-        """`lowest` where it is finite. A region with an exact method puts it here."""
-        if goal.is_estimate:
-            return self.search(effect, goal)
-        return self.search(effect, goal, self.lowest(effect, ESTIMATE, solver).point)
+    def solve(self, effect: Effect, objective: Objective, solver: Solver) -> Optimum:
+        """`minimize` where it is finite. A region with an exact method puts it here."""
+        if objective.is_estimate:
+            return self.search(effect, objective)
+        return self.search(effect, objective, self.minimize(effect, ESTIMATE, solver).point)
 
     def can_prove(self, effect: Effect) -> bool:
         return True
 
-    def nearby(self, effect: Effect, goal: Goal, point: Array) -> Optimum | None:
-        """The local optimum near (N, d) points. None where `lowest` is exact, and as quick."""
+    def nearby(self, effect: Effect, objective: Objective, point: Array) -> Optimum | None:
+        """The local optimum near (N, d) points. None where `minimize` is exact, and as quick."""
         if self.can_prove(effect):
             return None
-        effect = effect.without_error() if goal.is_estimate else effect
-        value, point = search.polish(self.objective(effect, goal), self.sizes, point)
+        effect = effect.without_error() if objective.is_estimate else effect
+        value, point = search.polish(self.function(effect, objective), self.sizes, point)
         return Optimum(value, point, np.zeros(len(self), bool))
 
-    def objective(self, effect: Effect, goal: Goal) -> search.Objective:
+    def function(self, effect: Effect, objective: Objective) -> search.Function:
         def values(points: Array, rows: Positions) -> Array:
-            return goal.value(*effect.at(self.take(rows).phi(effect, points)))
+            return objective.value(*effect.at(self.take(rows).phi(effect, points)))
 
         return values
 
-    def search(self, effect: Effect, goal: Goal, start: Array | None = None) -> Optimum:
+    def search(self, effect: Effect, objective: Objective, start: Array | None = None) -> Optimum:
         """A local search from many starts, and from ``start`` if given. It proves nothing."""
-        rough, starts = effect.rough(), self.all_starts([effect], start)
-        value, point = search.minimise(self.objective(rough, goal), self.sizes, starts)
-        if rough is not effect:
-            value, point = search.polish(self.objective(effect, goal), self.sizes, point)
+        approximate, starts = effect.approximate(), self.all_starts([effect], start)
+        value, point = search.multistart(self.function(approximate, objective), self.sizes, starts)
+        if approximate is not effect:
+            value, point = search.polish(self.function(effect, objective), self.sizes, point)
         return Optimum(value, point, np.zeros(len(self), bool))
 
     def all_starts(self, effects: list[Effect], extra: Array | None = None) -> Array:
@@ -163,9 +163,9 @@ class Region(ABC):
         sets += [] if extra is None else [extra.reshape(len(self), -1, extra.shape[-1])]
         return np.concatenate([np.broadcast_to(s, (len(self), *s.shape[-2:])) for s in sets], 1)
 
-    def value_at(self, effect: Effect, goal: Goal, point: Array) -> Array:
+    def value_at(self, effect: Effect, objective: Objective, point: Array) -> Array:
         """The goal at one (N, d) point of each region."""
-        return goal.value(*effect.at(self.phi(effect, point[:, None])[:, 0]))
+        return objective.value(*effect.at(self.phi(effect, point[:, None])[:, 0]))
 
     def sign_patterns(self, point: Array) -> Array:
         """(N, 4, d): an (N, d) point, with either sign on each of its first two balls."""
@@ -189,7 +189,7 @@ class Interval:
     critical: float
     tail: float | None = None
 
-    def lowest(
+    def minimize(
         self, region: Region, effect: Effect, solver: Solver, near: Array | None = None
     ) -> Optimum:
         """The least lower limit in each region.
@@ -199,11 +199,11 @@ class Interval:
         holds both confounders, and may be given back as ``near`` for a region much like this one.
         """
         if self.tail is None:
-            return region.lowest(effect, Goal(self.critical), solver)
+            return region.minimize(effect, Objective(self.critical), solver)
         found = []
-        for side, goal in enumerate((ESTIMATE, Goal(self.critical))):
-            local = None if near is None else region.nearby(effect, goal, near[:, side])
-            found.append(local or region.lowest(effect, goal, solver))
+        for side, objective in enumerate((ESTIMATE, Objective(self.critical))):
+            local = None if near is None else region.nearby(effect, objective, near[:, side])
+            found.append(local or region.minimize(effect, objective, solver))
         points = np.concatenate([region.sign_patterns(each.point) for each in found], axis=1)
         draws, limits = effect.in_draws(), np.full(len(region), -np.inf)
         finite = np.flatnonzero(np.isfinite(found[0].value))
@@ -229,12 +229,12 @@ class WorstCase:
     proven: Flags
 
 
-def lowest_t(region: Region, effect: Effect, estimate: Optimum, solver: Solver) -> Optimum:
+def minimize_t(region: Region, effect: Effect, estimate: Optimum, solver: Solver) -> Optimum:
     """The least t, given the least estimate."""
     optimum = Optimum.blank(len(region), estimate.point.shape[1])
     positive = np.flatnonzero(estimate.value > 0)
     if len(positive):
-        optimum.put(positive, region.take(positive).lowest(effect, T_STATISTIC, solver))
+        optimum.put(positive, region.take(positive).minimize(effect, T_STATISTIC, solver))
     # Past zero, t is no longer concave and its minimum can be inside the region.
     past = np.flatnonzero(np.isfinite(estimate.value) & (estimate.value <= 0))
     if len(past):
@@ -245,10 +245,10 @@ def lowest_t(region: Region, effect: Effect, estimate: Optimum, solver: Solver) 
 
 def worst_case(region: Region, effect: Effect, interval: Interval, solver: Solver) -> WorstCase:
     sign = sign_of(effect.observed)
-    lower, upper = (region.lowest(effect.times(side), ESTIMATE, solver) for side in (1, -1))
-    below, above = (interval.lowest(region, effect.times(side), solver) for side in (1, -1))
+    lower, upper = (region.minimize(effect.times(side), ESTIMATE, solver) for side in (1, -1))
+    below, above = (interval.minimize(region, effect.times(side), solver) for side in (1, -1))
     estimate = lower if sign > 0 else upper
-    t = lowest_t(region, effect.times(sign), estimate, solver)
+    t = minimize_t(region, effect.times(sign), estimate, solver)
     return WorstCase(
         estimate=sign * estimate.value,
         t=sign * t.value,

@@ -107,8 +107,8 @@ def _least(form: Array, moments: Any, constraints: list[Any], may_be_empty: bool
     size = np.abs(form).max()
     if size == 0:
         return 0.0
-    objective = cp.Minimize(cp.sum(cp.multiply(form / size, moments)))
-    problem = cp.Problem(objective, [moments[0, 0] == 1, *constraints])
+    function = cp.Minimize(cp.sum(cp.multiply(form / size, moments)))
+    problem = cp.Problem(function, [moments[0, 0] == 1, *constraints])
     try:
         with warnings.catch_warnings():
             # An inaccurate solution counts as no proof, and is reported as that.

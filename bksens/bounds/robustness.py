@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from bksens.bounds import search
-from bksens.bounds.region import ESTIMATE, Goal, Interval, Optimum, Region, Solver
+from bksens.bounds.region import ESTIMATE, Interval, Objective, Optimum, Region, Solver
 from bksens.bounds.search import first_crossings, root
 from bksens.effects.effect import Effect, sign_of
 from bksens.linalg import Array, Positions, dot, norm, solve_lower, transpose
@@ -29,7 +29,7 @@ _BLOCK_CELLS = 1 << 21
 
 
 @dataclass(frozen=True)
-class Crossings:
+class RobustnessValues:
     """The robustness values of an estimate and of its interval."""
 
     estimate: float
@@ -37,7 +37,7 @@ class Crossings:
     proven: bool
 
 
-def growing(held: Array, strength: float | Array) -> Array:
+def bounds_at(held: Array, strength: float | Array) -> Array:
     """(N, ·) bounds: the held ones as they are, and those that are NaN at each strength."""
     return np.where(np.isnan(held), np.reshape(strength, (-1, 1)), held)
 
@@ -48,26 +48,26 @@ def robustness(
     effect: Effect,
     interval: Interval,
     solver: Solver,
-) -> Crossings:
+) -> RobustnessValues:
     """The least strengths that bring the estimate and the interval to 0."""
 
     def region_at(strength: float) -> Region:
-        return region_of(growing(held, strength))
+        return region_of(bounds_at(held, strength))
 
     effect = effect.times(sign_of(effect.observed))
     estimate, first = _crossing(region_at, effect.without_error(), ESTIMATE, STRENGTHS, solver)
     probes = (estimate,) if estimate < 1 else STRENGTHS
     if interval.tail is None:
-        limit, second = _crossing(region_at, effect, Goal(interval.critical), probes, solver)
+        limit, second = _crossing(region_at, effect, Objective(interval.critical), probes, solver)
     else:
         limit, second = _percentile_crossing(region_at, effect, interval, probes, solver)
-    return Crossings(estimate, min(limit, estimate), first and second)
+    return RobustnessValues(estimate, min(limit, estimate), first and second)
 
 
 def _crossing(
     region_at: Callable[[float], Region],
     effect: Effect,
-    goal: Goal,
+    objective: Objective,
     probes: tuple[float, ...],
     solver: Solver,
 ) -> tuple[float, bool]:
@@ -77,28 +77,28 @@ def _crossing(
     which that same point first does. Solving again there converges as fast as Newton's method.
     """
 
-    def lowest(strength: float, by: Solver = "quick") -> Optimum:
-        return region_at(strength).lowest(effect, goal, by)
+    def minimize(strength: float, by: Solver = "quick") -> Optimum:
+        return region_at(strength).minimize(effect, objective, by)
 
     def confirmed(strength: float, optimum: Optimum, is_local: bool) -> Optimum:
         """The optimum by the solver asked for, unless it is known to be that already."""
         searched_in_full = not is_local and not region_at(strength).can_prove(effect)
         is_final = (optimum.proven[0] and solver != "sdp") or searched_in_full
-        return optimum if is_final else lowest(strength, solver)
+        return optimum if is_final else minimize(strength, solver)
 
     def along(root_strength: float, point: Array) -> float:
-        return float(region_at(root_strength**2).value_at(effect, goal, point)[0])
+        return float(region_at(root_strength**2).value_at(effect, objective, point)[0])
 
     # With a bound held fixed, there is confounding even at strength 0.
     at_start = region_at(0.0)
     if at_start.bounds.any():
-        least = lowest(0.0, "multipliers").value[0]
+        least = minimize(0.0, "multipliers").value[0]
     else:
         least = along(0.0, np.zeros((1, sum(at_start.sizes))))
     if least <= 0:
         return 0.0, True
     for strength in probes:
-        optimum = lowest(strength)
+        optimum = minimize(strength)
         if optimum.value[0] > 0 and strength == probes[-1]:
             optimum = confirmed(strength, optimum, False)
         if optimum.value[0] <= 0:
@@ -122,8 +122,8 @@ def _crossing(
         if lower >= top * (1 - 1e-13):
             return strength, bool(confirmed(strength, optimum, is_local).proven[0])
         # A search follows its local optimum down, and starts afresh only to confirm the root.
-        strength, local = lower**2, region_at(lower**2).nearby(effect, goal, point)
-        optimum, is_local = local or lowest(strength), local is not None
+        strength, local = lower**2, region_at(lower**2).nearby(effect, objective, point)
+        optimum, is_local = local or minimize(strength), local is not None
     return strength, False
 
 
@@ -140,7 +140,7 @@ def _percentile_crossing(
     def limit(root_strength: float, near: Array | None = None) -> float:
         if root_strength not in found:
             region = region_at(root_strength**2)
-            found[root_strength] = interval.lowest(region, effect, "multipliers", near)
+            found[root_strength] = interval.minimize(region, effect, "multipliers", near)
         return float(found[root_strength].value[0])
 
     if limit(0.0) <= 0:
@@ -157,7 +157,7 @@ def _percentile_crossing(
         tolerance = 1e-11 if found[top].proven[0] else 1e-7
         ends = ((end, limit(end)) for end in (low, top))
         at = root(partial(limit, near=found[top].point), next(ends), next(ends), tolerance)
-        confirmed = interval.lowest(region_at(at**2), effect, solver)
+        confirmed = interval.minimize(region_at(at**2), effect, solver)
         if confirmed.value[0] >= limit(at) - 1e3 * _SETTLED * effect.observed:
             return at**2, bool(confirmed.proven[0])
         # The search had followed a mere local optimum.
@@ -194,12 +194,12 @@ def _least(region: Region, effects: list[Effect], measure: Callable[[Array], Arr
         some = region.take(rows)
         return measure(np.stack([e.values(some.phi(e, points)) for e in effects], axis=-2))
 
-    def objective(points: Array, rows: Positions) -> Array:
+    def function(points: Array, rows: Positions) -> Array:
         step = max(1, _BLOCK_CELLS // (cost * points.shape[1]))
         starts = range(0, len(rows), step)
         return np.concatenate([block(points[i : i + step], rows[i : i + step]) for i in starts])
 
-    return search.minimise(objective, region.sizes, region.all_starts(effects))[0]
+    return search.multistart(function, region.sizes, region.all_starts(effects))[0]
 
 
 def least_wald(region: Region, effects: list[Effect]) -> Array:
@@ -212,7 +212,7 @@ def joint_robustness(
 ) -> tuple[float, float]:
     """The least strengths that bring all estimates to 0, and the statistic to ``critical``."""
     estimates = [effect.without_error() for effect in effects]
-    errors = np.array([norm(_deviations(each, region_of(growing(held, 0)))) for each in effects])
+    errors = np.array([norm(_deviations(each, region_of(bounds_at(held, 0)))) for each in effects])
     observed = float(norm(np.array([effect.observed for effect in effects]) / errors))
 
     def squared_distance(values: Array) -> Array:
@@ -220,11 +220,11 @@ def joint_robustness(
         return dot(scaled, scaled)
 
     def estimate_gap(strengths: Array, _: Positions) -> Array:
-        least = _least(region_of(growing(held, strengths)), estimates, squared_distance)
+        least = _least(region_of(bounds_at(held, strengths)), estimates, squared_distance)
         return np.sqrt(least) / observed - _AT_NULL
 
     def interval_gap(strengths: Array, _: Positions) -> Array:
-        return np.sqrt(least_wald(region_of(growing(held, strengths)), effects) / critical) - 1
+        return np.sqrt(least_wald(region_of(bounds_at(held, strengths)), effects) / critical) - 1
 
     probes = np.array([[0.0, *STRENGTHS[:-1]]])
     estimate = min(first_crossings(estimate_gap, probes)[0], 1.0) if observed else 0.0

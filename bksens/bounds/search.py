@@ -14,7 +14,7 @@ import numpy as np
 from bksens.linalg import Array, Flags, Positions, apply, dot, norm, outer
 
 # Maps (M, P, d) points, and the problem that each of the M rows belongs to, to (M, P) values.
-Objective = Callable[[Array, Positions], Array]
+Function = Callable[[Array, Positions], Array]
 _STEP_LENGTHS = np.array([4.0, 2.0, 1.0, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5])
 _DIFFERENCE = 1e-6
 _MAX_STEPS = 400
@@ -59,7 +59,7 @@ class Balls:
         return points
 
 
-def minimise(objective: Objective, sizes: Sequence[int], starts: Array) -> tuple[Array, Array]:
+def multistart(function: Function, sizes: Sequence[int], starts: Array) -> tuple[Array, Array]:
     """The least value found for each problem, and its point. ``starts`` is (N, S, d).
 
     The best of a fixed scatter of points join the starts, and no result is worse than a start.
@@ -68,7 +68,7 @@ def minimise(objective: Objective, sizes: Sequence[int], starts: Array) -> tuple
     count, given, dimension = starts.shape
     problems = np.arange(count)
 
-    evaluate = partial(_in_blocks, objective)
+    evaluate = partial(_in_blocks, function)
     pool = np.broadcast_to(balls.scatter(_POOL), (count, _POOL, dimension))
     best = np.argsort(evaluate(pool, problems), axis=1)[:, :_POOL_STARTS]
     starts = np.concatenate([starts, pool[problems[:, None], best]], axis=1)
@@ -83,55 +83,55 @@ def minimise(objective: Objective, sizes: Sequence[int], starts: Array) -> tuple
     return values[problems, winner], candidates[problems, winner]
 
 
-def _in_blocks(objective: Objective, points: Array, rows: Positions) -> Array:
+def _in_blocks(function: Function, points: Array, rows: Positions) -> Array:
     step = max(1, _BLOCK_CELLS // points[0].size)
     blocks = (slice(start, start + step) for start in range(0, len(rows), step))
-    return np.concatenate([objective(points[block], rows[block]) for block in blocks])
+    return np.concatenate([function(points[block], rows[block]) for block in blocks])
 
 
-def best_by_flipping(objective: Objective, candidates: Array, flips: Array) -> Array:
+def best_by_flipping(function: Function, candidates: Array, flips: Array) -> Array:
     """Each problem's best few (N, S, d) candidates, after every change of signs that helps.
 
     ``flips`` is (F, d), with entries of ±1. Each step takes the one that helps most.
     """
     count, _, dimension = candidates.shape
     problems = np.arange(count)
-    best = np.argsort(_in_blocks(objective, candidates, problems), axis=1)[:, :_CONTINUING]
+    best = np.argsort(_in_blocks(function, candidates, problems), axis=1)[:, :_CONTINUING]
     points = candidates[problems[:, None], best].reshape(-1, dimension)
     owners, active = np.repeat(problems, best.shape[1]), np.arange(len(points))
     flips = np.vstack([np.ones(dimension), flips])
     for _ in range(_MAX_STEPS):
-        choice = _in_blocks(objective, points[active, None] * flips, owners[active]).argmin(axis=1)
+        choice = _in_blocks(function, points[active, None] * flips, owners[active]).argmin(axis=1)
         points[active] *= flips[choice]
         if not len(active := active[choice > 0]):
             break
     return points.reshape(count, -1, dimension)
 
 
-def polish(objective: Objective, sizes: Sequence[int], start: Array) -> tuple[Array, Array]:
+def polish(function: Function, sizes: Sequence[int], start: Array) -> tuple[Array, Array]:
     """The local minimum of each problem near its (N, d) start, and the point there."""
     balls, problems = Balls(sizes), np.arange(len(start))
-    angles = _descend(lambda at, rows: objective(balls.fold(at), rows), balls.unfold(start), 1)
+    angles = _descend(lambda at, rows: function(balls.fold(at), rows), balls.unfold(start), 1)
     candidates = np.stack([start, balls.fold(angles)], axis=1)
-    values = objective(candidates, problems)
+    values = function(candidates, problems)
     winner = values.argmin(axis=1)
     return values[problems, winner], candidates[problems, winner]
 
 
-def _descend(objective: Objective, angles: Array, per_problem: int) -> Array:
+def _descend(function: Function, angles: Array, per_problem: int) -> Array:
     """Run BFGS from each row of ``angles``. Each problem has ``per_problem`` rows in turn."""
     count, dimension = angles.shape
     identity = np.eye(dimension)
     offsets = _DIFFERENCE * np.concatenate([identity, -identity])
 
     def slope_at(rows: Positions) -> Array:
-        values = objective(angles[rows, None] + offsets, rows // per_problem)
+        values = function(angles[rows, None] + offsets, rows // per_problem)
         with np.errstate(invalid="ignore"):
             slope = (values[:, :dimension] - values[:, dimension:]) / (2 * _DIFFERENCE)
         return np.where(np.isfinite(slope), slope, 0.0)
 
     rows = np.arange(count)
-    values = objective(angles[:, None], rows // per_problem)[:, 0]
+    values = function(angles[:, None], rows // per_problem)[:, 0]
     slope = slope_at(rows)
     inverse: Array = np.zeros((count, dimension, dimension))
     fresh = np.ones(count, bool)
@@ -140,7 +140,7 @@ def _descend(objective: Objective, angles: Array, per_problem: int) -> Array:
         direction = -apply(inverse, slope)
         direction /= np.maximum(norm(direction), 1.0)[:, None]
         moves = _STEP_LENGTHS[:, None] * direction[:, None]
-        trials = objective(angles[rows, None] + moves, rows // per_problem)
+        trials = function(angles[rows, None] + moves, rows // per_problem)
         choice = np.arange(len(rows)), trials.argmin(axis=1)
         with np.errstate(invalid="ignore"):
             gained = values[rows] - trials[choice] > 1e-14 * np.abs(values[rows])

@@ -10,7 +10,7 @@ import numpy as np
 
 from bksens.bounds import search
 from bksens.bounds.exact import AnyNumber, OneConfounder, SpectralBall
-from bksens.bounds.region import Goal, Optimum, Region, Solver, one_confounder_starts
+from bksens.bounds.region import Objective, Optimum, Region, Solver, one_confounder_starts
 from bksens.effects.confounders import Confounders, Sizes, by_block
 from bksens.effects.effect import Effect
 from bksens.effects.general import GeneralEffect
@@ -74,20 +74,22 @@ class Searched(Region):
         nudged = single + 0.1 * np.random.default_rng(0).standard_normal(single.shape)
         return nudged / np.maximum(search.Balls(self.sizes).radii(nudged), 1.0)
 
-    def solve(self, effect: Effect, goal: Goal, solver: Solver) -> Optimum:
+    def solve(self, effect: Effect, objective: Objective, solver: Solver) -> Optimum:
         optimum = Optimum.blank(len(self), sum(self.sizes))
         idle = np.flatnonzero(self._idle())
-        optimum.value[idle] = goal.value(*effect.at(self.phi(effect, optimum.point[:, None])[0, 0]))
+        optimum.value[idle] = objective.value(
+            *effect.at(self.phi(effect, optimum.point[:, None])[0, 0])
+        )
         exact = self._exact(effect) & ~self._idle()
         if len(rows := np.flatnonzero(exact)):
             assert isinstance(effect, GeneralEffect)
             linear = effect.with_exposure_unconfounded()
             region = OneConfounder(self.bounds[rows], self.blocks[1], np.eye(self.blocks[0])[0])
-            found = region.solve(linear, goal, solver)
+            found = region.solve(linear, objective, solver)
             point = self._from_one(np.pad(found.point, [(0, 0), (self.blocks[0] - 1, 0)]))
             optimum.put(rows, Optimum(found.value, point, found.proven))
         if len(rows := np.flatnonzero(~exact & ~self._idle())):
-            optimum.put(rows, Region.solve(self.take(rows), effect, goal, solver))
+            optimum.put(rows, Region.solve(self.take(rows), effect, objective, solver))
         return optimum
 
     def _idle(self) -> Flags:

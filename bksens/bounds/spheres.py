@@ -12,7 +12,7 @@ import numpy as np
 
 from bksens.bounds import proof
 from bksens.bounds.proof import Lift
-from bksens.bounds.region import Goal, Optimum, Region, Solver
+from bksens.bounds.region import Objective, Optimum, Region, Solver
 from bksens.effects.reduced import ReducedEffect
 from bksens.linalg import Array, apply, dot, transpose, unit, with_one
 
@@ -26,7 +26,7 @@ _LARGE_DIMENSION = 21
 _SMALL_FULL_DIMENSION = 4
 
 
-def minimise_quadratic(form: Array) -> Array:
+def minimize_quadratic(form: Array) -> Array:
     """The unit e that minimises (1, e)ᵀ form (1, e): the trust-region subproblem."""
     size = np.abs(form[:, 1:]).max(axis=(1, 2))[:, None]
     size[size == 0] = 1.0
@@ -60,49 +60,55 @@ def affine_form(values_at: Callable[[Array], Array], dimension: int) -> tuple[Ar
     return table[..., 0], table[..., 1:] @ transpose(table[..., 1:])
 
 
-def value_at(mean: Array, cov: Array, goal: Goal, point: Array) -> Array:
+def value_at(mean: Array, cov: Array, objective: Objective, point: Array) -> Array:
     w = with_one(point)
-    return goal.value(dot(mean, w), np.sqrt(np.maximum(dot(w, apply(cov, w)), 0.0)))
+    return objective.value(dot(mean, w), np.sqrt(np.maximum(dot(w, apply(cov, w)), 0.0)))
 
 
 def minimize_on_sphere(
-    mean: Array, cov: Array, goal: Goal, start: Array | None = None, steps: int = _MAX_STEPS
+    mean: Array,
+    cov: Array,
+    objective: Objective,
+    start: Array | None = None,
+    steps: int = _MAX_STEPS,
 ) -> tuple[Array, Array]:
     """The goal's least value on the sphere and its point, by Dinkelbach's iteration."""
-    # No estimate on the sphere is below this point's, which makes `Goal.form` sound.
+    # No estimate on the sphere is below this point's, which makes `Function.form` sound.
     point = unit(-mean[:, 1:])
-    value = value_at(mean, cov, goal, point)
-    if goal.is_estimate:
+    value = value_at(mean, cov, objective, point)
+    if objective.is_estimate:
         return value, point
 
     def offer(candidate: Array) -> Array:
-        better = (offered := value_at(mean, cov, goal, candidate)) < value
+        better = (offered := value_at(mean, cov, objective, candidate)) < value
         gain = np.subtract(value, offered, out=np.zeros_like(value), where=better)
         value[better], point[better] = offered[better], candidate[better]
         return gain
 
     if start is not None:
         offer(start)
-    size = 0.0 if goal.ratio else np.abs(mean).max(axis=1)
+    size = 0.0 if objective.ratio else np.abs(mean).max(axis=1)
     for _ in range(steps):
-        gain = offer(minimise_quadratic(goal.form(mean, cov, value)))
+        gain = offer(minimize_quadratic(objective.form(mean, cov, value)))
         if not (gain > 1e-13 * (np.abs(value) + size)).any():
             break
     return value, point
 
 
-def minimize_bilinear(region: Region, effect: ReducedEffect, goal: Goal, solver: Solver) -> Optimum:
+def minimize_bilinear(
+    region: Region, effect: ReducedEffect, objective: Objective, solver: Solver
+) -> Optimum:
     """Minimise the goal over a region whose two balls hold x and z."""
-    if goal.is_estimate:
-        return _lowest_estimate(region, effect, solver)
-    start = _lowest_estimate(region, effect.without_error(), "multipliers").point
-    optimum = _alternate(region, effect, goal, start, solver)
+    if objective.is_estimate:
+        return _minimize_estimate(region, effect, solver)
+    start = _minimize_estimate(region, effect.without_error(), "multipliers").point
+    optimum = _alternate(region, effect, objective, start, solver)
     rows = np.flatnonzero(~optimum.proven)
     if len(rows) and solver != "quick":
         # A proof also fails at a mere local optimum, so search from other starts.
         rest = region.take(rows)
-        start = rest.search(effect, goal, optimum.point[rows]).point
-        optimum.put(rows, _alternate(rest, effect, goal, start, solver))
+        start = rest.search(effect, objective, optimum.point[rows]).point
+        optimum.put(rows, _alternate(rest, effect, objective, start, solver))
     rows = np.flatnonzero(~optimum.proven)
     lift = Lift(region.sizes[0], effect.singles_out)
     # A large relaxation can take minutes, so it runs only when asked for.
@@ -111,34 +117,34 @@ def minimize_bilinear(region: Region, effect: ReducedEffect, goal: Goal, solver:
         from bksens.bounds import relaxation
 
         for row in rows[:, None] if _can_prove(lift) else ():
-            form = _lifted_form(region.take(row), effect, goal, lift, optimum.value[row])
+            form = _lifted_form(region.take(row), effect, objective, lift, optimum.value[row])
             weak = proof.weakest_direction(form, lift, *np.hsplit(optimum.point[row], 2))
             optimum.proven[row] = relaxation.holds_on_two_spheres(form[0], lift, weak[0])
     return optimum
 
 
-def _lowest_estimate(region: Region, effect: ReducedEffect, solver: Solver) -> Optimum:
+def _minimize_estimate(region: Region, effect: ReducedEffect, solver: Solver) -> Optimum:
     """Given x, the best z is known, and what is left has the shape of a confidence limit in x."""
     lift = Lift(region.sizes[0], effect.singles_out)
     table, dimension = _lifted_table(region, effect, lift)[..., 0], lift.dimension
     mean = table[:, : dimension + 1]
     pull = np.concatenate([table[:, None, lift.z], lift.bilinear(table[:, lift.products])], axis=1)
-    cov, goal = pull @ transpose(pull), Goal(1.0)
-    value, x = minimize_on_sphere(mean, cov, goal)
+    cov, objective = pull @ transpose(pull), Objective(1.0)
+    value, x = minimize_on_sphere(mean, cov, objective)
     z = unit(-(with_one(x)[:, None] @ pull)[:, 0])
-    proven = proof.on_sphere(goal.form(mean, cov, value), x, solver)
+    proven = proof.on_sphere(objective.form(mean, cov, value), x, solver)
     point = np.concatenate([x, z], axis=1)
-    return Optimum(region.value_at(effect, Goal(), point), point, proven)
+    return Optimum(region.value_at(effect, Objective(), point), point, proven)
 
 
 def _alternate(
-    region: Region, effect: ReducedEffect, goal: Goal, start: Array, solver: Solver
+    region: Region, effect: ReducedEffect, objective: Objective, start: Array, solver: Solver
 ) -> Optimum:
     """Take the exact step in x and in z by turns, then try the multipliers."""
     dimension = region.sizes[0]
     halves = slice(0, dimension), slice(dimension, None)
     point = np.concatenate([unit(start[:, half]) for half in halves], axis=1)
-    value = region.value_at(effect, goal, point)
+    value = region.value_at(effect, objective, point)
     rows = np.arange(len(region))
     for round_ in range(_MAX_ROUNDS):
         before, active, origin = value[rows], region.take(rows), point[rows]
@@ -146,29 +152,29 @@ def _alternate(
             side = _with_other_half_fixed(active, effect, point[rows], half)
             mean, cov = affine_form(side, dimension)
             value[rows], point[rows, half] = minimize_on_sphere(
-                mean, cov, goal, point[rows, half], 1
+                mean, cov, objective, point[rows, half], 1
             )
         if round_ % 3 == 2:
-            value[rows], point[rows] = _extrapolated(active, effect, goal, origin, point[rows])
-        size = np.abs(before) + (0.0 if goal.ratio else abs(effect.observed))
+            value[rows], point[rows] = _extrapolated(active, effect, objective, origin, point[rows])
+        size = np.abs(before) + (0.0 if objective.ratio else abs(effect.observed))
         rows = rows[before - value[rows] > 1e-13 * size]
         if not len(rows):
             break
     lift = Lift(dimension, effect.singles_out)
     proven = np.zeros(len(region), bool)
     if solver != "sdp" and _can_prove(lift):
-        form = _lifted_form(region, effect, goal, lift, value)
+        form = _lifted_form(region, effect, objective, lift, value)
         proven = proof.on_two_spheres(form, lift, point[:, halves[0]], point[:, halves[1]])
     return Optimum(value, point, proven)
 
 
 def _extrapolated(
-    region: Region, effect: ReducedEffect, goal: Goal, origin: Array, point: Array
+    region: Region, effect: ReducedEffect, objective: Objective, origin: Array, point: Array
 ) -> tuple[Array, Array]:
     """The best of some longer steps along the last one, since turns creep along a flat valley."""
     ahead = point[:, None] + _LONGER_STEPS[:, None] * (point - origin)[:, None]
     ahead = np.concatenate([unit(half) for half in np.split(ahead, 2, axis=-1)], axis=-1)
-    values = goal.value(*effect.at(region.phi(effect, ahead)))
+    values = objective.value(*effect.at(region.phi(effect, ahead)))
     best = np.arange(len(point)), values.argmin(axis=1)
     return values[best], ahead[best]
 
@@ -201,7 +207,7 @@ def _lifted_table(region: Region, effect: ReducedEffect, lift: Lift) -> Array:
 
 
 def _lifted_form(
-    region: Region, effect: ReducedEffect, goal: Goal, lift: Lift, level: Array
+    region: Region, effect: ReducedEffect, objective: Objective, lift: Lift, level: Array
 ) -> Array:
     table = _lifted_table(region, effect, lift)
-    return goal.form(table[..., 0], table[..., 1:] @ transpose(table[..., 1:]), level)
+    return objective.form(table[..., 0], table[..., 1:] @ transpose(table[..., 1:]), level)

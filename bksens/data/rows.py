@@ -88,7 +88,7 @@ def choose_rows(
     needed = [*required, *effects, *([] if weight is None else [weight])]
 
     inside = None if subset is None else subset_mask(table, subset)
-    keep, counts, missing_by_name = sift(len(table), needed, weight, inside, other_arms)
+    keep, counts, missing_by_name = select_rows(len(table), needed, weight, inside, other_arms)
     gaps = describe_missing(missing_by_name, missing)
     refuse_no_rows(counts, gaps)
 
@@ -108,7 +108,7 @@ def choose_rows(
     )
 
 
-def sift(
+def select_rows(
     size: int,
     needed: Sequence[Column],
     weight: Column | None,

@@ -15,7 +15,7 @@ from bksens.linalg import Array, Flags
 
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 # Decimal commas, thousands separators, currencies and percentages.
-_DRESSED_NUMBER = re.compile(r"\s*[-+−]?[$€£]?\s?\d[\d.,' ]*\s?[%€]?\s*")
+_FORMATTED_NUMBER = re.compile(r"\s*[-+−]?[$€£]?\s?\d[\d.,' ]*\s?[%€]?\s*")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     r"\s*([a-z]{3,9},? )?(\d{4}([-/.])\d\d?\3\d\d?|\d\d?([-/.])\d\d?\4(\d\d){1,2}"
@@ -64,7 +64,7 @@ def refuse_misread(column: Column) -> None:
     odd = [text for text in texts if not _NUMBER.fullmatch(text)]
     if odd and not many and _match(_BAND, odd).all():
         return
-    numeric = _match(_NUMBER, texts) | _match(_QUANTITY if many else _DRESSED_NUMBER, texts)
+    numeric = _match(_NUMBER, texts) | _match(_QUANTITY if many else _FORMATTED_NUMBER, texts)
     if shares[numeric].sum() > 0.5 or numeric.mean() > 0.5:
         doubt = column.provenance and column.provenance.doubt
         raise BksensError(doubt) if doubt else _text_error(name, odd)

@@ -188,7 +188,7 @@ class Expression:
         return self.variables - {s.variable for s in self.slots.values() if s.handles_missing}
 
 
-def as_they_stand(expressions: Iterable[Expression]) -> set[str]:
+def used_as_numbers(expressions: Iterable[Expression]) -> set[str]:
     """The variables whose values enter the model. In a factor or a recode, 99 is just a label."""
     slots = (slot for each in expressions for slot in each.slots.values())
     return {slot.variable for slot in slots if slot.use not in ("factor", "label", "table")}

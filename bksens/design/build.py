@@ -57,7 +57,7 @@ from bksens.data.table import (
     shared_rows,
     table_of_arrays,
 )
-from bksens.design.binding import Binder, Expression, Namespace, Variable, as_they_stand
+from bksens.design.binding import Binder, Expression, Namespace, Variable, used_as_numbers
 from bksens.design.coding import as_covariate, check_size, code_covariates, fill, picklable
 from bksens.design.evaluation import Evaluator, Value
 from bksens.design.inputs import Averages, Input, Number
@@ -68,7 +68,7 @@ from bksens.design.matrix import (
     Layout,
     Request,
     lay_out,
-    parted,
+    split_imputations,
 )
 from bksens.design.products import warn_of_products
 from bksens.design.roles import (
@@ -78,11 +78,11 @@ from bksens.design.roles import (
     mediation_roles,
     plain_roles,
     read_mediators,
-    refuse_entangled,
+    refuse_nonlinear_terms,
     regression_roles,
     texts_of,
 )
-from bksens.design.scenarios import Exposure, Predictor, make_predictor
+from bksens.design.scenarios import Exposure, ScenarioBuilder, scenario_builder
 from bksens.design.syntax import Term, plain_term, read_formula, refuse_unquoted
 from bksens.design.targets import Arms, contrast_option
 from bksens.design.terms import Plan, make_plan
@@ -275,7 +275,7 @@ def _on_complete_rows(design: Design, columns: list[Column]) -> Design:
         absorb=tuple(narrow_grouping(grouping, kept) for grouping in design.absorb),
         origin=replace(origin, recipe=recipe),
     )
-    return parted(narrowed, len(design.imputations) or 1)
+    return split_imputations(narrowed, len(design.imputations) or 1)
 
 
 @keeping_warnings
@@ -379,7 +379,7 @@ def _design(
     progress: bool | None = None,
     **row_options: Any,
 ) -> Design:
-    refuse_entangled(roles, expressions)
+    refuse_nonlinear_terms(roles, expressions)
     request = Request.of(roles, arms, reliability, link, labels, row_options.get("absorb"))
     # One dict of labels can serve every model of a study.
     used = {name for each in expressions.values() for name in each.variables}
@@ -408,11 +408,11 @@ def _design(
         refuse_infinite(column.name, column.values)
     check_order(_columns(variables, needed), copies)
     layout = recipe.build(variables, sample.index, sample.weights)
-    for column in _columns(variables, as_they_stand(expressions.values())):
+    for column in _columns(variables, used_as_numbers(expressions.values())):
         warn_of_missing_codes(column)
     origin = Origin(table, missing, recipe)
     design = Design(**vars(layout), **vars(sample), origin=origin, formula=formula)
-    return parted(design, copies)
+    return split_imputations(design, copies)
 
 
 def _columns(variables: Variables, names: Container[str]) -> list[Column]:
@@ -613,7 +613,7 @@ def from_covariance(
         nobs=count,
         names=plan.names,
         system=plan.system,
-        predictor=_predictor(plan, roles),
+        scenarios=_predictor(plan, roles),
         exposure_position=plan.system.exposure.start,
     )
     return request.applied(design, noisy, plain)
@@ -630,13 +630,13 @@ def _refuse_other_terms(roles: Roles) -> None:
             )
 
 
-def _predictor(plan: Plan, roles: Roles) -> Predictor:
+def _predictor(plan: Plan, roles: Roles) -> ScenarioBuilder:
     """Without products no effect depends on a mean, so all are taken to be 0."""
     exposure, *mediators = (
         Number(term.name, dict.fromkeys(term.key)) for term in (*roles.exposures, *roles.mediators)
     )
     held: dict[str, Input] = {each.name: each for each in mediators}
-    return make_predictor(plan, Exposure.of(exposure), held, [], {}, None)
+    return scenario_builder(plan, Exposure.of(exposure), held, [], {}, None)
 
 
 def _as_list(labels: Any) -> list[Any]:

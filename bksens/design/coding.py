@@ -112,7 +112,7 @@ def code_term(term: Term, values: Values, ones: Mapping[str, int]) -> CodedTerm:
     return _coded(term, [choices])
 
 
-def is_rigid(factor: Column) -> bool:
+def has_contrast_matrix(factor: Column) -> bool:
     """Whether its contrast is a matrix, which patsy uses as it is even where a margin is absent."""
     return factor.contrast is not None and not hasattr(factor.contrast, "code_with_intercept")
 

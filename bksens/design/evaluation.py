@@ -28,7 +28,7 @@ class Evaluator:
 
     expressions: dict[str, Expression]
     namespace: Namespace = field(default_factory=Namespace)
-    learnt: dict[str, dict[str, Any]] = field(default_factory=dict)
+    transform_state: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def evaluate(self, key: str, variables: dict[str, Variable], index: pd.Index) -> Value:
         """The complete, finite value of an expression on the rows that ``variables`` hold."""
@@ -37,7 +37,7 @@ class Evaluator:
         if expression.use == "whole":
             return _named(tuple(inputs), expression)
         env = self.namespace.environment()
-        result = _run(expression, variables, index, env, self.learnt.setdefault(key, {}))
+        result = _run(expression, variables, index, env, self.transform_state.setdefault(key, {}))
         if hasattr(result, "contrast") and hasattr(result, "levels"):
             factor = _declared_factor(result, expression.name, index, inputs)
             as_it_stands = expression.use == "factor"
@@ -57,7 +57,9 @@ def _named(value: Value, expression: Expression) -> Value:
     return tuple(replace(column, kind="number") for column in value)
 
 
-def presented(expression: Expression, variables: dict[str, Variable], index: pd.Index) -> Any:
+def placeholder_values(
+    expression: Expression, variables: dict[str, Variable], index: pd.Index
+) -> Any:
     """The value of each placeholder in an expression's code."""
     data = {}
     for placeholder, slot in expression.slots.items():
@@ -73,19 +75,19 @@ def _run(
     variables: dict[str, Variable],
     index: pd.Index,
     env: EvalEnvironment,
-    learnt: dict[str, Any],
+    transform_state: dict[str, Any],
 ) -> Any:
-    data = presented(expression, variables, index)
+    data = placeholder_values(expression, variables, index)
     factor, state = EvalFactor(expression.code), {}  # type: ignore[var-annotated]
     try:
         with np.errstate(all="ignore"):  # what is not finite is reported, with the term's name
             passes = factor.memorize_passes_needed(state, env)
-            for number in range(0 if learnt else passes):
+            for number in range(0 if transform_state else passes):
                 factor.memorize_chunk(state, number, data)
                 factor.memorize_finish(state, number)
             # patsy's transforms refuse to be pickled, so only their attributes are kept.
             for name, transform in state["transforms"].items():
-                vars(transform).update(learnt.setdefault(name, vars(transform)))
+                vars(transform).update(transform_state.setdefault(name, vars(transform)))
             return factor.eval(state, data)
     except Exception as error:
         for name in sorted(expression.variables):

@@ -23,7 +23,7 @@ from bksens.design.coding import (
     as_covariate,
     check_size,
     fill,
-    is_rigid,
+    has_contrast_matrix,
     picklable,
 )
 from bksens.design.evaluation import Evaluator, Value
@@ -31,9 +31,9 @@ from bksens.design.inputs import Averages, Category, Input, term_input, variable
 from bksens.design.roles import Roles, refuse_hidden_constant
 from bksens.design.scenarios import (
     Exposure,
-    Predictor,
+    ScenarioBuilder,
     find_moderators,
-    make_predictor,
+    scenario_builder,
     warn_of_far_default,
 )
 from bksens.design.syntax import Term
@@ -68,7 +68,7 @@ class Statement:
 
     names: ColumnNames
     system: System
-    predictor: Predictor | None = field(default=None, repr=False)
+    scenarios: ScenarioBuilder | None = field(default=None, repr=False)
     exposure_position: int | None = None
     reliability: dict[int, float] = field(default_factory=dict)
     link: str | None = None
@@ -289,7 +289,7 @@ def lay_out(request: Request, data: Evaluated) -> Layout:
     levels = {key: picklable(value[0].levels) for key, value in known.items() if value[0].levels}
     encoder = Encoder(data.evaluator, (), levels)
     moderators = find_moderators(roles, values, data.variables, encoder, data.averages)
-    rigid = {key for key, value in known.items() if is_rigid(value[0])}
+    rigid = {key for key, value in known.items() if has_contrast_matrix(value[0])}
     # A number whose values were picked as arms is a factor here, but not to patsy.
     rigid |= {k for k in roles.exposure_keys & levels.keys() if data.values[k][0].kind == "number"}
     noisy = request.noisy(expressions, shapes)
@@ -312,11 +312,11 @@ def lay_out(request: Request, data: Evaluated) -> Layout:
         return layout
     exposure = _exposure(roles, known, data, encoder)
     mediators = _mediators(roles, known, data, encoder)
-    predictor = make_predictor(plan, exposure, mediators, moderators, values, data.averages)
+    scenarios = scenario_builder(plan, exposure, mediators, moderators, values, data.averages)
     products = [term for term in roles.written if term.key & roles.mediator_keys]
     if not exposure.is_linear or any(term.key & roles.exposure_keys for term in products):
         warn_of_far_default(exposure)
-    return _with_exposure(replace(layout, predictor=predictor), roles, known, data)
+    return _with_exposure(replace(layout, scenarios=scenarios), roles, known, data)
 
 
 def _coded_factors(
@@ -462,7 +462,7 @@ def _is_period(factor: Grouping, units: Grouping) -> bool:
     return may_be and crossed(factor, units).size == nobs
 
 
-def parted(design: Design, count: int) -> Design:
+def split_imputations(design: Design, count: int) -> Design:
     """From a design whose matrix is stacked, the first imputation's, which holds them all."""
     if count == 1:
         return design

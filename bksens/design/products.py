@@ -99,7 +99,7 @@ def _candidates(
     columns: list[Array], suspects: list[int], bases: list[int]
 ) -> Iterator[tuple[int, int, int]]:
     """The triples (z, t, v) that fit on a few rows."""
-    rows = _telling_rows(columns, max(_FIRST_ROWS, _CELLS // (len(bases) * len(columns))))
+    rows = _screening_rows(columns, max(_FIRST_ROWS, _CELLS // (len(bases) * len(columns))))
     sample = _standardised(np.array([column[rows] for column in columns]))
     partners, step = list(range(len(columns))), max(1, _CACHE_CELLS // len(columns))
     parts = [suspects[start : start + step] for start in range(0, len(suspects), step)]
@@ -111,7 +111,7 @@ def _candidates(
         partners.remove(t)
 
 
-def _telling_rows(columns: list[Array], most: int) -> Positions:
+def _screening_rows(columns: list[Array], most: int) -> Positions:
     """Rows spread over the data, and some for each column that is nearly constant on those."""
     nobs = len(columns[0])
     # Multiples of the golden ratio avoid any regular pattern in the order of the rows.

@@ -375,7 +375,7 @@ def _not_one_column(term: Term, name: str, why: str) -> BksensError:
     )
 
 
-def refuse_entangled(roles: Roles, expressions: Mapping[str, Expression]) -> None:
+def refuse_nonlinear_terms(roles: Roles, expressions: Mapping[str, Expression]) -> None:
     """Sharing some variables is fine: a change score ``I(m - m0)`` may be adjusted for ``m0``."""
 
     def variables(keys: Iterable[str]) -> frozenset[str]:

@@ -293,7 +293,7 @@ class ColumnRule:
 
 
 @dataclass(frozen=True)
-class Predictor:
+class ScenarioBuilder:
     """What the effects need to know of the formulas. It holds no rows.
 
     Attributes
@@ -377,14 +377,14 @@ class Predictor:
         )
 
 
-def make_predictor(
+def scenario_builder(
     plan: Plan,
     exposure: Exposure,
     mediators: dict[str, Input],
     moderators: list[Moderator],
     values: Values,
     averages: Averages | None,
-) -> Predictor:
+) -> ScenarioBuilder:
     """Without ``averages``, as from a covariance matrix, every mean is 0."""
     system, labels = plan.system, plan.names.system_columns
     products = [product for coded in plan.stated for product in coded.products]
@@ -420,7 +420,7 @@ def make_predictor(
     aliases |= {
         coded.term.code: coded.term.name for coded in plan.stated if coded.term.name in mediators
     }
-    return Predictor(
+    return ScenarioBuilder(
         exposure=exposure,
         moderators={
             each.name: replace(

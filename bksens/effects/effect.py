@@ -60,7 +60,7 @@ class Effect(ABC):
     def grows(self, exposure_confounded: bool) -> tuple[bool, bool]:
         """Whether the bias is unbounded as a confounder comes to fix the exposure; a mediator."""
 
-    def rough(self) -> Effect:
+    def approximate(self) -> Effect:
         """A cheaper effect with nearly this one's error, for the first stage of a search."""
         return self
 

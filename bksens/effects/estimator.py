@@ -10,9 +10,9 @@ import numpy as np
 from bksens.effects.confounders import Whitening
 from bksens.effects.effect import Effect
 from bksens.effects.estimand import Estimand, Polynomial, expand
-from bksens.effects.general import tabulate
+from bksens.effects.general import as_general
 from bksens.effects.moments import Moments
-from bksens.effects.reduced import reduce
+from bksens.effects.reduced import as_reduced
 from bksens.effects.system import Regression, System
 from bksens.linalg import Array, cancelling_sum, dot, gram_factor, norm, solve_lower, transpose
 
@@ -71,9 +71,9 @@ class Estimator:
         """The estimand under confounding. The System must be complete."""
         polynomial = expand(estimand, self.system, self.moments)
         values = self._evaluate(polynomial)
-        effect: Effect | None = reduce(polynomial, values, self.whitening, self.replication)
+        effect: Effect | None = as_reduced(polynomial, values, self.whitening, self.replication)
         if effect is None:
-            effect = tabulate(polynomial, self.whitening, self.replication)
+            effect = as_general(polynomial, self.whitening, self.replication)
         if with_draws and self._in_draws is not None:
             effect = replace(effect, draws=self._in_draws.effect(estimand))
         is_zero = _without_rounding(self.replication.summarise(values))[0] == 0

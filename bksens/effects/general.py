@@ -106,7 +106,7 @@ class GeneralEffect(Effect):
         table = self.table[..., : self.replication.n_samples]
         return replace(self, table=table, replication=self.replication.without_replicates())
 
-    def rough(self) -> Effect:
+    def approximate(self) -> Effect:
         """Small steps along the few directions of the replicates that move this effect most."""
         if self.table.shape[2] <= 2 * _PRINCIPAL_DIRECTIONS:
             return self
@@ -163,7 +163,7 @@ class TableTooLargeError(Exception):
     """An effect's table would hold more than `MAX_CELLS` numbers."""
 
 
-def tabulate(
+def as_general(
     polynomial: Polynomial, whitening: Whitening, replication: Replication
 ) -> GeneralEffect:
     rows = _Rows(whitening, polynomial)

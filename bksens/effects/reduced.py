@@ -205,7 +205,7 @@ def aligned(effects: Sequence[Effect]) -> list[Effect]:
     ]
 
 
-def reduce(
+def as_reduced(
     polynomial: Polynomial, values: Array, whitening: Whitening, replication: Replication
 ) -> ReducedEffect | None:
     """``values`` is (N,): the effect with no confounder. None if the effect does not reduce."""

@@ -10,7 +10,7 @@ import numpy as np
 from bksens.effects.moments import Moments, Replication, Terms
 from bksens.effects.system import System
 from bksens.errors import BksensError, option
-from bksens.inference.draws import NO_VARIANCE, Drawn, GivenDraws, Resampling, varying
+from bksens.inference.draws import NO_VARIANCE, DrawnGrams, GivenDraws, Resampling, varying
 from bksens.inference.jackknife import LeftOut
 from bksens.limits import KEPT_CELLS, MAX_REPLICATE_CELLS
 from bksens.linalg import Array, Positions, dot, gram_factor, solve_lower, transpose
@@ -90,7 +90,7 @@ def refusal(dropped: Mapping[str, int], made: int, units: Units) -> BksensError:
 
 
 @dataclass(frozen=True)
-class Covariates:
+class DrawnCovariates:
     """The shared covariates in some draws.
 
     Attributes
@@ -133,7 +133,7 @@ class Loadings:
                 own.append(directions)
         return cls([len(term) for term in terms], np.hstack(own), others)
 
-    def at(self, drawn: Covariates) -> list[Array]:
+    def at(self, drawn: DrawnCovariates) -> list[Array]:
         """For each term, (·, k, q). Only their products with their own transposes have meaning."""
         own, start, found = _solve(drawn.factors, self.own), 0, []
         alone = drawn.covariances @ own / np.sqrt(np.einsum("nij,nij->nj", own, own))[:, None]
@@ -180,7 +180,7 @@ class Bootstrap:
     system: System
     moments: Moments
     dropped: dict[str, int]
-    kept: tuple[Covariates, ...]
+    kept: tuple[DrawnCovariates, ...]
     known: dict[tuple[int, ...], Array]
     remake: Resampling | None
     units: Units | None
@@ -249,7 +249,7 @@ class Bootstrap:
         for term, sample in zip(terms, self.sample_loadings(terms), strict=True):
             yield None, np.concatenate([sample, known[tuple(term)]])
 
-    def _remade(self) -> Iterator[Covariates]:
+    def _remade(self) -> Iterator[DrawnCovariates]:
         if self.remake is None:
             raise rows_removed("In a model this wide, this benchmark")
         for drawn in self.remake.batches(self.progress):
@@ -280,7 +280,7 @@ class _Stack:
         self.means: list[Array] = [np.zeros((1, basis.marginals.width))]
         self.variances: list[Array] = [np.ones((1, basis.marginals.width))]
 
-    def add(self, drawn: Drawn) -> Covariates:
+    def add(self, drawn: DrawnGrams) -> DrawnCovariates:
         basis, split, marginals = self.basis, self.basis.split, self.basis.marginals
         start, stop = 1 + self.count, 1 + self.count + len(drawn.factors)
         if stop > len(self.factors):
@@ -309,18 +309,18 @@ class _Stack:
         return Moments(self.factors[: 1 + self.count], replication, *marginals)
 
 
-def _usable(drawn: Drawn, system: System) -> Drawn:
+def _usable(drawn: DrawnGrams, system: System) -> DrawnGrams:
     usable = varying(drawn.factors, system)
-    return drawn if usable.all() else Drawn(drawn.factors[usable], drawn.sums[usable])
+    return drawn if usable.all() else DrawnGrams(drawn.factors[usable], drawn.sums[usable])
 
 
-def _covariates(basis: Basis, factors: Array) -> Covariates:
+def _covariates(basis: Basis, factors: Array) -> DrawnCovariates:
     """The first entry of a draw's factor is the root of its total weight, which is divided out."""
     split = basis.split
     covariances = basis.factor[split:] @ factors[:, :, :split] / factors[:, :1, :1]
     own = factors[:, :split, :split]
     # A view would keep the targets' part alive too, which matters only where that is the larger.
-    return Covariates(own if split > 4 * basis.n_targets else own.copy(), covariances)
+    return DrawnCovariates(own if split > 4 * basis.n_targets else own.copy(), covariances)
 
 
 def _joined(batches: Iterable[list[Array]]) -> list[Array]:

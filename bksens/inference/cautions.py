@@ -33,7 +33,7 @@ _NOTHING = 1e-18
 # A factor, and its variance where the rows are independent.
 _Mean = tuple[float, float]
 # The thresholds are where the coverage study's limits begin to miss more than 5% of the time.
-FEW_CLUSTERS, FEW_CARRIERS, FEW_LEFT_OUT = 30, 10, 5
+FEW_CLUSTERS, FEW_EFFECTIVE, FEW_LEFT_OUT = 30, 10, 5
 FEW_ROWS, FEW_ROWS_PER_COLUMN = 30, 2.5
 FEW_WEIGHTED_ROWS, UNEVEN_WEIGHTS = 200, 1.2
 FEW_EVENTS_PER_COLUMN = 8
@@ -288,7 +288,7 @@ def messages(fit: Examined, effective: float) -> list[str]:
     return [Message(text) for text in found if text]
 
 
-def _carriers(fit: Examined, groups: Grouping | None) -> dict[int, float]:
+def _effective_clusters(fit: Examined, groups: Grouping | None) -> dict[int, float]:
     """How many equal rows or clusters would carry each column's variation, given the others.
 
     The columns are the System's that hold the exposure or a product: an arm or a moderator's level
@@ -328,17 +328,17 @@ def _clusters(fit: Examined, groups: Grouping, effective: float) -> str | None:
             f"{FEW_CLUSTERS}, intervals tend to be too narrow. {advice}"
         )
     first = fit.checked.system.exposure.start
-    carriers = _carriers(fit, groups) or {first: effective}
-    carriers = {
+    effective_counts = _effective_clusters(fit, groups) or {first: effective}
+    effective_counts = {
         column: count
-        for column, count in carriers.items()
-        if column == first or (count < FEW_CARRIERS and _holds_a_dummy(fit, column))
+        for column, count in effective_counts.items()
+        if column == first or (count < FEW_EFFECTIVE and _holds_a_dummy(fit, column))
     }
-    column = min(carriers, key=carriers.__getitem__)
-    if carriers[column] >= (FEW_LEFT_OUT if jackknifed else FEW_CARRIERS):
+    column = min(effective_counts, key=effective_counts.__getitem__)
+    if effective_counts[column] >= (FEW_LEFT_OUT if jackknifed else FEW_EFFECTIVE):
         return None
     return (
-        f"In effect only {carriers[column]:.1f} of the {groups.size} clusters in {groups.name!r} "
+        f"In effect only {effective_counts[column]:.1f} of the {groups.size} clusters in {groups.name!r} "
         f"carry the variation of {_label(fit, column)!r}, as when one arm has few clusters. "
         f"Intervals then tend to be too narrow. {advice}"
     )
@@ -349,9 +349,9 @@ def _rare_rows(fit: Examined) -> str | None:
     if fit.groups or fit.strata or fit.cov_type == "nonrobust":
         return None
     checked, left_out = fit.checked, fit.cov_type == "HC3"
-    for column, count in _carriers(fit, None).items():
+    for column, count in _effective_clusters(fit, None).items():
         position = checked.system_columns[column] - checked.design.system.width
-        if count >= (FEW_LEFT_OUT if left_out else FEW_CARRIERS):
+        if count >= (FEW_LEFT_OUT if left_out else FEW_EFFECTIVE):
             continue
         if len(np.unique(checked.rows("cautions").matrix[:, position])) == 2:
             return (

@@ -17,16 +17,16 @@ from bksens.effects.moments import Moments, Replication
 from bksens.effects.system import Regression, System
 from bksens.linalg import Array, Positions
 from bksens.regression.basis import Basis
-from bksens.regression.units import pairs_of
+from bksens.regression.units import lower_triangle
 
 _BLOCK_CELLS = 1 << 21
 
 
 @dataclass(frozen=True)
-class Pairs:
+class VechCoordinates:
     """Among q directions of the covariates and the k targets, each moving column's products.
 
-    A move has `size` coordinates: these `count` pairs, then the `Marginals`' means and variances.
+    A move has `size` coordinates: these `count` pairs, then the `MeansAndVariances`' means and variances.
 
     Attributes
     ----------
@@ -44,7 +44,7 @@ class Pairs:
     moving: tuple[int, ...]
 
     @classmethod
-    def of(cls, basis: Basis, term: Sequence[int] = ()) -> Pairs:
+    def of(cls, basis: Basis, term: Sequence[int] = ()) -> VechCoordinates:
         """The pairs that the targets' moments and their loadings on this term depend on."""
         k, q, directions = basis.n_targets, len(term), basis.own_directions(term)
         # Turn the directions so that the targets load on the first k alone.
@@ -52,12 +52,12 @@ class Pairs:
         return cls(basis, tuple(term), directions, (*range(min(q, k)), *range(q, q + k)))
 
     @classmethod
-    def every(cls, basis: Basis) -> Pairs:
+    def every(cls, basis: Basis) -> VechCoordinates:
         return cls(basis, None, np.eye(basis.split)[:, 1:], tuple(range(basis.width - 1)))
 
     @cached_property
     def positions(self) -> tuple[Positions, Positions]:
-        return pairs_of(self.moving)
+        return lower_triangle(self.moving)
 
     @property
     def n_directions(self) -> int:
@@ -93,7 +93,7 @@ class Pairs:
         return Moments(found[:, :, q:], replication, *marginals), found[:, :, :q]
 
 
-def listed(system: System) -> list[tuple[int, Regression, int]]:
+def ranked_slopes(system: System) -> list[tuple[int, Regression, int]]:
     """Each slope on a term with the exposure or a mediator: its rank, regression and position.
 
     The outcomes' come first, and in each regression the exposure's before the mediators'.
@@ -107,17 +107,17 @@ def listed(system: System) -> list[tuple[int, Regression, int]]:
     return sorted(found, key=lambda slope: slope[0])
 
 
-def gradients(pairs: Pairs, system: System) -> tuple[Array, Positions]:
+def slope_gradients(vech: VechCoordinates, system: System) -> tuple[Array, Positions]:
     """The (slopes, pairs) gradients of the first slopes, and their ranks.
 
     Each slope costs a replicate, and a chain of mediators has too many to take them all.
     """
-    factor, chosen = pairs.basis.target_factor, listed(system)[: seed_constants.EXACT_SLOPES]
-    first, second = (each - pairs.n_directions for each in pairs.positions)
+    factor, chosen = vech.basis.target_factor, ranked_slopes(system)[: seed_constants.EXACT_SLOPES]
+    first, second = (each - vech.n_directions for each in vech.positions)
     among_targets = np.flatnonzero(second >= 0)
     first, second = first[among_targets], second[among_targets]
     solved: dict[tuple[int, ...], tuple[Array, Array]] = {}
-    found = np.zeros((len(chosen), pairs.count))
+    found = np.zeros((len(chosen), vech.count))
     for row, (_, regression, j) in zip(found, chosen, strict=True):
         if regression.regressors not in solved:
             span, triangle = np.linalg.qr(factor[list(regression.regressors)].T)
@@ -136,18 +136,18 @@ def orthonormal(functions: Array) -> Array:
     return np.linalg.qr(functions.T)[0].T
 
 
-def moves_of(pairs: Pairs, changes: Array) -> Array:
+def moves_of(vech: VechCoordinates, changes: Array) -> Array:
     """The (·, size) moves that (·, W − 1) small changes in the outcome's coefficients make."""
-    basis, marginals = pairs.basis, pairs.basis.marginals
+    basis, marginals = vech.basis, vech.basis.marginals
     place, changes = basis.n_targets - 1, np.pad(changes, [(0, 0), (0, 1)])
-    moves = np.zeros((len(changes), pairs.size))
-    moves[:, outcome_pairs(pairs)] = pairs.columns(changes) / basis.factor[-1, -1]
-    moves[:, pairs.count + place] = changes[:, 0] / marginals.spreads[place]
+    moves = np.zeros((len(changes), vech.size))
+    moves[:, outcome_coordinates(vech)] = vech.columns(changes) / basis.factor[-1, -1]
+    moves[:, vech.count + place] = changes[:, 0] / marginals.spreads[place]
     on_variance = 2 * marginals.loadings[place] / marginals.spreads[place]
-    moves[:, pairs.count + marginals.width + place] = changes @ on_variance
+    moves[:, vech.count + marginals.width + place] = changes @ on_variance
     return moves
 
 
-def outcome_pairs(pairs: Pairs) -> slice:
+def outcome_coordinates(vech: VechCoordinates) -> slice:
     """The outcome with each column in turn, and last with itself."""
-    return slice(pairs.count - pairs.n_directions - pairs.basis.n_targets, pairs.count)
+    return slice(vech.count - vech.n_directions - vech.basis.n_targets, vech.count)

@@ -189,13 +189,13 @@ def largest_missing_share(checked: CheckedDesign, written: Moments) -> float:
 
 def _main_effects(checked: CheckedDesign) -> list[Estimand]:
     """Each arm's direct, indirect and total effect, or else a single regression's coefficients."""
-    sizes, predictor = checked.system.sizes, checked.design.predictor
-    if predictor is None:
+    sizes, scenarios = checked.system.sizes, checked.design.scenarios
+    if scenarios is None:
         places = product(range(sizes[3]), range(sizes[1]))
         return [Estimand(((1.0, Component("coefficient", ((i,), (j,))), None),)) for i, j in places]
     return [
         Estimand(((1.0, Component(kind), _on_columns(comparison, checked.system_columns)),))
-        for comparison in predictor.comparisons()
+        for comparison in scenarios.comparisons()
         for kind in ("direct", "indirect", "total")
     ]
 

@@ -18,23 +18,23 @@ from bksens.effects.moments import Moments, Replication, Terms
 from bksens.effects.system import System
 from bksens.errors import BksensError, option
 from bksens.inference import coordinates, sandwich
-from bksens.inference.coordinates import Pairs
-from bksens.linalg import Array, Positions, norm, power
+from bksens.inference.coordinates import VechCoordinates
+from bksens.linalg import Array, Positions, matrix_power, norm
 from bksens.regression.basis import Basis
 
 _STEP, _FORWARD_STEP = 1e-5, 1e-7
 
 
 class Covariance(Protocol):
-    """The sampling covariance of the coordinates of `Pairs`."""
+    """The sampling covariance of the coordinates of `VechCoordinates`."""
 
     @property
     def system(self) -> System: ...
 
-    def root(self, pairs: Pairs) -> Array:
+    def root(self, vech: VechCoordinates) -> Array:
         """(·, size), whose columns' inner products are the covariances."""
 
-    def draws(self, pairs: Pairs, seed: int, count: int) -> Array:
+    def draws(self, vech: VechCoordinates, seed: int, count: int) -> Array:
         """(count, size) normal draws."""
 
     def without_rows(self, basis: Basis, terms: Terms, seed: int, count: int) -> Covariance:
@@ -42,16 +42,16 @@ class Covariance(Protocol):
 
 
 def steps(basis: Basis, covariance: Covariance) -> Moments:
-    pairs = Pairs.of(basis)
-    root = covariance.root(pairs)
+    vech = VechCoordinates.of(basis)
+    root = covariance.root(vech)
     longest = max(norm(root).max(), _STEP)
-    if sandwich.is_needed(covariance.system):
+    if sandwich.needs_sketch(covariance.system):
         # Steps in one direction take half the memory.
         root *= _FORWARD_STEP / longest
         scale = (longest / _FORWARD_STEP) ** 2
-        return pairs.moved(root, Replication.of(len(root), scale, about_sample=True))[0]
+        return vech.moved(root, Replication.of(len(root), scale, about_sample=True))[0]
     moves = _STEP / longest * np.concatenate([root, -root])
-    return pairs.moved(moves, Replication.of(len(moves), 0.5 * (longest / _STEP) ** 2))[0]
+    return vech.moved(moves, Replication.of(len(moves), 0.5 * (longest / _STEP) ** 2))[0]
 
 
 @dataclass(frozen=True)
@@ -87,8 +87,8 @@ class DeltaMethod:
     def with_loadings(self, terms: Terms) -> Iterator[tuple[Moments, Array]]:
         replication = Replication.of(self.n_normal, 1 / (self.n_normal - 1))
         for term in terms:
-            pairs = Pairs.of(self.basis, term)
-            yield pairs.moved(self.covariance.draws(pairs, self.seed, self.n_normal), replication)
+            vech = VechCoordinates.of(self.basis, term)
+            yield vech.moved(self.covariance.draws(vech, self.seed, self.n_normal), replication)
 
     def jackknife(self) -> tuple[Iterator[Moments], Positions]:
         raise BksensError(
@@ -100,7 +100,7 @@ class DeltaMethod:
     def without_rows(self, terms: Terms) -> DeltaMethod:
         covariance = self.covariance.without_rows(self.basis, terms, self.seed, self.n_normal)
         # A step may be one row's influence, which would give that row away. A sketch mixes them.
-        hidden = sandwich.is_needed(covariance.system)
+        hidden = sandwich.needs_sketch(covariance.system)
         moments = self.moments if hidden else steps(self.basis, covariance)
         return replace(
             self, basis=self.basis.without_rows(), moments=moments, covariance=covariance
@@ -114,45 +114,45 @@ class NormalTheory:
     system: System
     df: Array
 
-    def root(self, pairs: Pairs) -> Array:
-        if not sandwich.is_needed(self.system):
-            return self._moves(pairs, np.eye(pairs.size))
-        first, second = pairs.positions
-        spreads = np.sqrt((1 + (first == second)) / self._df(pairs)[first])
-        exact = coordinates.orthonormal(coordinates.gradients(pairs, self.system)[0] * spreads)
-        noise = np.zeros((len(exact) + seed_constants.SKETCH_DRAWS, pairs.size))
-        noise[: len(exact), : pairs.count], rest = exact, noise[len(exact) :]
+    def root(self, vech: VechCoordinates) -> Array:
+        if not sandwich.needs_sketch(self.system):
+            return self._moves(vech, np.eye(vech.size))
+        first, second = vech.positions
+        spreads = np.sqrt((1 + (first == second)) / self._df(vech)[first])
+        exact = coordinates.orthonormal(coordinates.slope_gradients(vech, self.system)[0] * spreads)
+        noise = np.zeros((len(exact) + seed_constants.SKETCH_DRAWS, vech.size))
+        noise[: len(exact), : vech.count], rest = exact, noise[len(exact) :]
         np.random.default_rng(0).standard_normal(out=rest)
         rest /= np.sqrt(len(rest))
-        rest[:, : pairs.count] -= rest[:, : pairs.count] @ exact.T @ exact
-        return self._moves(pairs, noise)
+        rest[:, : vech.count] -= rest[:, : vech.count] @ exact.T @ exact
+        return self._moves(vech, noise)
 
-    def draws(self, pairs: Pairs, seed: int, count: int) -> Array:
+    def draws(self, vech: VechCoordinates, seed: int, count: int) -> Array:
         rng = np.random.default_rng(seed)
-        sizes = (pairs.count, pairs.size - pairs.count)
-        return self._moves(pairs, np.hstack([rng.standard_normal((count, size)) for size in sizes]))
+        sizes = (vech.count, vech.size - vech.count)
+        return self._moves(vech, np.hstack([rng.standard_normal((count, size)) for size in sizes]))
 
     def without_rows(self, basis: Basis, terms: Terms, seed: int, count: int) -> NormalTheory:
         return self
 
-    def _df(self, pairs: Pairs) -> Array:
-        return np.r_[np.full(pairs.n_directions, self.df[0]), self.df]
+    def _df(self, vech: VechCoordinates) -> Array:
+        return np.r_[np.full(vech.n_directions, self.df[0]), self.df]
 
-    def _moves(self, pairs: Pairs, noise: Array) -> Array:
+    def _moves(self, vech: VechCoordinates, noise: Array) -> Array:
         """Turn (·, size) white noise into moves, in place."""
-        (first, second), basis = pairs.positions, pairs.basis
+        (first, second), basis = vech.positions, vech.basis
         marginals, nobs = basis.marginals, basis.nobs
-        products, means, variances = np.split(noise, [pairs.count, -marginals.width], axis=1)
-        loadings = pairs.columns(marginals.loadings)
+        products, means, variances = np.split(noise, [vech.count, -marginals.width], axis=1)
+        loadings = vech.columns(marginals.loadings)
 
         on_targets = marginals.loadings[:, basis.split :]
         spent = (on_targets * (1 / self.df - 1 / nobs)) @ on_targets.T
-        means[:] = means @ power(marginals.correlations / nobs + spent, 0.5)
+        means[:] = means @ matrix_power(marginals.correlations / nobs + spent, 0.5)
 
         # A variance is a sum over all pairs. Those that do not move here act as its own noise.
         weights = loadings[:, first] * loadings[:, second] * np.where(first == second, 2**0.5, 2.0)
         others = (2 * marginals.correlations**2 - weights @ weights.T) / nobs
-        products /= np.sqrt(self._df(pairs)[first])
-        variances[:] = variances @ power(others, 0.5) + products @ weights.T
+        products /= np.sqrt(self._df(vech)[first])
+        variances[:] = variances @ matrix_power(others, 0.5) + products @ weights.T
         products *= np.sqrt(1 + (first == second))
         return noise

@@ -24,7 +24,7 @@ from bksens.linalg import Array, Flags, Positions
 from bksens.progress import progress_bar
 from bksens.regression import adjust
 from bksens.regression.basis import Basis
-from bksens.regression.units import LARGE_CLUSTER, Units, unpacked
+from bksens.regression.units import LARGE_CLUSTER, Units, unvech
 
 _GIVEN_CELLS = 1 << 24
 _RESAMPLES = option("resamples", python="resamples")
@@ -161,7 +161,7 @@ Draws = RandomDraws | GivenDraws
 
 
 @dataclass(frozen=True)
-class Drawn:
+class DrawnGrams:
     """The sums of products in a batch of draws.
 
     Attributes
@@ -169,7 +169,7 @@ class Drawn:
     factors
         (·, W, W) Cholesky factors of the basis's Gram matrices, over the sample's size.
     sums
-        (·, 1 + 2m) totals of `Marginals.sums`, or (·, 0) if the basis spans those columns.
+        (·, 1 + 2m) totals of `MeansAndVariances.sums`, or (·, 0) if the basis spans those columns.
     """
 
     factors: Array
@@ -184,7 +184,7 @@ class Resampling:
     ----------
     totals
         In place of the rows, each unit's `Units.products` for all the basis's columns, above its
-        `Marginals.sums` unless the basis spans those columns.
+        `MeansAndVariances.sums` unless the basis spans those columns.
     needed
         (n, ·) sets of `identifying_rows`. A draw with no row of some set is marked as one in which
         a regressor does not vary.
@@ -195,7 +195,7 @@ class Resampling:
     totals: Array | None = None
     needed: Array | None = None
 
-    def batches(self, progress: bool | None) -> Iterator[Drawn]:
+    def batches(self, progress: bool | None) -> Iterator[DrawnGrams]:
         width, units, most = self.basis.width, self.draws.units, seed_constants.BATCH_DRAWS
         size = int(np.clip(seed_constants.BATCH_CELLS // width**2, 1, most))
         total = self.draws.count or most
@@ -214,10 +214,10 @@ class Resampling:
                 assert sums is not None
                 sums /= self.basis.nobs
                 packed, others, of_sets = np.split(sums, [cells, sums.shape[1] - n_sets], axis=1)
-                grams = packed.reshape(-1, width, width) if wide else unpacked(packed, width)
+                grams = packed.reshape(-1, width, width) if wide else unvech(packed, width)
                 factors = gram_factors(grams)
                 factors[(of_sets == 0).any(axis=1), :, :-1] = 0.0
-                yield Drawn(factors, others)
+                yield DrawnGrams(factors, others)
 
     def _block_sums(
         self, summed: Callable[[slice, Array], Array], block: slice, counts: Callable[[], Array]

@@ -30,7 +30,7 @@ from bksens.regression.units import Units
 # The normal distribution needs no scipy.special, whose import would slow the command.
 _erfc = np.vectorize(math.erfc, otypes=[float])
 # Two-way clustering is pointed out where more than this share of its eigenvalues is negative.
-_MENDED = 0.01
+_NOTABLY_NEGATIVE = 0.01
 
 
 @dataclass(frozen=True)
@@ -342,7 +342,10 @@ def _inexact(found: Replicates) -> Iterator[Message]:
     if not isinstance(found, DeltaMethod):
         return
     covariance, system = found.covariance, found.covariance.system
-    if isinstance(covariance, Sandwich) and covariance.negative_share(found.basis) > _MENDED:
+    if (
+        isinstance(covariance, Sandwich)
+        and covariance.negative_share(found.basis) > _NOTABLY_NEGATIVE
+    ):
         yield Message(
             f"The two-way covariance had negative eigenvalues, which were set to 0. That can raise "
             f"the standard errors, and shows that the clusters are few for a model of this size. "
@@ -350,7 +353,7 @@ def _inexact(found: Replicates) -> Iterator[Message]:
         )
     steps = not isinstance(found, Jackknife)
     most, n_draws = seed_constants.EXACT_SLOPES, seed_constants.SKETCH_DRAWS
-    if steps and sandwich.is_needed(system) and len(coordinates.listed(system)) > most:
+    if steps and sandwich.needs_sketch(system) and len(coordinates.ranked_slopes(system)) > most:
         yield Message(
             f"The regressions have more than {most:,} slopes. The errors of some paths come from "
             f"{n_draws} normal draws, and may be off by about 4%."

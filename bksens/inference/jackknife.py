@@ -21,7 +21,7 @@ from bksens.inference.sandwich import RowInfluence, Sandwich
 from bksens.linalg import Array, Positions, transpose
 from bksens.progress import tracked
 from bksens.regression.basis import Basis
-from bksens.regression.units import Units, unpacked
+from bksens.regression.units import Units, unvech
 
 _BLOCK_CELLS = 1 << 20
 # A unit that alone has some dummy has a leverage of 1, and residuals of 0 in that direction.
@@ -78,7 +78,7 @@ class LeftOut:
         blocks = list(units.blocks(max(1, _BLOCK_CELLS // k**2)))
         for block in tracked(blocks, "Jackknife", self.progress):
             own = units.products(rows[:, basis.split :], block, range(k), residuals).T
-            whitened = gram_factors(np.eye(k) - unpacked(own, k) / basis.nobs)
+            whitened = gram_factors(np.eye(k) - unvech(own, k) / basis.nobs)
             if not varying(whitened, self.system).all():
                 raise BksensError(self.refusal)
             left = np.vstack([whole, whole - marginals.sums(rows, units, block).T / basis.nobs])
@@ -119,7 +119,7 @@ class Jackknife(DeltaMethod):
             "change slightly. Report the numbers from before remove_data().",
             InferenceWarning,
         )
-        source = self.covariance if sandwich.is_needed(covariance.system) else covariance
+        source = self.covariance if sandwich.needs_sketch(covariance.system) else covariance
         return DeltaMethod(basis, steps(self.basis, source), covariance, self.seed, self.n_normal)
 
 
@@ -128,7 +128,7 @@ def run(left_out: LeftOut, correction: float, seed: int, n_normal: int) -> Delta
     basis, system, units, k = left_out.basis, left_out.system, left_out.units, left_out.system.width
     influence = RowInfluence(units, left_out.progress, left_out.residuals(n_regressors(system)))
     covariance = Sandwich(system, influence, correction)
-    n_steps = 0 if sandwich.is_needed(system) else k * (k + 1)
+    n_steps = 0 if sandwich.needs_sketch(system) else k * (k + 1)
     most = min(seed_constants.JACKKNIFE_UNITS, seed_constants.JACKKNIFE_CELLS // k**2)
     if units.count > max(n_steps, most):
         for _ in left_out.batches():

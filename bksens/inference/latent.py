@@ -14,9 +14,9 @@ import numpy as np
 from bksens import seed_constants
 from bksens.effects.moments import Moments, Terms
 from bksens.effects.system import System
-from bksens.inference.coordinates import Pairs, moves_of, outcome_pairs
+from bksens.inference.coordinates import VechCoordinates, moves_of, outcome_coordinates
 from bksens.inference.delta import Covariance
-from bksens.inference.draws import Batch, Drawn, Resampling, gram_factors, varying
+from bksens.inference.draws import Batch, DrawnGrams, Resampling, gram_factors, varying
 from bksens.inference.jackknife import refitted
 from bksens.inference.sandwich import RowInfluence
 from bksens.linalg import Array, apply, dot, gram_factor, solve_lower, transpose
@@ -42,7 +42,7 @@ class LatentResampling(Resampling):
     outcome: LatentOutcome
     system: System
 
-    def batches(self, progress: bool | None) -> Iterator[Drawn]:
+    def batches(self, progress: bool | None) -> Iterator[DrawnGrams]:
         outcome, basis, span = self.outcome, self.basis, self.outcome.span
         likelihood, weights = outcome.likelihood(), outcome.weights
         is_whole = span.shape[1] == len(span)
@@ -67,13 +67,13 @@ class LatentResampling(Resampling):
                     self._put_outcome(sums, factors)
                 separated = fitted[found.separated]
                 n_fitted, n_separated = n_fitted + len(fitted), n_separated + len(separated)
-                yield Drawn(np.delete(factors, separated, 0), np.delete(sums, separated, 0))
+                yield DrawnGrams(np.delete(factors, separated, 0), np.delete(sums, separated, 0))
                 advance(batch.size / (self.draws.count or most))
         if n_separated and n_fitted - n_separated < 2:
             raise TooManySeparated(n_separated)
 
     def _counts(self, batch: Batch) -> tuple[Array, Array]:
-        """How often each draw takes each row, and its `Drawn.sums`."""
+        """How often each draw takes each row, and its `DrawnGrams.sums`."""
         units, marginals, nobs = self.draws.units, self.basis.marginals, self.basis.nobs
         counts, done = np.empty((batch.size, nobs)), 0
         sums = np.zeros((batch.size, 0 if marginals.outside is None else 1 + 2 * marginals.width))
@@ -151,11 +151,11 @@ class LatentInfluence(RowInfluence):
         scores = replace(scores, slopes=scores.slopes * np.sqrt(factor))
         return cls(linear.units, linear.progress, linear.left_out, scores=scores)
 
-    def _uncentred(self, pairs: Pairs) -> Iterator[tuple[slice, Array]]:
-        moves = pairs.basis.nobs * moves_of(pairs, self.scores.to_basis)
+    def _uncentred(self, vech: VechCoordinates) -> Iterator[tuple[slice, Array]]:
+        moves = vech.basis.nobs * moves_of(vech, self.scores.to_basis)
         moved = np.flatnonzero(moves.any(axis=0))
-        for block, influence in super()._uncentred(pairs):
-            influence[outcome_pairs(pairs)] = 0.0
+        for block, influence in super()._uncentred(vech):
+            influence[outcome_coordinates(vech)] = 0.0
             influence[moved] += moves[:, moved].T @ self.scores.totals(self.units, block)
             yield block, influence
 
@@ -174,21 +174,21 @@ class LatentTheory:
     def system(self) -> System:
         return self.regressors.system
 
-    def root(self, pairs: Pairs) -> Array:
-        others = self.regressors.root(pairs)
-        others[:, outcome_pairs(pairs)] = 0.0
-        moves = moves_of(pairs, self.changes)
+    def root(self, vech: VechCoordinates) -> Array:
+        others = self.regressors.root(vech)
+        others[:, outcome_coordinates(vech)] = 0.0
+        moves = moves_of(vech, self.changes)
         moved = np.flatnonzero(moves.any(axis=0))
         shorter = gram_factor(moves[:, moved].T).T
-        own = np.zeros((len(shorter), pairs.size))
+        own = np.zeros((len(shorter), vech.size))
         own[:, moved] = shorter
         return np.vstack([others, own])
 
-    def draws(self, pairs: Pairs, seed: int, count: int) -> Array:
-        others = self.regressors.draws(pairs, seed, count)
-        others[:, outcome_pairs(pairs)] = 0.0
+    def draws(self, vech: VechCoordinates, seed: int, count: int) -> Array:
+        others = self.regressors.draws(vech, seed, count)
+        others[:, outcome_coordinates(vech)] = 0.0
         noise = np.random.default_rng([seed, 1]).standard_normal((count, len(self.changes)))
-        return others + noise @ moves_of(pairs, self.changes)
+        return others + noise @ moves_of(vech, self.changes)
 
     def without_rows(self, basis: Basis, terms: Terms, seed: int, count: int) -> LatentTheory:
         return self

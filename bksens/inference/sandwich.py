@@ -17,12 +17,12 @@ from bksens import linalg, seed_constants
 from bksens.effects.moments import Terms
 from bksens.effects.system import System
 from bksens.inference import coordinates
-from bksens.inference.coordinates import Pairs
+from bksens.inference.coordinates import VechCoordinates
 from bksens.limits import KEPT_CELLS
-from bksens.linalg import Array, dot, power
+from bksens.linalg import Array, dot, matrix_power
 from bksens.progress import tracked
 from bksens.regression.basis import Basis, rows_removed
-from bksens.regression.units import Units, pairs_of, stratum_factors, unpacked
+from bksens.regression.units import Units, lower_triangle, stratum_factors, unvech
 
 # Up to this many pairs, the covariance of them all is small enough to stand in for the rows.
 _ALL_PAIRS = 1000
@@ -33,8 +33,8 @@ class Influence(Protocol):
     def count(self) -> int:
         """The number of independent units."""
 
-    def blocks(self, pairs: Pairs) -> Iterator[Array]:
-        """Arrays (`Pairs.size`, ·) whose columns' outer products sum to n² times the covariance."""
+    def blocks(self, vech: VechCoordinates) -> Iterator[Array]:
+        """Arrays (`VechCoordinates.size`, ·) whose columns' outer products sum to n² times the covariance."""
 
 
 @dataclass(frozen=True)
@@ -55,64 +55,64 @@ class RowInfluence:
         empty = self.units.empty
         return self.units.count + (0 if empty is None else int(np.count_nonzero(empty)))
 
-    def blocks(self, pairs: Pairs) -> Iterator[Array]:
+    def blocks(self, vech: VechCoordinates) -> Iterator[Array]:
         sizes, empty = self.units.sampled, self.units.empty
         if len(sizes) == 1 and empty is None:
-            yield from (influence for _, influence in self._uncentred(pairs))
+            yield from (influence for _, influence in self._uncentred(vech))
             return
         home = np.repeat(np.arange(len(sizes)), np.diff(self.units.strata))
-        means = np.zeros((pairs.size, len(sizes)))
-        for block, influence in self._uncentred(pairs):
+        means = np.zeros((vech.size, len(sizes)))
+        for block, influence in self._uncentred(vech):
             present, starts = np.unique(home[block], return_index=True)
             means[:, present] += np.add.reduceat(influence, starts, axis=1) / sizes[present]
         scales = np.sqrt(stratum_factors(sizes))
-        for block, influence in self._uncentred(pairs):
+        for block, influence in self._uncentred(vech):
             yield (influence - means[:, home[block]]) * scales[home[block]]
         if empty is not None:
             # A stratum's empty units are all alike, so one column stands for them.
             yield (-means * scales * np.sqrt(empty))[:, empty > 0]
 
-    def _uncentred(self, pairs: Pairs) -> Iterator[tuple[slice, Array]]:
-        basis, left = pairs.basis, None
+    def _uncentred(self, vech: VechCoordinates) -> Iterator[tuple[slice, Array]]:
+        basis, left = vech.basis, None
         assert basis.rows is not None
-        rows = np.hstack([basis.rows[:, :1], pairs.columns(basis.rows)])
+        rows = np.hstack([basis.rows[:, :1], vech.columns(basis.rows)])
         if self.left_out is not None:
             left = np.hstack([rows[:, : -basis.n_targets], self.left_out])
-        columns = [0, *(column + 1 for column in pairs.moving)]
-        wanted = np.flatnonzero(pairs_of(columns)[1] > 0)
-        squares = np.flatnonzero(np.equal(*pairs.positions))
-        most = 1 + seed_constants.MOST_INFLUENCE_CELLS // pairs.count
+        columns = [0, *(column + 1 for column in vech.moving)]
+        wanted = np.flatnonzero(lower_triangle(columns)[1] > 0)
+        squares = np.flatnonzero(np.equal(*vech.positions))
+        most = 1 + seed_constants.MOST_INFLUENCE_CELLS // vech.count
         fewest = min(seed_constants.INFLUENCE_UNITS, most)
-        blocks = list(self.units.blocks(max(fewest, seed_constants.INFLUENCE_CELLS // pairs.count)))
+        blocks = list(self.units.blocks(max(fewest, seed_constants.INFLUENCE_CELLS // vech.count)))
         for block in tracked(blocks, "Standard errors", self.progress):
             sums = basis.marginals.sums(basis.rows, self.units, block)
-            influence = np.empty((pairs.size, sums.shape[1]))
+            influence = np.empty((vech.size, sums.shape[1]))
             products = self.units.products(rows, block, columns, left)
-            products.take(wanted, axis=0, out=influence[: pairs.count], mode="clip")
+            products.take(wanted, axis=0, out=influence[: vech.count], mode="clip")
             influence[squares] -= products[0]
             del products
             sums[-basis.marginals.width :] -= sums[0]
-            influence[pairs.count :] = sums[1:] / (1 if left is None else 1 - sums[0] / basis.nobs)
+            influence[vech.count :] = sums[1:] / (1 if left is None else 1 - sums[0] / basis.nobs)
             yield block, influence
 
 
 @dataclass(frozen=True)
 class TabulatedInfluence:
-    """From a root (·, size) for `Pairs.every`, or from None where that would be too large."""
+    """From a root (·, size) for `VechCoordinates.every`, or from None where that would be too large."""
 
     count: int
     table: Array | None
 
-    def blocks(self, pairs: Pairs) -> Iterator[Array]:
+    def blocks(self, vech: VechCoordinates) -> Iterator[Array]:
         if self.table is None:
             raise rows_removed("In a model this wide, this analysis")
-        width, last = pairs.basis.width, pairs.count - pairs.size
-        turn = pairs.columns(np.eye(width)[1:])
-        turned = turn.T @ unpacked(self.table[:, :last], width - 1) @ turn
-        yield np.hstack([turned[:, *pairs.positions], self.table[:, last:]]).T
+        width, last = vech.basis.width, vech.count - vech.size
+        turn = vech.columns(np.eye(width)[1:])
+        turned = turn.T @ unvech(self.table[:, :last], width - 1) @ turn
+        yield np.hstack([turned[:, *vech.positions], self.table[:, last:]]).T
 
 
-def is_needed(system: System) -> bool:
+def needs_sketch(system: System) -> bool:
     if system.sizes[0]:
         return system.width > seed_constants.WHOLE_TARGETS_WITH_COVARIATES
     return system.width > seed_constants.WHOLE_TARGETS
@@ -143,12 +143,12 @@ def sketched(
             noise = np.sqrt(weight) * rng.standard_normal((count, block.shape[1]))
             _add_product(sums, np.vstack([weight * values, noise]), block.T)
     root, rest = sums[:n_exact], sums[n_exact:]
-    whiten = power(root[:, :used] @ exact.T, -0.5)
+    whiten = matrix_power(root[:, :used] @ exact.T, -0.5)
     root[:] = whiten @ root
     _add_product(rest, -rest[:, :used] @ exact.T @ whiten, root)
     if (variances != drawn_variances).any():
         sums *= np.sqrt(np.maximum(variances, 0) / np.where(drawn_variances, drawn_variances, 1))
-        wanted = np.pad(power(among_exact, 0.5), [(0, count), (0, 0)])
+        wanted = np.pad(matrix_power(among_exact, 0.5), [(0, count), (0, 0)])
         sums[:, :used] += (wanted - sums[:, :used] @ exact.T) @ exact
     return root, rest
 
@@ -179,26 +179,26 @@ class Sandwich:
     known: dict[tuple[int, ...] | None, Array] = field(default_factory=dict)
     noise: Array | None = None
 
-    def root(self, pairs: Pairs) -> Array:
-        if pairs.term in self.known:
-            return self.known[pairs.term]
-        if is_needed(self.system):
+    def root(self, vech: VechCoordinates) -> Array:
+        if vech.term in self.known:
+            return self.known[vech.term]
+        if needs_sketch(self.system):
             exact, rest = self._sketched(
-                pairs, seed_constants.SKETCH_DRAWS, np.random.default_rng(0)
+                vech, seed_constants.SKETCH_DRAWS, np.random.default_rng(0)
             )
             rest /= np.sqrt(len(rest))
             return np.vstack([exact, rest])
-        return self._unscaled(pairs) * np.sqrt(self.correction) / pairs.basis.nobs
+        return self._unscaled(vech) * np.sqrt(self.correction) / vech.basis.nobs
 
-    def draws(self, pairs: Pairs, seed: int, count: int) -> Array:
+    def draws(self, vech: VechCoordinates, seed: int, count: int) -> Array:
         rng = np.random.default_rng(seed)
-        if is_needed(self.system):
-            exact, rest = self._sketched(pairs, count, rng)
+        if needs_sketch(self.system):
+            exact, rest = self._sketched(vech, count, rng)
             rest += rng.standard_normal((count, len(exact))) @ exact
             return rest
-        root = self.root(pairs)
-        if not self._few(pairs):
-            sizes = (pairs.count, pairs.size - pairs.count)
+        root = self.root(vech)
+        if not self._few(vech):
+            sizes = (vech.count, vech.size - vech.count)
             return np.hstack([rng.standard_normal((count, size)) for size in sizes]) @ root
         noise = rng.standard_normal((count, len(root))) if self.noise is None else self.noise
         return noise @ root
@@ -207,18 +207,22 @@ class Sandwich:
         """Of the eigenvalues of the slopes' covariance, the share that is negative."""
         if not self.others:
             return 0.0
-        pairs = Pairs.of(basis)
-        exact = self._exact(pairs)
-        parts = ((weight, exact @ block[: pairs.count]) for weight, block in self._blocks(pairs))
+        vech = VechCoordinates.of(basis)
+        exact = self._exact(vech)
+        parts = ((weight, exact @ block[: vech.count]) for weight, block in self._blocks(vech))
         cov = sum(weight * part @ part.T for weight, part in parts)
         values = np.linalg.eigvalsh(cov)
         return float(-values[values < 0].sum() / np.abs(values).sum())
 
     def without_rows(self, basis: Basis, terms: Terms, seed: int, count: int) -> Sandwich:
         """The same draws for the terms, and for any group of covariates if these are few."""
-        n_units, every = self.influence.count, Pairs.every(basis)
-        kept = [] if is_needed(self.system) else [Pairs.of(basis, t) for t in [(), *terms]]
-        if sum(min(n_units, pairs.size) * pairs.size for pairs in kept) > KEPT_CELLS:
+        n_units, every = self.influence.count, VechCoordinates.every(basis)
+        kept = (
+            []
+            if needs_sketch(self.system)
+            else [VechCoordinates.of(basis, t) for t in [(), *terms]]
+        )
+        if sum(min(n_units, vech.size) * vech.size for vech in kept) > KEPT_CELLS:
             del kept[1:]
         narrow = every.count <= _ALL_PAIRS
         mixing, noise = np.empty(0), None
@@ -226,8 +230,8 @@ class Sandwich:
             mixing = np.linalg.qr(np.random.default_rng().standard_normal((n_units, n_units)))[0]
             noise = np.random.default_rng(seed).standard_normal((count, n_units)) @ mixing.T
 
-        def mixed(pairs: Pairs, root: Array) -> Array:
-            return mixing @ root if self._few(pairs) else root
+        def mixed(vech: VechCoordinates, root: Array) -> Array:
+            return mixing @ root if self._few(vech) else root
 
         def tabulated(influence: Influence) -> TabulatedInfluence:
             if not narrow:
@@ -242,35 +246,37 @@ class Sandwich:
             self,
             influence=tabulated(self.influence),
             others=tuple((correction, tabulated(each)) for correction, each in self.others),
-            known={pairs.term: mixed(pairs, self.root(pairs)) for pairs in kept},
+            known={vech.term: mixed(vech, self.root(vech)) for vech in kept},
             noise=noise,
         )
 
-    def _few(self, pairs: Pairs) -> bool:
+    def _few(self, vech: VechCoordinates) -> bool:
         """Whether the units are so few that their influence is itself the root."""
-        return not self.others and self.influence.count <= pairs.count
+        return not self.others and self.influence.count <= vech.count
 
-    def _blocks(self, pairs: Pairs) -> Iterator[tuple[float, Array]]:
+    def _blocks(self, vech: VechCoordinates) -> Iterator[tuple[float, Array]]:
         """Every influence's blocks, with their corrections as multiples of the first."""
         for correction, influence in ((self.correction, self.influence), *self.others):
-            for block in influence.blocks(pairs):
+            for block in influence.blocks(vech):
                 yield correction / self.correction, block
 
-    def _unscaled(self, pairs: Pairs) -> Array:
-        if self._few(pairs):
-            return np.hstack(list(self.influence.blocks(pairs))).T
-        cov, cross, own = _covariances(self._blocks(pairs), pairs.count)
+    def _unscaled(self, vech: VechCoordinates) -> Array:
+        if self._few(vech):
+            return np.hstack(list(self.influence.blocks(vech))).T
+        cov, cross, own = _covariances(self._blocks(vech), vech.count)
         if self.others:
-            cov = linalg.mended(cov, *coordinates.gradients(pairs, self.system))
-        return linalg.extended(linalg.principal_root(cov), cross, own)
+            cov = linalg.nearest_psd(cov, *coordinates.slope_gradients(vech, self.system))
+        return linalg.extended_root(linalg.principal_root(cov), cross, own)
 
-    def _sketched(self, pairs: Pairs, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        scale = self.correction / pairs.basis.nobs**2
-        blocks = ((scale * weight, block) for weight, block in self._blocks(pairs))
-        return sketched(blocks, pairs.size, self._exact(pairs), count, rng)
+    def _sketched(
+        self, vech: VechCoordinates, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        scale = self.correction / vech.basis.nobs**2
+        blocks = ((scale * weight, block) for weight, block in self._blocks(vech))
+        return sketched(blocks, vech.size, self._exact(vech), count, rng)
 
-    def _exact(self, pairs: Pairs) -> Array:
-        return coordinates.orthonormal(coordinates.gradients(pairs, self.system)[0])
+    def _exact(self, vech: VechCoordinates) -> Array:
+        return coordinates.orthonormal(coordinates.slope_gradients(vech, self.system)[0])
 
 
 def _covariances(blocks: Iterable[tuple[float, Array]], count: int) -> tuple[Array, Array, Array]:

@@ -8,14 +8,24 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bksens.analyses.cache import Inquiry
+from bksens.analyses.cache import AnalysisCache
 from bksens.analyses.effects import PARTS
 from bksens.analyses.settings import MULTIPLE, held_bounds, one_number
 from bksens.linalg import Array
 from bksens.plots import canvas, marks
-from bksens.plots.canvas import GREY, PLAIN, WIDTH, Canvas, Key, Words, ink, key, styles_for
-from bksens.plots.captions import Benchmarks, Naming, subject
-from bksens.plots.lettering import Lettering
+from bksens.plots.canvas import (
+    GREY,
+    PLAIN,
+    WIDTH,
+    Annotations,
+    Canvas,
+    Key,
+    foreground,
+    key,
+    styles_for,
+)
+from bksens.plots.captions import Benchmarks, Captions, subject
+from bksens.plots.lettering import Font
 from bksens.report.wording import RANKING
 
 MOST_COVARIATES = 20
@@ -23,7 +33,7 @@ _LABEL_SHARE, _POINTS_PER_EFFECT, _ARROW_INSET = 0.35, 10.0, 0.02
 
 
 def benchmarks(
-    inquiry: Inquiry,
+    cache: AnalysisCache,
     j: Any = None,
     k: float = 1,
     effects: Any = PARTS,
@@ -31,15 +41,15 @@ def benchmarks(
     strength: str = "estimated",
 ) -> Benchmarks:
     k, n_weaker = one_number("k", k, MULTIPLE), 0
-    randomized = inquiry.view.is_randomized(randomized)
+    randomized = cache.view.is_randomized(randomized)
     if j is None:
-        ranked = inquiry.ranked(effects, randomized)
+        ranked = cache.ranked(effects, randomized)
         j, n_weaker = ranked[:MOST_COVARIATES], len(ranked[MOST_COVARIATES:])
-    selection = inquiry.select(effects)
+    selection = cache.select(effects)
     return Benchmarks(
-        **subject(inquiry, effects),
+        **subject(cache, effects),
         held=held_bounds({}, randomized),
-        table=marks.benchmarked(selection, j, np.array([k]), randomized, inquiry.alpha, strength),
+        table=marks.benchmarked(selection, j, np.array([k]), randomized, cache.alpha, strength),
         k=k,
         strength=strength,
         n_weaker=n_weaker,
@@ -47,13 +57,13 @@ def benchmarks(
 
 
 def plot(canvas: Canvas, data: Benchmarks, limits: bool = True) -> Axes:
-    words, table = Naming(data, canvas.digits), data.table
+    words, table = Captions(data, canvas.digits), data.table
     looks = styles_for("effects", len(data.effects))
     columns = ["worst_estimate", *(["ci_lower", "ci_upper"] if limits else [])]
     ax, count = canvas.ax, len(table) // len(looks)
     canvas.number_axes("x")
     ax.set(xlim=_value_range(table[["observed", *columns]]), ylim=(count - 0.5, -0.5))
-    ax.axvline(0, color=ink(), linewidth=0.8)
+    ax.axvline(0, color=foreground(), linewidth=0.8)
     for row in range(1, count, 2):
         ax.axhspan(row - 0.5, row + 0.5, color=GREY, alpha=0.08, linewidth=0)
     keys: list[Key] = []
@@ -85,17 +95,17 @@ def plot(canvas: Canvas, data: Benchmarks, limits: bool = True) -> Axes:
     tallest = _name_rows(ax, names, canvas.small, width)
     pitch = max(tallest + 5, _POINTS_PER_EFFECT * len(looks) + 8)
     canvas.finish(
-        Words(words.title(), notes + words.context(), keys, x_label), max(count * pitch, 90)
+        Annotations(words.title(), notes + words.context(), keys, x_label), max(count * pitch, 90)
     )
     # A given Axes cannot grow, so the names must fit the rows that it has.
     size = canvas.small.size
     while tallest > canvas.room()[1] / count and size > 2:
         size *= 0.92
-        tallest = _name_rows(ax, names, Lettering(size), width)
+        tallest = _name_rows(ax, names, Font(size), width)
     return ax
 
 
-def _name_rows(ax: Axes, names: list[str], text: Lettering, width: float) -> float:
+def _name_rows(ax: Axes, names: list[str], text: Font, width: float) -> float:
     """Label the rows, and return the height of the tallest label."""
     labels = [text.wrap(name, width) for name in names]
     ax.set_yticks(range(len(labels)), labels, va="center", **text.properties("".join(labels)))

@@ -22,7 +22,7 @@ from matplotlib.transforms import offset_copy
 
 from bksens.errors import BksensError
 from bksens.linalg import Array
-from bksens.plots.lettering import Lettering, tick
+from bksens.plots.lettering import Font, tick
 
 GREY = "0.5"
 # A marker that shows whole at the edge of the Axes, and does not move that edge.
@@ -46,7 +46,7 @@ class Style:
     dashes: Any
 
     def point(self, filled: bool = True) -> dict[str, Any]:
-        face = self.color if filled else paper()
+        face = self.color if filled else background()
         return {"mec": self.color, "marker": self.marker, "markersize": 6, "mfc": face}
 
     def line(self, heavy: bool = True) -> dict[str, Any]:
@@ -75,11 +75,11 @@ def styles_for(name: str, count: int) -> tuple[Style, ...]:
     return _STYLES[:count]
 
 
-def ink() -> Any:
+def foreground() -> Any:
     return mpl.rcParams["text.color"]
 
 
-def paper() -> Any:
+def background() -> Any:
     return mpl.rcParams["axes.facecolor"]
 
 
@@ -96,7 +96,7 @@ def drawable(ax: Axes, values: Any) -> Array:
 
 
 @dataclass(frozen=True)
-class Words:
+class Annotations:
     """The words around a plot. ``keys`` are the legend's entries."""
 
     title: str
@@ -113,7 +113,7 @@ class Canvas:
     ``detached``, pyplot never knows of it. Without ``caption``, the title and note are not drawn.
     """
 
-    words: Words
+    words: Annotations
 
     def __init__(
         self, ax: Any = None, caption: bool = True, digits: int = 3, *, detached: bool = False
@@ -152,14 +152,14 @@ class Canvas:
         return width * scale, box.height * scale
 
     @cached_property
-    def normal(self) -> Lettering:
+    def normal(self) -> Font:
         """The user's size of text, or a smaller one in a narrow panel."""
         width = WIDTH if self.grows else self.room()[0]
-        return Lettering(min(mpl.rcParams["font.size"], max(width / 34, 7.5)))
+        return Font(min(mpl.rcParams["font.size"], max(width / 34, 7.5)))
 
     @property
-    def small(self) -> Lettering:
-        return Lettering(0.85 * self.normal.size)
+    def small(self) -> Font:
+        return Font(0.85 * self.normal.size)
 
     def number_axes(self, which: str) -> None:
         """Open the frame, and put round numbers on the axes named in ``which``."""
@@ -170,7 +170,7 @@ class Canvas:
             axis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
             axis.set_major_formatter(FuncFormatter(tick))
 
-    def finish(self, words: Words, height: float = _HEIGHT) -> Axes:
+    def finish(self, words: Annotations, height: float = _HEIGHT) -> Axes:
         """Add the words. In a new figure, the Axes ends up ``height`` high."""
         ax, normal, note, self.words = self.ax, self.normal, " ".join(words.notes), words
         ax.set_label(f"{words.title}. {note}")
@@ -225,11 +225,11 @@ class Canvas:
             columns = 2 if 2 * widest + text.size <= width else 1
             rows = [text.height(each) + _KEY_GAP * text.size for each in labels]
             legend_height = sum(rows[: math.ceil(len(rows) / columns)])
-            fine = Lettering(max(0.92 * text.size, _SMALLEST))
+            fine = Font(max(0.92 * text.size, _SMALLEST))
             lines = fine.wrap(note, width)
             if legend_height + fine.height(lines) <= most or text.size <= _SMALLEST:
                 break
-            text = Lettering(max(text.size - 0.5, _SMALLEST))
+            text = Font(max(text.size - 0.5, _SMALLEST))
         if keys:
             self._legend([key for key, _ in keys], labels, text, columns, drop)
         if note:
@@ -241,7 +241,7 @@ class Canvas:
         return offset_copy(self.ax.transAxes, self.figure, y=-points, units="points")
 
     def _legend(
-        self, keys: list[Artist], labels: list[str], text: Lettering, columns: int, drop: float
+        self, keys: list[Artist], labels: list[str], text: Font, columns: int, drop: float
     ) -> None:
         # The labels go in afterwards, since matplotlib leaves out one that starts with "_".
         legend = self.ax.legend(
@@ -318,7 +318,7 @@ class Space:
         return best
 
 
-class Labels(Space):
+class LabelPlacer(Space):
     """The space within a finished plot's Axes."""
 
     def __init__(self, canvas: Canvas) -> None:

@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 from bksens.analyses import estimates
-from bksens.analyses.cache import Inquiry
+from bksens.analyses.cache import AnalysisCache
 from bksens.analyses.description import Description, NamedEffect
 from bksens.analyses.effects import Selection
 from bksens.report.findings import Estimate
-from bksens.report.labels import Names, capital
+from bksens.report.labels import Labels, capital
 from bksens.report.wording import PARALLEL_MEDIATORS, Decimals, listed
 
 _NAMED_LETTERS = 36
@@ -70,20 +70,20 @@ def estimated(selection: Selection, alpha: float) -> dict[str, Estimate]:
     }
 
 
-def subject(inquiry: Inquiry, effects: Any) -> dict[str, Any]:
+def subject(cache: AnalysisCache, effects: Any) -> dict[str, Any]:
     """The fields that every plot has."""
-    selection, alpha = inquiry.select(effects), inquiry.alpha
-    completed = replace(selection, view=replace(inquiry.view, completed=True))
+    selection, alpha = cache.select(effects), cache.alpha
+    completed = replace(selection, view=replace(cache.view, completed=True))
     return {
-        "description": inquiry.description,
+        "description": cache.description,
         "alpha": alpha,
-        "effects": inquiry.named(effects),
+        "effects": cache.named(effects),
         "written": estimated(selection, alpha),
         "completed": {} if selection.is_complete else estimated(completed, alpha),
     }
 
 
-class Naming(Names):
+class Captions(Labels):
     """The words for one plot."""
 
     def __init__(self, plot: Plot, digits: int) -> None:

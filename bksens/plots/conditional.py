@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from bksens.analyses import bounds, covariates, estimates, view
-from bksens.analyses.cache import Inquiry
+from bksens.analyses.cache import AnalysisCache
 from bksens.analyses.effects import Selection, select
 from bksens.analyses.settings import (
     MULTIPLE,
@@ -29,8 +29,8 @@ from bksens.arguments import one_of
 from bksens.errors import BksensError
 from bksens.linalg import Array
 from bksens.plots import canvas, captions, marks
-from bksens.plots.canvas import PLAIN, WIDTH, Canvas, Key, Words, ink, key, styles_for
-from bksens.plots.captions import Naming, Plot
+from bksens.plots.canvas import PLAIN, WIDTH, Annotations, Canvas, Key, foreground, key, styles_for
+from bksens.plots.captions import Captions, Plot
 from bksens.report.wording import Decimals, listed, setting
 
 WorstOf = Callable[[Selection], pd.DataFrame]
@@ -79,7 +79,7 @@ class Conditional(Plot):
 
 
 def conditional(
-    inquiry: Inquiry,
+    cache: AnalysisCache,
     w: Any,
     values: Any = None,
     effects: Any = "indirect",
@@ -91,8 +91,8 @@ def conditional(
     randomized: bool | None = None,
     strength: str = "estimated",
 ) -> Conditional:
-    view, alpha, given = inquiry.view, inquiry.alpha, given or {}
-    moderator, k, covariate = view.predictor.moderator(w), one_number("k", k, MULTIPLE), None
+    view, alpha, given = cache.view, cache.alpha, given or {}
+    moderator, k, covariate = view.scenarios.moderator(w), one_number("k", k, MULTIPLE), None
     held, single = held_bounds(given, view.is_randomized(randomized)), is_single(n_confounders)
     one_of("strength", strength, ("estimated", "fixed"))
     if moderator.name in dict(view.changes):
@@ -107,7 +107,7 @@ def conditional(
         worst_of = partial(
             bounds.worst_case_table, rhos=rhos, n_confounders=n_confounders, alpha=alpha
         )
-    elif (j := marks.marked(inquiry, effects, j, benchmarks, held)) is not None:
+    elif (j := marks.marked(cache, effects, j, benchmarks, held)) is not None:
         chosen, _ = covariates.choose(view, j)
         only_one("j", len(chosen), "covariate")
         covariate, single = chosen[0][0], True
@@ -120,20 +120,20 @@ def conditional(
             strength=strength,
         )
 
-    tabulate = partial(_tables, inquiry, w, effects, worst_of)
+    tabulate = partial(_tables, cache, w, effects, worst_of)
     if moderator.levels:
-        points, ranges = _levels(inquiry, w, values), []
+        points, ranges = _levels(cache, w, values), []
         tables = tabulate(points)
     else:
         ends = _ends((moderator.low, moderator.high) if values is None else values)
-        is_slow = worst_of is not None and bounds.is_searched(inquiry.select(effects), held)
+        is_slow = worst_of is not None and bounds.is_searched(cache.select(effects), held)
         even = np.linspace(*ends, _SEARCHED_POINTS if is_slow else _POINTS)
         # A skewed moderator has most of its data, and often the curves' bend, in a small stretch.
         tables = _refined(tabulate, np.union1d(even, np.clip(moderator.quantiles, *ends)))
         points = tables[0].index.tolist()
         ranges = [[_ranges(each.index.to_numpy(), m) for m in _margins(each)] for each in tables]
     return Conditional(
-        **captions.subject(inquiry, effects),
+        **captions.subject(cache, effects),
         held=held,
         single=single,
         proven=all(each["proven"].all() for each in tables),
@@ -162,8 +162,8 @@ def _check_bounds(held: Mapping[str, float], j: Any, k: float) -> None:
         )
 
 
-def _levels(inquiry: Inquiry, w: Any, values: Any) -> list[Any]:
-    levels = view.probing_values(inquiry.view, w, values)
+def _levels(cache: AnalysisCache, w: Any, values: Any) -> list[Any]:
+    levels = view.probing_values(cache.view, w, values)
     if len(levels) > _MOST_LEVELS:
         raise BksensError(
             f"{w!r} has {len(levels)} levels to show, and one plot can hold {_MOST_LEVELS}. Choose "
@@ -180,15 +180,13 @@ def _ends(values: Any) -> tuple[float, float]:
 
 
 def _tables(
-    inquiry: Inquiry, w: Any, effects: Any, worst_of: WorstOf | None, points: Sequence[Any]
+    cache: AnalysisCache, w: Any, effects: Any, worst_of: WorstOf | None, points: Sequence[Any]
 ) -> list[pd.DataFrame]:
     """A table for each effect. All the values go in one selection, to share a benchmark's draws."""
-    there = (select(view.view_at(inquiry.view, {w: x}, None, None), effects) for x in points)
+    there = (select(view.view_at(cache.view, {w: x}, None, None), effects) for x in points)
     items = [item for selection in there for item in selection.items.values()]
-    selection = Selection(inquiry.view, {str(i): item for i, item in enumerate(items)}, quiet=True)
-    table = estimates.estimates_table(selection, inquiry.alpha)[
-        ["estimate", "ci_lower", "ci_upper"]
-    ]
+    selection = Selection(cache.view, {str(i): item for i, item in enumerate(items)}, quiet=True)
+    table = estimates.estimates_table(selection, cache.alpha)[["estimate", "ci_lower", "ci_upper"]]
     table = table.assign(proven=True)
     if worst_of is not None:
         found = worst_of(selection).set_axis(table.index)
@@ -247,7 +245,7 @@ def _ranges(x: Array, margins: Array) -> list[tuple[float, float]]:
 
 
 def plot(canvas: Canvas, data: Conditional) -> Axes:
-    words, looks = Naming(data, canvas.digits), styles_for("effects", len(data.effects))
+    words, looks = Captions(data, canvas.digits), styles_for("effects", len(data.effects))
     ax, has_worst = canvas.ax, "worst_estimate" in data.tables[0]
     canvas.number_axes("y" if data.is_discrete else "xy")
     values = np.concatenate(
@@ -259,7 +257,7 @@ def plot(canvas: Canvas, data: Conditional) -> Axes:
         sum(bool(own) for each in data.ranges for own in each),
     )
     ax.set_ylim(low - step * (n_strips + 2), high + step)
-    ax.axhline(0, color=ink(), linewidth=0.8)
+    ax.axhline(0, color=foreground(), linewidth=0.8)
     style = looks[0] if len(looks) == 1 else PLAIN
     names = [f"Estimate and {words.limits()}", *(_worst_names(data, words) if has_worst else [])]
     if data.is_discrete:
@@ -272,11 +270,11 @@ def plot(canvas: Canvas, data: Conditional) -> Axes:
     title, name = words.title(), words(data.moderator)
     y_label = words.quantity()
     return canvas.finish(
-        Words(f"{title}, by {name}", _notes(data, words), keys + strips, name, y_label), 240
+        Annotations(f"{title}, by {name}", _notes(data, words), keys + strips, name, y_label), 240
     )
 
 
-def _worst_names(data: Conditional, words: Naming) -> list[str]:
+def _worst_names(data: Conditional, words: Captions) -> list[str]:
     under = "within the bounds"
     if data.covariate:
         under = f"with {words.as_strong(data.covariate, data.k)}"
@@ -308,13 +306,13 @@ def _along(ax: Axes, data: Conditional, sample: canvas.Style) -> list[Any]:
             ax.plot(*line, color=style.color, gid=f"{effect.label}:worst_estimate", **_WORST)
     inside = [each for each in data.quantiles if x[0] <= each <= x[-1]]
     place: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "marker": "^", "markersize": 4}
-    ax.plot(inside, np.zeros(len(inside)), color=canvas.ink(), **place, **canvas.ON_TOP)
+    ax.plot(inside, np.zeros(len(inside)), color=canvas.foreground(), **place, **canvas.ON_TOP)
     shaded = Patch(color=sample.color, alpha=_SHADE, linewidth=0), canvas.key(**sample.line())
     worst = [canvas.key(color=sample.color, **_WORST)] * (len(looks) == 1)
     return [shaded, canvas.key(**sample.line(False)), *worst]
 
 
-def _strips(ax: Axes, data: Conditional, words: Naming, top: float, step: float) -> list[Key]:
+def _strips(ax: Axes, data: Conditional, words: Captions, top: float, step: float) -> list[Key]:
     """A heavy strip where each interval excludes 0, and a thin one for its worst case."""
     keys: list[Key] = []
     looks = canvas.styles_for("effects", len(data.effects))
@@ -400,7 +398,7 @@ def _intervals(ax: Axes, x: Array, table: pd.DataFrame, style: canvas.Style, lab
     ax.plot(x, centre, linestyle="none", gid=f"{label}:{name}", **style.point(heavy))
 
 
-def _notes(data: Conditional, words: Naming) -> list[str]:
+def _notes(data: Conditional, words: Captions) -> list[str]:
     notes = []
     if not data.is_discrete:
         notes.append("The intervals are pointwise.")

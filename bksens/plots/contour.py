@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from bksens.analyses import bounds, estimates
-from bksens.analyses.cache import Inquiry
+from bksens.analyses.cache import AnalysisCache
 from bksens.analyses.settings import (
     MULTIPLE,
     R2_AXIS,
@@ -28,8 +28,18 @@ from bksens.analyses.settings import (
 from bksens.arguments import one_of
 from bksens.linalg import Array, Flags
 from bksens.plots import canvas, captions
-from bksens.plots.canvas import GREY, ON_TOP, Canvas, Key, Labels, Words, ink, key, styles_for
-from bksens.plots.captions import Naming, Plot
+from bksens.plots.canvas import (
+    GREY,
+    ON_TOP,
+    Annotations,
+    Canvas,
+    Key,
+    LabelPlacer,
+    foreground,
+    key,
+    styles_for,
+)
+from bksens.plots.captions import Captions, Plot
 from bksens.plots.lettering import tick
 from bksens.plots.marks import axis_end, benchmark_marks, marked, on_curve
 from bksens.report.wording import statistic
@@ -61,7 +71,7 @@ class Surface(Plot):
 
 
 def surface(
-    inquiry: Inquiry,
+    cache: AnalysisCache,
     effect: Any,
     statistic: str = "estimate",
     j: Any = None,
@@ -71,16 +81,16 @@ def surface(
     ends: tuple[Any, Any] = (None, None),
     n_confounders: int | None = None,
 ) -> Surface:
-    selection, alpha, marks = inquiry.select(effect), inquiry.alpha, None
+    selection, alpha, marks = cache.select(effect), cache.alpha, None
     only_one("effect", len(selection), "effect", list(selection.items))
     with_t = one_of("statistic", statistic, ("estimate", "t")) == "t"
     is_tied = isinstance(rho_a, str) and one_of("rho_a", rho_a, ("rho_m",))
-    held = {} if is_tied else held_bounds({"rho_a": rho_a}, inquiry.view.randomized)
+    held = {} if is_tied else held_bounds({"rho_a": rho_a}, cache.view.randomized)
     multiples = argument("k", k, MULTIPLE).values
-    if (j := marked(inquiry, effect, j, benchmarks, held)) is not None:
+    if (j := marked(cache, effect, j, benchmarks, held)) is not None:
         along_x = ["rho_m"] if held else ["rho_m", "rho_a"]
         marks = benchmark_marks(selection, j, multiples, held, along_x, alpha, with_t)
-    table = inquiry.robustness(effect, held, n_confounders)
+    table = cache.robustness(effect, held, n_confounders)
     end = axis_end(table[["rv_estimate", "rv_ci"]].to_numpy(), marks, ["x", "rho_y"])
     given = zip(("max_rho_m", "max_rho_y"), ends, strict=True)
     last = [one_number(name, end if value is None else value, R2_AXIS) for name, value in given]
@@ -91,7 +101,7 @@ def surface(
         return values, proven
 
     is_searched = bounds.is_searched(selection, held)
-    is_wide = len(inquiry.view.mediator_columns) > _MANY_MEDIATORS and held.get("rho_a") != 0
+    is_wide = len(cache.view.mediator_columns) > _MANY_MEDIATORS and held.get("rho_a") != 0
     counts = _SEARCHED if is_searched else _WIDE if is_wide else _FINE
     solved, drawn = ([_steps(each, count) for each in last] for count in counts)
     values, proven = solve(*(each.ravel() for each in np.meshgrid(*solved)))
@@ -110,7 +120,7 @@ def surface(
         ]
     holds = estimates.holds_as_written(selection, table["observed"].item(), np.zeros(1), alpha)
     return Surface(
-        **captions.subject(inquiry, effect),
+        **captions.subject(cache, effect),
         held=held,
         single=is_single(n_confounders),
         proven=proven,
@@ -120,7 +130,7 @@ def surface(
         estimate=estimate,
         limit=limit,
         t=t[0] if t else None,
-        critical=inquiry.critical,
+        critical=cache.critical,
         fails_as_written=not holds[1, 0],
     )
 
@@ -156,7 +166,7 @@ def _interpolated(values: Array, solved: list[Array], drawn: list[Array]) -> Arr
 
 
 def plot(canvas: Canvas, data: Surface) -> Axes:
-    words, ends = Naming(data, canvas.digits), np.array([data.x[-1], data.y[-1]])
+    words, ends = Captions(data, canvas.digits), np.array([data.x[-1], data.y[-1]])
     marked = (
         [] if data.marks is None else [g for _, g in data.marks.groupby("covariate", sort=False)]
     )
@@ -170,7 +180,7 @@ def plot(canvas: Canvas, data: Surface) -> Axes:
         keys: list[Key] = [(key(), f"{name}: {written(values[0, 0])} throughout")]
     else:
         keys = [(key(color=GREY, linewidth=0.7, linestyle="-"), name)]
-        corner = {"marker": "^", "color": ink(), "markersize": 7}
+        corner = {"marker": "^", "color": foreground(), "markersize": 7}
         ax.plot(0, 0, **ON_TOP, **corner)
         origin = (
             "With the exposure's bound alone" if data.held.get("rho_a") else "Without confounding"
@@ -185,8 +195,10 @@ def plot(canvas: Canvas, data: Surface) -> Axes:
         keys.append((key(**looks[0].point(False)), hollow))
     axes = ["rho_m"] if data.held else ["rho_a", "rho_m"], ["rho_y"]
     labels = [f"Confounders' partial R² with {words.roles(each)}" for each in axes]
-    canvas.finish(Words(words.title(), _notes(words, data), keys, *labels), _HEIGHT)
-    _label(Labels(canvas), thin, [points[own] for points, own in zip(marked, shown, strict=True)])
+    canvas.finish(Annotations(words.title(), _notes(words, data), keys, *labels), _HEIGHT)
+    _label(
+        LabelPlacer(canvas), thin, [points[own] for points, own in zip(marked, shown, strict=True)]
+    )
     return ax
 
 
@@ -213,7 +225,7 @@ def _sign(data: Surface) -> float:
     return -1.0 if data.analysed(data.effects[0]).value < 0 else 1.0
 
 
-def _failures(ax: Axes, data: Surface, words: Naming) -> list[Key]:
+def _failures(ax: Axes, data: Surface, words: Captions) -> list[Key]:
     """Shade where the interval can cover 0, and draw the line where the estimate can reach it."""
     limit, estimate, interval = (
         _sign(data) * data.limit,
@@ -237,8 +249,10 @@ def _failures(ax: Axes, data: Surface, words: Naming) -> list[Key]:
         keys = [(canvas.key(), f"The {interval} excludes 0 throughout")]
     if estimate.min() < 0 < estimate.max():
         heavy: dict[str, Any] = {"linewidth": 2.0, "linestyle": "--"}
-        ax.contour(data.x, data.y, estimate, [0], colors=[canvas.ink()]).set(gid="zero", **heavy)
-        keys.append((canvas.key(color=canvas.ink(), **heavy), "The estimate can reach 0"))
+        ax.contour(data.x, data.y, estimate, [0], colors=[canvas.foreground()]).set(
+            gid="zero", **heavy
+        )
+        keys.append((canvas.key(color=canvas.foreground(), **heavy), "The estimate can reach 0"))
     return keys
 
 
@@ -256,11 +270,11 @@ def _mark(
     points: pd.DataFrame,
     shown: Flags,
     style: canvas.Style,
-    words: Naming,
+    words: Captions,
     written: Callable[[float], str],
 ) -> Key:
     covariate, inside = points["covariate"].iloc[0], points[shown]
-    faces = [canvas.paper() if covers else style.color for covers in _covers(data, inside)]
+    faces = [canvas.background() if covers else style.color for covers in _covers(data, inside)]
     look: dict[str, Any] = {
         "marker": style.marker,
         "edgecolors": style.color,
@@ -281,7 +295,7 @@ def _mark(
     ), f"One confounder like {words(covariate)}: {', '.join(values)}"
 
 
-def _label(labels: Labels, thin: ContourSet | None, marked: list[pd.DataFrame]) -> None:
+def _label(labels: LabelPlacer, thin: ContourSet | None, marked: list[pd.DataFrame]) -> None:
     """Name each benchmark's multiple, and then each contour as near the diagonal as is clear."""
     rows = [row for points in marked for row in points[["k", "x", "rho_y"]].to_numpy()]
     labels.take(labels.points([row[1:] for row in rows]), 7.0)
@@ -297,13 +311,13 @@ def _label(labels: Labels, thin: ContourSet | None, marked: list[pd.DataFrame]) 
     if thin is not None and spots:
         with mpl.rc_context({"text.usetex": False}):
             texts = thin.clabel(
-                manual=spots, fmt=tick, fontsize=labels.text.size, colors=[canvas.ink()]
+                manual=spots, fmt=tick, fontsize=labels.text.size, colors=[canvas.foreground()]
             )
         for text in texts:
             text.set(gid="level", in_layout=False, **labels.text.properties(""))
 
 
-def _notes(words: Naming, data: Surface) -> list[str]:
+def _notes(words: Captions, data: Surface) -> list[str]:
     notes = words.confounders()
     notes.insert(1, "Each partial R² is at most the value on its axis.")
     if data.marks is not None:

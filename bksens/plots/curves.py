@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bksens.analyses import benchmarks, bounds, covariates
-from bksens.analyses.cache import Inquiry
+from bksens.analyses.cache import AnalysisCache
 from bksens.analyses.description import NamedEffect
 from bksens.analyses.effects import PARTS
 from bksens.analyses.settings import (
@@ -26,16 +26,16 @@ from bksens.plots import canvas, marks
 from bksens.plots.canvas import (
     ON_TOP,
     PLAIN,
+    Annotations,
     Canvas,
     Key,
-    Labels,
-    Words,
+    LabelPlacer,
     drawable,
-    ink,
+    foreground,
     key,
     styles_for,
 )
-from bksens.plots.captions import Naming, Plot, subject
+from bksens.plots.captions import Captions, Plot, subject
 from bksens.plots.marks import axis_end, benchmark_marks, marked, on_curve
 from bksens.report.labels import capital
 from bksens.report.wording import listed
@@ -80,7 +80,7 @@ def _grid_to(end: float, crossings: Array, is_searched: bool) -> Array:
 
 
 def robustness_data(
-    inquiry: Inquiry,
+    cache: AnalysisCache,
     effects: Any,
     j: Any = None,
     benchmarks: bool = True,
@@ -90,19 +90,19 @@ def robustness_data(
     max_rho: float | None = None,
 ) -> Robustness:
     """``given`` has the bounds to hold fixed, by the names of their arguments."""
-    selection, marks = inquiry.select(effects), None
-    held = held_bounds(given or {}, inquiry.view.is_randomized(randomized))
-    table = inquiry.robustness(effects, held, n_confounders)
+    selection, marks = cache.select(effects), None
+    held = held_bounds(given or {}, cache.view.is_randomized(randomized))
+    table = cache.robustness(effects, held, n_confounders)
     crossings = table[["rv_estimate", "rv_ci"]].to_numpy()
-    if (j := marked(inquiry, effects, j, benchmarks, held)) is not None:
+    if (j := marked(cache, effects, j, benchmarks, held)) is not None:
         growing = [name for name in bounds.BOUNDS if name not in held]
-        marks = benchmark_marks(selection, j, np.ones(1), held, growing, inquiry.alpha)
+        marks = benchmark_marks(selection, j, np.ones(1), held, growing, cache.alpha)
     end = axis_end(crossings, marks, ["x"]) if max_rho is None else max_rho
     end = one_number("max_rho", end, R2_AXIS)
     strengths = _grid_to(end, crossings, bounds.is_searched(selection, held))
     rhos = bounds.bound_settings({n: held.get(n, strengths) for n in bounds.BOUNDS}, False)
     values, proven = bounds.within(
-        selection, rhos.stacked(*bounds.BOUNDS), n_confounders, inquiry.alpha
+        selection, rhos.stacked(*bounds.BOUNDS), n_confounders, cache.alpha
     )
     if marks is not None:
         curves = dict(zip(selection.items, values[:, 0], strict=True))
@@ -111,7 +111,7 @@ def robustness_data(
             for row in marks.itertuples()
         ]
     return Robustness(
-        **subject(inquiry, effects),
+        **subject(cache, effects),
         held=held,
         single=is_single(n_confounders),
         proven=proven and bool(table["global_optimum"].all()),
@@ -123,7 +123,7 @@ def robustness_data(
 
 
 def breakdown_data(
-    inquiry: Inquiry,
+    cache: AnalysisCache,
     j: Any,
     effects: Any = PARTS,
     randomized: bool | None = None,
@@ -131,12 +131,12 @@ def breakdown_data(
     max_k: float | None = None,
 ) -> Breakdown:
     selection, alpha, (chosen, _) = (
-        inquiry.select(effects),
-        inquiry.alpha,
-        covariates.choose(inquiry.view, j),
+        cache.select(effects),
+        cache.alpha,
+        covariates.choose(cache.view, j),
     )
     only_one("j", len(chosen), "covariate")
-    randomized = inquiry.view.is_randomized(randomized)
+    randomized = cache.view.is_randomized(randomized)
     held = held_bounds({}, randomized)
     end = None if max_k is None else one_number("max_k", max_k, MULTIPLE_AXIS)
     table = benchmarks.breakdown(selection, j, 1, None, randomized, strength, alpha)
@@ -146,7 +146,7 @@ def breakdown_data(
     table = marks.benchmarked(selection, j, k, randomized, alpha, strength)
     values = table[["worst_estimate", "limit"]].to_numpy().reshape(len(selection), len(k), 2)
     return Breakdown(
-        **subject(inquiry, effects),
+        **subject(cache, effects),
         held=held,
         strengths=k,
         values=values.swapaxes(1, 2),
@@ -157,7 +157,7 @@ def breakdown_data(
 
 
 def robustness(canvas: Canvas, data: Robustness) -> Axes:
-    words = Naming(data, canvas.digits)
+    words = Captions(data, canvas.digits)
     keys, notes = (
         _draw(canvas, data, words, words.limits(), words.number.share),
         words.confounders(),
@@ -172,7 +172,7 @@ def robustness(canvas: Canvas, data: Robustness) -> Axes:
             f"with a line to the limit of its {words.limits('estimated')}."
         )
     x_label = f"Confounders' partial R² with {words.growing()}"
-    canvas.finish(Words(words.title(), notes + words.context(), keys, x_label, words.worst()))
+    canvas.finish(Annotations(words.title(), notes + words.context(), keys, x_label, words.worst()))
     labels = _label_crossings(canvas, data, words.number.share)
     if data.marks is not None:
         for row in data.marks[_shown(data)].drop_duplicates("covariate").itertuples():
@@ -181,7 +181,7 @@ def robustness(canvas: Canvas, data: Robustness) -> Axes:
 
 
 def breakdown(canvas: Canvas, data: Breakdown) -> Axes:
-    words = Naming(data, canvas.digits)
+    words = Captions(data, canvas.digits)
 
     def written(k: float) -> str:
         return f"{words.number.multiple(k)}×"
@@ -189,13 +189,13 @@ def breakdown(canvas: Canvas, data: Breakdown) -> Axes:
     keys = _draw(canvas, data, words, words.limits(data.strength), written)
     notes = words.confounders() + words.multiples(data.covariate, data.strength) + words.context()
     x_label = f"Strength of one confounder, in multiples of {words(data.covariate)}"
-    canvas.finish(Words(words.title(), notes, keys, x_label, words.worst()))
+    canvas.finish(Annotations(words.title(), notes, keys, x_label, words.worst()))
     _label_crossings(canvas, data, written)
     return canvas.ax
 
 
 def _draw(
-    canvas: Canvas, data: Curves, words: Naming, interval: str, written: Callable[[float], str]
+    canvas: Canvas, data: Curves, words: Captions, interval: str, written: Callable[[float], str]
 ) -> list[Key]:
     """Draw each estimate and the limit that faces 0. ``written`` puts a strength in words."""
     looks, ax, x = styles_for("effects", len(data.effects)), canvas.ax, data.strengths
@@ -204,7 +204,7 @@ def _draw(
     marked = [] if data.marks is None else data.marks.loc[_shown(data), "worst_estimate"]
     canvas.number_axes("xy")
     ax.set(xlim=(0, x[-1]), ylim=_value_range(values, marked))
-    ax.axhline(0, color=ink(), linewidth=0.8)
+    ax.axhline(0, color=foreground(), linewidth=0.8)
     keys: list[Key] = []
     for effect, curves, crossings, style in zip(
         data.effects, drawable(ax, values), data.crossings, looks, strict=True
@@ -214,7 +214,7 @@ def _draw(
             ax.plot(x, y, gid=gid, **style.line(is_estimate))
             if crossing <= x[-1]:
                 ax.plot(crossing, 0, gid=f"{gid}:zero", **ON_TOP, **style.point(is_estimate))
-        fate = "; ".join(_fates(data, effect, crossings.tolist(), written))
+        fate = "; ".join(_crossing_notes(data, effect, crossings.tolist(), written))
         if is_alone:
             ax.fill_between(x, *curves, color=style.color, alpha=0.1, linewidth=0)
             keys += [(key(), capital(fate))] * bool(fate)
@@ -237,7 +237,7 @@ def _ended(data: Curves) -> Array:
     return np.where(is_drawn, data.values, np.nan)
 
 
-def _fates(
+def _crossing_notes(
     data: Curves, effect: NamedEffect, crossings: list[float], written: Callable[[float], str]
 ) -> Iterator[str]:
     """What the markers on the zero line cannot say."""
@@ -260,8 +260,8 @@ def _fates(
             yield f"the {name} {verb} 0 at {written(crossing)}"
 
 
-def _label_crossings(canvas: Canvas, data: Curves, written: Callable[[float], str]) -> Labels:
-    labels, looks = Labels(canvas), styles_for("effects", len(data.effects))
+def _label_crossings(canvas: Canvas, data: Curves, written: Callable[[float], str]) -> LabelPlacer:
+    labels, looks = LabelPlacer(canvas), styles_for("effects", len(data.effects))
     for effect, part in np.argwhere((data.crossings > 0) & (data.crossings <= data.strengths[-1])):
         x = float(data.crossings[effect, part])
         labels.beside((x, 0), written(x), color=looks[effect].color, gid="crossing")
@@ -273,14 +273,14 @@ def _shown(data: Curves) -> Flags:
     return (data.marks["x"] <= data.strengths[-1]) & np.isfinite(data.marks["worst_estimate"])
 
 
-def _benchmarks(ax: Axes, data: Robustness, words: Naming) -> Key:
+def _benchmarks(ax: Axes, data: Robustness, words: Captions) -> Key:
     """Mark each effect's worst estimate for such a confounder, with a line to its limit."""
     assert data.marks is not None
     marks, labels = data.marks, [each.label for each in data.effects]
     looks = dict(zip(labels, canvas.styles_for("effects", len(labels)), strict=True))
     star: dict[str, Any] = {"marker": "*", "markersize": 9, "linestyle": "solid", "linewidth": 1.1}
     for row in marks[_shown(data)].itertuples():
-        color = looks[row.effect].color if labels[1:] else canvas.ink()
+        color = looks[row.effect].color if labels[1:] else canvas.foreground()
         y, gid = (
             canvas.drawable(ax, [row.worst_estimate, row.limit]),
             f"{row.effect}:{row.covariate}",
@@ -292,7 +292,7 @@ def _benchmarks(ax: Axes, data: Robustness, words: Naming) -> Key:
     for name, rows in marks[~_shown(data)].groupby("covariate", sort=False):
         worst = ["unbounded" if np.isinf(v) else words.number(v) for v in rows["worst_estimate"]]
         text += f" ({words(name)} is off the axis, and its worst estimate is {listed(worst)})"
-    return canvas.key(color=canvas.ink(), **star), text
+    return canvas.key(color=canvas.foreground(), **star), text
 
 
 def _value_range(values: Array, marked: Any) -> tuple[float, float]:

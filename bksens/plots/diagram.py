@@ -13,7 +13,7 @@ from matplotlib.patches import FancyArrowPatch, Rectangle
 from matplotlib.path import Path
 
 from bksens.analyses import effects
-from bksens.analyses.cache import Inquiry
+from bksens.analyses.cache import AnalysisCache
 from bksens.analyses.description import Change, changes
 from bksens.analyses.effects import Catalogue, Selected, Selection
 from bksens.analyses.view import Arms, View, moderation
@@ -21,10 +21,10 @@ from bksens.effects.estimand import Component
 from bksens.errors import BksensError
 from bksens.linalg import Array
 from bksens.plots import canvas, captions
-from bksens.plots.canvas import WIDTH, Canvas, Key, Words
-from bksens.plots.captions import Naming, Plot
+from bksens.plots.canvas import WIDTH, Annotations, Canvas, Key
+from bksens.plots.captions import Captions, Plot
 from bksens.plots.diagram_layout import Arrangement, Box, Line, Link
-from bksens.plots.lettering import Lettering
+from bksens.plots.lettering import Font
 from bksens.report import facts
 from bksens.report.findings import Estimate
 from bksens.report.labels import capital
@@ -80,13 +80,13 @@ def too_large(view: View) -> str | None:
     return None
 
 
-def diagram(inquiry: Inquiry) -> Diagram:
-    if reason := too_large(inquiry.view):
+def diagram(cache: AnalysisCache) -> Diagram:
+    if reason := too_large(cache.view):
         raise BksensError(
             f"plot_paths can draw {reason}. Use paths() for the same numbers as a table."
         )
     # A moderation's view has the same paths, and its changes go beneath them.
-    view, alpha = replace(inquiry.view, changes=()).compared(), inquiry.alpha
+    view, alpha = replace(cache.view, changes=()).compared(), cache.alpha
     catalogue, outcome = Catalogue(view), len(view.mediator_columns) + 1
     parts = {(0, outcome): Component("direct")}
     for j in range(outcome - 1):
@@ -100,8 +100,8 @@ def diagram(inquiry: Inquiry) -> Diagram:
         for ends, own in slopes.items()
         if own[0].estimate.std_err
     }
-    for change, changed, is_shown in _moderations(view, dict(inquiry.view.changes)):
-        is_exposure = change.name not in view.predictor.moderators
+    for change, changed, is_shown in _moderations(view, dict(cache.view.changes)):
+        is_exposure = change.name not in view.scenarios.moderators
         some = {ends: parts[ends] for ends in arrows if ends[0] or not is_exposure}
         for ends, own in _coefficients(changed, some, alpha, change).items():
             if own[0].estimate.std_err > 1e-9 * slopes[ends][0].estimate.std_err:
@@ -114,7 +114,7 @@ def diagram(inquiry: Inquiry) -> Diagram:
         if (0, route[0] + 1) in arrows and (route[-1] + 1, outcome) in arrows
     }
     return Diagram(
-        **captions.subject(inquiry, ("indirect", "total")),
+        **captions.subject(cache, ("indirect", "total")),
         mediators=view.mediator_columns,
         arrows=list(arrows.values()),
         products=_coefficients(view, routes, alpha),
@@ -143,7 +143,7 @@ def _coefficients(
 
 def _moderations(view: View, stated: Mapping[str, Any]) -> Iterator[tuple[Change, View, bool]]:
     """Each change to look for, the view of it, and whether to write its coefficients."""
-    for name, moderator in view.predictor.moderators.items():
+    for name, moderator in view.scenarios.moderators.items():
         first, *others = moderator.levels or (None,)
         pairs = [(first, level) for level in others] if len(others) > 1 else [None]
         pairs = [stated[name]] if stated.get(name) else pairs
@@ -160,7 +160,7 @@ def _moderations(view: View, stated: Mapping[str, Any]) -> Iterator[tuple[Change
 
 
 def plot(canvas: Canvas, data: Diagram) -> Axes:
-    words, ax, count = Naming(data, canvas.digits), canvas.ax, len(data.mediators)
+    words, ax, count = Captions(data, canvas.digits), canvas.ax, len(data.mediators)
     is_chain = data.description.structure.is_chain
     focus = words.focus
     names: list[list[Line]] = [
@@ -189,14 +189,14 @@ def plot(canvas: Canvas, data: Diagram) -> Axes:
         """The first attempt in which nothing overlaps, or else the least crowded."""
         found = []
         for width, height, share in attempts:
-            text = Lettering(share * canvas.small.size)
+            text = Font(share * canvas.small.size)
             found.append(Arrangement((width, height), text, names, links))
             if not found[-1].crowding:
                 break
         return min(found, key=lambda each: each.crowding)
 
     ax.set_axis_off()
-    around = Words(_title(words), _notes(data, words), _keys(data, words))
+    around = Annotations(_title(words), _notes(data, words), _keys(data, words))
     if canvas.grows:
         # Each attempt is taller, until it is a page high, and has smaller type.
         steps, least = (
@@ -225,7 +225,7 @@ def _symbol(arrow: Arrow, count: int) -> str:
     return f"d{end}{start}" if arrow.start else f"a{end}"
 
 
-def _written(words: Naming, symbol: str, each: Coefficient) -> tuple[str, str]:
+def _written(words: Captions, symbol: str, each: Coefficient) -> tuple[str, str]:
     if (change := each.change) is not None:
         levels = f" ({setting(change.end)} vs {setting(change.start)})" * (not change.per_unit)
         symbol = f"× {words(change.name)}{levels}"
@@ -239,17 +239,17 @@ def _covers_zero(arrow: Arrow) -> bool:
 
 def _look(covers_zero: bool) -> dict[str, Any]:
     return {
-        "color": canvas.ink(),
+        "color": canvas.foreground(),
         "linewidth": 1.0,
         "linestyle": _DASHED if covers_zero else "solid",
     }
 
 
-def _title(words: Naming) -> str:
+def _title(words: Captions) -> str:
     return f"Paths from {words.cause()} to {words.outcome}"
 
 
-def _keys(data: Diagram, words: Naming) -> list[Key]:
+def _keys(data: Diagram, words: Captions) -> list[Key]:
     meanings = {False: f"* The {words.limits()} excludes 0", True: f"The {words.limits()} covers 0"}
     drawn = {_covers_zero(each) for each in data.arrows}
     return [
@@ -257,7 +257,7 @@ def _keys(data: Diagram, words: Naming) -> list[Key]:
     ]
 
 
-def _notes(data: Diagram, words: Naming) -> list[str]:
+def _notes(data: Diagram, words: Captions) -> list[str]:
     structure, focus = data.description.structure, words.focus
     adjusted = facts.adjustment(data.description.variables)
     adjusted = adjusted and f" and adjusting for {adjusted}"
@@ -294,31 +294,31 @@ def _notes(data: Diagram, words: Naming) -> list[str]:
 def _draw(ax: Axes, data: Diagram, found: Arrangement) -> None:
     ax.set(xlim=(0, found.space.size[0]), ylim=(0, found.space.size[1]))
     for box in found.boxes:
-        _box(ax, found.text, box, "box", canvas.ink())
+        _box(ax, found.text, box, "box", canvas.foreground())
     for box in found.moderators:
         _box(ax, found.text, box, "moderator", canvas.GREY)
     for arrow, line, label in zip(data.arrows, found.lines, found.labels, strict=True):
         name = _symbol(arrow, len(data.mediators))
         _arrow(ax, found.text, line, gid=f"{name}:arrow", **_look(_covers_zero(arrow)))
         # Where a crowded diagram leaves no clear place, a label hides the line behind it.
-        _write(ax, found.text, label, name, bbox={"color": canvas.paper(), "pad": 0})
+        _write(ax, found.text, label, name, bbox={"color": canvas.background(), "pad": 0})
     for line in found.pointers:
         _arrow(ax, found.text, line, gid="moderates", color=canvas.GREY, linewidth=0.9)
 
 
-def _write(ax: Axes, text: Lettering, box: Box, gid: str, **look: Any) -> None:
+def _write(ax: Axes, text: Font, box: Box, gid: str, **look: Any) -> None:
     place: dict[str, Any] = {"ha": "center", "va": "center", "in_layout": False, "gid": gid}
     place |= {"rotation": box.angle, "rotation_mode": "anchor", "transform_rotates_text": True}
     ax.text(box.centre[0], box.centre[1], box.text, **place, **look, **text.properties(box.text))
 
 
-def _box(ax: Axes, text: Lettering, box: Box, gid: str, color: Any) -> None:
-    look = {"facecolor": canvas.paper(), "edgecolor": color, "linewidth": 0.9, "zorder": 2.5}
+def _box(ax: Axes, text: Font, box: Box, gid: str, color: Any) -> None:
+    look = {"facecolor": canvas.background(), "edgecolor": color, "linewidth": 0.9, "zorder": 2.5}
     ax.add_artist(Rectangle(tuple(box.centre - box.size / 2), *box.size, **look))
     _write(ax, text, box, gid)
 
 
-def _arrow(ax: Axes, text: Lettering, points: Array, **look: Any) -> None:
+def _arrow(ax: Axes, text: Font, points: Array, **look: Any) -> None:
     ax.plot(*points.T, **look)
     # The head is drawn apart from the line, whose dashes would break its outline.
     path = Path([points[-1] + 0.02 * (points[-2] - points[-1]), points[-1]])

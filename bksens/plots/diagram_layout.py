@@ -10,7 +10,7 @@ import numpy as np
 
 from bksens.linalg import Array
 from bksens.plots.canvas import SOLID, Space
-from bksens.plots.lettering import Lettering
+from bksens.plots.lettering import Font
 
 # Some words, and the number that follows them, if any.
 Line = tuple[str, str]
@@ -54,7 +54,7 @@ class Arrangement:
     """
 
     def __init__(
-        self, size: tuple[float, float], text: Lettering, names: list[list[Line]], links: list[Link]
+        self, size: tuple[float, float], text: Font, names: list[list[Line]], links: list[Link]
     ) -> None:
         self.space, self.text, self.crowding = Space(size), text, 0.0
         self.count = len(names) - 2

@@ -10,7 +10,7 @@ from typing import Any
 
 import matplotlib.style
 
-from bksens.analyses.cache import Inquiry
+from bksens.analyses.cache import AnalysisCache
 from bksens.plots import benchmarks, conditional, contour, curves, diagram, marks
 from bksens.plots.canvas import Canvas
 from bksens.plots.captions import Benchmarks, Plot
@@ -41,19 +41,19 @@ _DRAWINGS: dict[type, tuple[Callable[..., object], str]] = {
 _IMAGE_FORMATS = {".docx": "png", ".tex": "pdf"}
 
 
-def report_plots(inquiry: Inquiry, found: Findings, effects: Any, j: Any) -> list[Plot]:
+def report_plots(cache: AnalysisCache, found: Findings, effects: Any, j: Any) -> list[Plot]:
     """The first is the one that goes with the answer."""
-    view, every = inquiry.view, inquiry.select(effects or SUMMARY_EFFECTS)
+    view, every = cache.view, cache.select(effects or SUMMARY_EFFECTS)
     labels = [each.effect.label for each in found.leading if not each.change]
     leading = replace(every, items={label: every.items[label] for label in labels})
-    shown: list[Plot] = [curves.robustness_data(inquiry, leading, j)]
+    shown: list[Plot] = [curves.robustness_data(cache, leading, j)]
     if not diagram.too_large(view):
-        shown.append(diagram.diagram(inquiry))
+        shown.append(diagram.diagram(cache))
     moderating = [each.at.name for each in found.conditional if each.at]
     for name in moderating[:1] if len(view.arms) == len(labels) else ():
         first = None if j is None else marks.one_by_one(view, j)[0]
-        shown.append(conditional.conditional(inquiry, name, j=first))
-    shown.append(contour.surface(inquiry, every.only(labels[0]), j=j))
+        shown.append(conditional.conditional(cache, name, j=first))
+    shown.append(contour.surface(cache, every.only(labels[0]), j=j))
     if any(each.benchmarks for each in found.effects):
         is_plain = effects is None and len(view.arms) == 1
         # A moderation's summary leaves out the effect that its moderator does not act on.
@@ -62,7 +62,7 @@ def report_plots(inquiry: Inquiry, found: Findings, effects: Any, j: Any) -> lis
             for name in SUMMARY_EFFECTS[:2]
             if any(r.effect.label == name for r in found.effects)
         ]
-        shown.append(benchmarks.benchmarks(inquiry, j, 1, both if is_plain else leading))
+        shown.append(benchmarks.benchmarks(cache, j, 1, both if is_plain else leading))
     return shown
 
 

@@ -69,7 +69,7 @@ def tick(value: float, _position: int | None = None) -> str:
 
 
 @dataclass(frozen=True)
-class Lettering:
+class Font:
     """Text of one size. Every length is in points."""
 
     size: float

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bksens.analyses import benchmarks, covariates
-from bksens.analyses.cache import Inquiry
+from bksens.analyses.cache import AnalysisCache
 from bksens.analyses.effects import Selection
 from bksens.analyses.view import View
 from bksens.arguments import flag
@@ -86,12 +86,12 @@ def on_curve(x: float, estimate: float, bounds: Array, curve: Array, observed: f
 
 
 def marked(
-    inquiry: Inquiry, effects: Any, j: Any, benchmarks: bool, held: Mapping[str, float]
+    cache: AnalysisCache, effects: Any, j: Any, benchmarks: bool, held: Mapping[str, float]
 ) -> Any:
     """The covariates to mark: the user's, or the strongest, or None."""
-    if not flag("benchmarks", benchmarks) or (j is None and not inquiry.view.benchmark_terms):
+    if not flag("benchmarks", benchmarks) or (j is None and not cache.view.benchmark_terms):
         return None
-    return inquiry.ranked(effects, held.get("rho_a") == 0)[0] if j is None else j
+    return cache.ranked(effects, held.get("rho_a") == 0)[0] if j is None else j
 
 
 def axis_end(crossings: Array, marks: pd.DataFrame | None, axes: list[str]) -> float:

@@ -82,7 +82,7 @@ def _by_cholesky(parts: Iterable[Array]) -> Array | None:
 
 
 @dataclass(frozen=True)
-class Marginals:
+class MeansAndVariances:
     """The k targets, and after them the exposure if it is none of them: m columns in all.
 
     Replicates are given for the standardized columns, whose sample has means 0 and variances 1.
@@ -106,14 +106,14 @@ class Marginals:
     outside: Array | None = None
 
     @classmethod
-    def of_factor(cls, factor: Array, means: Array | None) -> Marginals:
+    def of_factor(cls, factor: Array, means: Array | None) -> MeansAndVariances:
         """From the targets' (k, W) rows of the basis's factor."""
         spreads = norm(factor)
         loadings = factor / spreads[:, None]
         return cls(means, spreads, loadings @ loadings.T, loadings)
 
     @classmethod
-    def of_columns(cls, columns: Array, n_targets: int, rows: Array) -> Marginals:
+    def of_columns(cls, columns: Array, n_targets: int, rows: Array) -> MeansAndVariances:
         """From (n, m) values and the basis's ``rows``."""
         roots, nobs = rows[:, :1], len(rows)
         means = roots[:, 0] ** 2 @ columns / nobs
@@ -184,12 +184,12 @@ class Basis:
     n_targets: int
     nobs: int
     means: Array | None = None
-    unspanned: Marginals | None = None
+    unspanned: MeansAndVariances | None = None
 
     @cached_property
-    def marginals(self) -> Marginals:
+    def marginals(self) -> MeansAndVariances:
         means = None if self.means is None else self.means[-self.n_targets :]
-        return self.unspanned or Marginals.of_factor(self.factor[self.split :], means)
+        return self.unspanned or MeansAndVariances.of_factor(self.factor[self.split :], means)
 
     @cached_property
     def whitening(self) -> Array:

@@ -15,7 +15,7 @@ from bksens.effects.system import Regression, System
 from bksens.errors import BksensError, DataWarning, Message, option, quoted, warn
 from bksens.linalg import Array, Positions
 from bksens.regression import adjust, basis
-from bksens.regression.basis import Basis, Marginals, Redundant
+from bksens.regression.basis import Basis, MeansAndVariances, Redundant
 from bksens.streaming.passes import Stream, needs_rows
 
 
@@ -183,7 +183,7 @@ def _with_marginals(checked: CheckedDesign, design: Design) -> CheckedDesign:
     assert found.rows is not None
     columns = design.matrix[:, found.kept[-found.n_targets :]]
     columns = columns if exposure is None else np.column_stack([columns, exposure])
-    marginals = Marginals.of_columns(columns, found.n_targets, found.rows)
+    marginals = MeansAndVariances.of_columns(columns, found.n_targets, found.rows)
     return replace(checked, basis=replace(found, unspanned=marginals))
 
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from bksens.effects.system import Regression
 from bksens.linalg import Array, Flags, apply, dot, norm
-from bksens.regression.basis import Basis, Marginals
-from bksens.regression.units import Units, pairs_of, unpacked
+from bksens.regression.basis import Basis, MeansAndVariances
+from bksens.regression.units import Units, lower_triangle, unvech
 
 _CACHE_CELLS, _MOST_PRODUCTS = 1 << 15, 1 << 23
 _ROUGH_STEPS, _MOST_STEPS = 3, 100
@@ -76,14 +76,14 @@ class OuterProducts:
 
     @cached_property
     def _table(self) -> Array:
-        first, second = pairs_of(range(self.rows.shape[1]))
+        first, second = lower_triangle(range(self.rows.shape[1]))
         return self.rows[:, first] * self.rows[:, second]
 
     def sums(self, weights: Array) -> Array:
         """(·, r, r) for (·, n) weights, none negative."""
         nobs, width = self.rows.shape
         if len(weights) > 1 and nobs * width**2 <= 2 * _MOST_PRODUCTS:
-            return unpacked(weights @ self._table, width)
+            return unvech(weights @ self._table, width)
         sums = np.zeros((len(weights), width, width), weights.dtype)
         for start in range(0, nobs, step := max(1024, _CACHE_CELLS // width)):
             block = slice(start, start + step)
@@ -186,7 +186,7 @@ class Separated(Exception):
 
 
 @dataclass(frozen=True, kw_only=True)
-class LatentMarginals(Marginals):
+class LatentMeansAndVariances(MeansAndVariances):
     """The outcome's ``loadings`` are its linear predictor's. The rest is ``error_share``."""
 
     error_share: float
@@ -265,7 +265,7 @@ class LatentOutcome:
         marginals = self._marginals(factor[-1], means[-observed.n_targets :])
         return replace(observed, factor=factor, means=means, unspanned=marginals)
 
-    def _marginals(self, row: Array, means: Array) -> LatentMarginals:
+    def _marginals(self, row: Array, means: Array) -> LatentMeansAndVariances:
         before, place, spread = self.observed.marginals, len(means) - 1, float(norm(row))
         spreads, loadings = before.spreads.copy(), before.loadings.copy()
         spreads[place], loadings[place] = spread, np.r_[row[:-1] / spread, 0.0]
@@ -275,7 +275,9 @@ class LatentOutcome:
         if outside is not None:
             outside[:, place] = self.rows @ loadings[place]
         share = (self.link.spread / spread) ** 2
-        return LatentMarginals(means, spreads, correlations, loadings, outside, error_share=share)
+        return LatentMeansAndVariances(
+            means, spreads, correlations, loadings, outside, error_share=share
+        )
 
 
 def _columns_along(basis: Basis, direction: Array) -> list[int]:

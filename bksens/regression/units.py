@@ -18,7 +18,7 @@ LARGE_CLUSTER = 24
 
 
 @dataclass(frozen=True)
-class Dealing:
+class BucketAssignment:
     """About ``count`` buckets for strata of these ``sizes``. Each bucket lies within one stratum.
 
     The ranks in a stratum are shuffled by a Feistel network, which is a permutation that can be
@@ -109,9 +109,9 @@ class Units:
         return cls(count, _sorted_order(groups), _edges(groups), _edges(home))
 
     @classmethod
-    def dealt(cls, dealing: Dealing) -> Units:
+    def of_buckets(cls, assignment: BucketAssignment) -> Units:
         """The buckets, without their rows."""
-        return cls(int(dealing.first[-1]), None, None, dealing.first)
+        return cls(int(assignment.first[-1]), None, None, assignment.first)
 
     @property
     def sampled(self) -> Positions:
@@ -162,7 +162,7 @@ class Units:
         if edges is None or edges[block.stop] - edges[block.start] < LARGE_CLUSTER * count:
             firsts = None if left is None else self.rows_of(left, block)
             return self.totals(_row_products(self.rows_of(rows, block), columns, firsts), block)
-        first, second = pairs_of(columns)
+        first, second = lower_triangle(columns)
         cells, sums = first * rows.shape[1] + second, np.empty((count, len(first)))
         for i, unit in enumerate(range(block.start, block.stop)):
             part = self.rows_of(rows, slice(unit, unit + 1))
@@ -184,10 +184,10 @@ class Units:
         """The units dealt at random into about ``count`` larger ones, each within one stratum."""
         sizes = np.diff(self.strata)
         home = np.repeat(np.arange(len(sizes)), sizes) if len(sizes) > 1 else 0
-        dealing = Dealing(self.sampled, count, seed)
-        buckets = dealing.buckets(np.arange(self.count) - self.strata[home], home)
+        assignment = BucketAssignment(self.sampled, count, seed)
+        buckets = assignment.buckets(np.arange(self.count) - self.strata[home], home)
         is_filled = np.bincount(buckets) > 0
-        filled = Units.dealt(dealing).keeping(np.flatnonzero(is_filled))
+        filled = Units.of_buckets(assignment).keeping(np.flatnonzero(is_filled))
         codes = self.per_row((np.cumsum(is_filled) - 1)[buckets], slice(0, self.count))
         order = _sorted_order(codes)
         order = order if self.order is None else self.order[order]
@@ -199,16 +199,16 @@ def stratum_factors(sizes: Positions) -> Array:
     return sizes / np.maximum(sizes - 1, 1) if len(sizes) > 1 else np.ones(1)
 
 
-def pairs_of(columns: Sequence[int]) -> tuple[Positions, Positions]:
+def lower_triangle(columns: Sequence[int]) -> tuple[Positions, Positions]:
     """Each of the columns, paired with every column up to itself."""
     lengths = np.asarray(columns) + 1
     return np.repeat(lengths - 1, lengths), np.concatenate([np.arange(size) for size in lengths])
 
 
-def unpacked(packed: Array, width: int) -> Array:
+def unvech(packed: Array, width: int) -> Array:
     """(·, pairs) values for all the pairs of ``width`` columns, as symmetric matrices."""
     position = np.empty((width, width), np.intp)
-    first, second = pairs_of(range(width))
+    first, second = lower_triangle(range(width))
     position[first, second] = position[second, first] = np.arange(len(first))
     return packed.take(position, axis=1)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from bksens.analyses.description import Description, Inference, Variables
 from bksens.report.document import Facts
-from bksens.report.labels import Names
+from bksens.report.labels import Labels
 from bksens.report.wording import counted, listed, setting
 
 Items = Iterator[tuple[str, str]]
@@ -33,7 +33,7 @@ _LEFT_OUT = {
 
 
 def describe(fit: Description) -> Facts:
-    names = Names(fit)
+    names = Labels(fit)
     return Facts([*_roles(names), *_model(names), *_sample(names), *_inference(names)])
 
 
@@ -65,7 +65,7 @@ def binary(fit: Description) -> list[str]:
     return [name for name in linear if name in names.codings]
 
 
-def terms(names: Names, by_regression: dict[str, list[tuple[str, ...]]]) -> str:
+def terms(names: Labels, by_regression: dict[str, list[tuple[str, ...]]]) -> str:
     """Such as "w and a × w to the regression of y". Regressions with the same terms go together."""
     targets: dict[str, list[str]] = {}
     for target, added in by_regression.items():
@@ -76,18 +76,18 @@ def terms(names: Names, by_regression: dict[str, list[tuple[str, ...]]]) -> str:
     )
 
 
-def reliabilities(names: Names) -> str:
+def reliabilities(names: Labels) -> str:
     return listed([f"{v:g} for {names(k)}" for k, v in names.fit.structure.reliability.items()])
 
 
-def _coded(names: Names, name: str) -> str:
+def _coded(names: Labels, name: str) -> str:
     zero, one = names.fit.variables.codings.get(name, ("0", "1"))
     remarks = [f"{one} = 1, {zero} = 0"] * ((zero, one) != ("0", "1"))
     remarks += ["binary, modelled linearly"] * (name in binary(names.fit))
     return names(name) + f" ({'; '.join(remarks)})" * bool(remarks)
 
 
-def _exposure(names: Names) -> str:
+def _exposure(names: Labels) -> str:
     focus = names.focus
     status = "randomized" if names.fit.randomized else "not randomized"
     if not focus.in_deviations:
@@ -97,7 +97,7 @@ def _exposure(names: Names) -> str:
     return f"{names.exposure} (per {unit}{f', from {start} to {end}' * focus.is_curved}), {status}"
 
 
-def _roles(names: Names) -> Items:
+def _roles(names: Labels) -> Items:
     fit, variables = names.fit, names.fit.variables
     for role, members in (
         ("Outcome", variables.outcomes),
@@ -125,7 +125,7 @@ def _roles(names: Names) -> Items:
         yield "Fixed effects", f"{listed(sets)}, absorbed"
 
 
-def _model(names: Names) -> Items:
+def _model(names: Labels) -> Items:
     structure = names.fit.structure
     listed_terms = {":".join(term) for own in structure.regressions.values() for term in own}
     shared = [name for name in names.fit.variables.covariates if name not in listed_terms]
@@ -142,7 +142,7 @@ def _model(names: Names) -> Items:
         yield "Standardized", f"effects are in standard deviations of the {latent}outcome{true}"
 
 
-def _sample(names: Names) -> Items:
+def _sample(names: Labels) -> Items:
     fit, sample = names.fit, names.fit.sample
     if sample.left_out is None:
         yield "Rows", f"{sample.nobs:,}, given as a covariance or correlation matrix"
@@ -159,7 +159,7 @@ def _sample(names: Names) -> Items:
         yield "Weights", f"{names(sample.weights)} ({kind})"
 
 
-def _inference(names: Names) -> Items:
+def _inference(names: Labels) -> Items:
     errors = names.fit.inference
     kind = standard_errors(errors)
     if errors.n_draws is None:

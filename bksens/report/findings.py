@@ -11,12 +11,12 @@ from typing import Any
 import pandas as pd
 
 from bksens.analyses import benchmarks, covariates, estimates
-from bksens.analyses.cache import Inquiry
+from bksens.analyses.cache import AnalysisCache
 from bksens.analyses.description import Change, Description, NamedEffect, Setting, changes, plain
 from bksens.analyses.effects import Catalogue, Selection
 from bksens.analyses.view import View, moderation, probing_values, view_at
 from bksens.effects.effect import sign_of
-from bksens.report.labels import Names
+from bksens.report.labels import Labels
 from bksens.report.wording import Decimals
 
 # Wald's multiple is worth stating if it is below this share of the percentile one.
@@ -141,19 +141,19 @@ class Findings:
     unshown_moderators: Sequence[str] = ()
 
 
-def against(inquiry: Inquiry, selection: Selection, j: Any) -> dict[str, list[Benchmark]]:
+def against(cache: AnalysisCache, selection: Selection, j: Any) -> dict[str, list[Benchmark]]:
     """Each effect against the user's covariates, or against its own strongest."""
-    if not selection or (j is None and not inquiry.view.benchmark_terms):
+    if not selection or (j is None and not cache.view.benchmark_terms):
         return {}
     groups = [(j, list(selection.items))]
     if j is None:
-        strongest = inquiry.strongest(selection)
+        strongest = cache.strongest(selection)
         names = dict.fromkeys(strongest.values())
         groups = [(n, [label for label in strongest if strongest[label] == n]) for n in names]
     found: dict[str, list[Benchmark]] = {}
     for covariate, labels in groups:
         some = replace(selection, items={label: selection.items[label] for label in labels})
-        for label, each in _benchmarks(some, covariate, inquiry.alpha):
+        for label, each in _benchmarks(some, covariate, cache.alpha):
             found.setdefault(label, []).append(each)
     return found
 
@@ -184,7 +184,7 @@ def with_wald(selection: Selection, j: Any, found: Benchmark, alpha: float) -> B
         probe = max(_MUCH_SOONER * k, float(k > 1)) * covariates.blocks_used(view.randomized)
         region = covariates.in_sample(view, [(name, columns)]).times(probe)
         towards_zero = effect.times(sign_of(effect.observed))
-        if view.interval(alpha).lowest(region, towards_zero, "auto").value[0] > 0:
+        if view.interval(alpha).minimize(region, towards_zero, "auto").value[0] > 0:
             return found
     group = {name: [view.names.columns[column] for column in columns]}
     fixed = benchmarks.breakdown(selection, group, 1, None, None, "fixed", alpha)["k_ci"].item()
@@ -192,22 +192,22 @@ def with_wald(selection: Selection, j: Any, found: Benchmark, alpha: float) -> B
 
 
 def summarise(
-    inquiry: Inquiry, effects: Any = None, j: Any = None, n_benchmarked: int | None = None
+    cache: AnalysisCache, effects: Any = None, j: Any = None, n_benchmarked: int | None = None
 ) -> Findings:
     """The effects asked for, or else the main ones and their change along each moderator.
 
     Only the first ``n_benchmarked`` are set against a covariate, which is the slowest step.
     """
-    view, description = inquiry.view, inquiry.description
+    view, description = cache.view, cache.description
     is_default = effects is None and bool(description.variables.mediators)
     unshown, moderated = _moderated(view) if is_default else ([], [])
     if is_default:
         # The change in an effect that the moderator does not act on is 0 by construction.
-        moved = _moved(inquiry) if view.changes else []
+        moved = _moved(cache) if view.changes else []
         effects = moved if len(moved) == 1 else SUMMARY_EFFECTS
-    results = _assessed(inquiry, effects, j, n_benchmarked)
-    results[0] = _with_wald(inquiry, effects, j, results[0])
-    for changed in (Inquiry(each, inquiry.alpha) for each in moderated):
+    results = _assessed(cache, effects, j, n_benchmarked)
+    results[0] = _with_wald(cache, effects, j, results[0])
+    for changed in (AnalysisCache(each, cache.alpha) for each in moderated):
         if moved := _moved(changed):
             rows = _assessed(changed, moved, j, None if n_benchmarked is None else 0)
             results += [replace(each, change=changes(changed.view)[0]) for each in rows]
@@ -215,28 +215,28 @@ def summarise(
     leading = [r for r in results if _unarmed(r.effect) == _unarmed(first) and r.change is None]
     indices = [r for r in results if r.change and r.effect.kind == "indirect"]
     leading += indices if len(leading + indices) <= _MOST_LEADING else []
-    found = Findings(description, inquiry.alpha, results, leading[:_MOST_LEADING])
+    found = Findings(description, cache.alpha, results, leading[:_MOST_LEADING])
     return replace(found, is_strongest=j is None, unshown_moderators=unshown)
 
 
-def in_full(inquiry: Inquiry, effects: Any = None, j: Any = None) -> Findings:
+def in_full(cache: AnalysisCache, effects: Any = None, j: Any = None) -> Findings:
     """`summarise`, with the paths and the effects that the model adds."""
-    found = summarise(inquiry, effects, j)
+    found = summarise(cache, effects, j)
     if found.description.variables.mediators:
-        found = replace(found, parts=list(_paths(inquiry)))
+        found = replace(found, parts=list(_paths(cache)))
     if effects is None and found.description.structure.interacts:
-        found = replace(found, decomposition=_estimated(inquiry, _FOUR_PARTS))
-    return replace(found, conditional=list(_conditional(inquiry, found)))
+        found = replace(found, decomposition=_estimated(cache, _FOUR_PARTS))
+    return replace(found, conditional=list(_conditional(cache, found)))
 
 
-def _with_wald(inquiry: Inquiry, effects: Any, j: Any, result: Result) -> Result:
-    is_wald, values = inquiry.view.fit.interval == "wald", result.robustness
+def _with_wald(cache: AnalysisCache, effects: Any, j: Any, result: Result) -> Result:
+    is_wald, values = cache.view.fit.interval == "wald", result.robustness
     if not (is_wald and values and 0 < values.interval < 1 and result.benchmarks):
         return result
     first, *others = result.benchmarks
-    selection = inquiry.select(effects).only(result.effect.label)
+    selection = cache.select(effects).only(result.effect.label)
     if first.k_interval > 0:
-        first = with_wald(selection, j, first, inquiry.alpha)
+        first = with_wald(selection, j, first, cache.alpha)
     return replace(result, benchmarks=(first, *others))
 
 
@@ -247,7 +247,7 @@ def _unarmed(effect: NamedEffect) -> str:
 def _moderated(view: View) -> tuple[list[str], list[View]]:
     """The moderators that are left out, and the views of the others' changes."""
     unshown, found = list[str](), list[View]()
-    for name, moderator in ({} if view.changes else view.predictor.moderators).items():
+    for name, moderator in ({} if view.changes else view.scenarios.moderators).items():
         first, *others = moderator.levels or (None,)
         pairs = [(first, level) for level in others] if len(others) > 1 else [None]
         if len(found) + len(pairs) > _MOST_CHANGES:
@@ -257,7 +257,7 @@ def _moderated(view: View) -> tuple[list[str], list[View]]:
     return unshown, found
 
 
-def _moved(changed: Inquiry) -> list[str]:
+def _moved(changed: AnalysisCache) -> list[str]:
     """Which of the indirect and direct effects the moderator acts on, as the model is written."""
     errors = {part: changed.estimates(part)["std_err"].max() for part in SUMMARY_EFFECTS[:2]}
     return [part for part, error in errors.items() if error > 1e-9 * max(errors.values())]
@@ -285,27 +285,33 @@ def _by_arm(results: list[Result]) -> list[Result]:
     return sorted(results, key=lambda each: arms.index(each.effect.arm))
 
 
-def _estimated(inquiry: Inquiry, effects: Any) -> list[Result]:
-    selection = inquiry.select(effects)
-    table = inquiry.estimates(selection).assign(**estimates.missing_information(selection))
-    other = estimates.estimates_table(selection, inquiry.alpha, _other_interval(inquiry.view))
-    return _by_arm(_results(inquiry.named(selection), table, other))
+def _estimated(cache: AnalysisCache, effects: Any) -> list[Result]:
+    selection = cache.select(effects)
+    table = cache.estimates(selection).assign(**estimates.missing_information(selection))
+    other = estimates.estimates_table(selection, cache.alpha, _other_interval(cache.view))
+    return _by_arm(_results(cache.named(selection), table, other))
 
 
-def _assessed(inquiry: Inquiry, effects: Any, j: Any, n_benchmarked: int | None) -> list[Result]:
+def _assessed(
+    cache: AnalysisCache, effects: Any, j: Any, n_benchmarked: int | None
+) -> list[Result]:
     """The estimates, those of the models that they are set beside, and their sensitivity."""
-    view, selection = inquiry.view, inquiry.select(effects)
+    view, selection = cache.view, cache.select(effects)
     others = {} if selection.is_complete else {"completed": replace(view, completed=True)}
     if uncorrected := view.fit.uncorrected:
         others["uncorrected"] = view.on(uncorrected)
     beside = {
         name: dict(
-            zip(selection.items, _rows(Inquiry(v, inquiry.alpha).estimates(effects)), strict=True)
+            zip(
+                selection.items,
+                _rows(AnalysisCache(v, cache.alpha).estimates(effects)),
+                strict=True,
+            )
         )
         for name, v in others.items()
     }
-    values = inquiry.robustness(effects, {"rho_a": 0.0} if view.randomized else {}).to_dict("index")
-    estimated, results = _estimated(inquiry, effects), []
+    values = cache.robustness(effects, {"rho_a": 0.0} if view.randomized else {}).to_dict("index")
+    estimated, results = _estimated(cache, effects), []
     # The total is not at stake in a question about mediation, unless it is asked for.
     at_stake = [
         r.effect.label
@@ -313,7 +319,7 @@ def _assessed(inquiry: Inquiry, effects: Any, j: Any, n_benchmarked: int | None)
         if effects is not SUMMARY_EFFECTS or r.effect.kind != "total"
     ]
     items = {label: selection.items[label] for label in at_stake[:n_benchmarked]}
-    marks = against(inquiry, replace(selection, items=items), j)
+    marks = against(cache, replace(selection, items=items), j)
     for result in estimated:
         label, row = result.effect.label, values[result.effect.label]
         found: dict[str, Any] = {name: rows[label] for name, rows in beside.items()}
@@ -324,9 +330,9 @@ def _assessed(inquiry: Inquiry, effects: Any, j: Any, n_benchmarked: int | None)
     return results
 
 
-def _paths(inquiry: Inquiry) -> Iterator[Result]:
-    view, catalogue, table = inquiry.view, Catalogue(inquiry.view), inquiry.paths()
-    other, columns = inquiry.paths(_other_interval(view)), view.mediator_columns
+def _paths(cache: AnalysisCache) -> Iterator[Result]:
+    view, catalogue, table = cache.view, Catalogue(cache.view), cache.paths()
+    other, columns = cache.paths(_other_interval(view)), view.mediator_columns
     routes = [
         tuple(columns[j] for j in on) for path in catalogue.paths for on in product(*path.steps)
     ]
@@ -340,25 +346,25 @@ def _paths(inquiry: Inquiry) -> Iterator[Result]:
         yield replace(result, slopes={s: (row[s], row[f"{s}_std_err"]) for s in "adb" if s in row})
 
 
-def _conditional(inquiry: Inquiry, found: Findings) -> Iterator[Result]:
+def _conditional(cache: AnalysisCache, found: Findings) -> Iterator[Result]:
     """The indirect effect at some values of each moderator that acts on it."""
-    view, results = inquiry.view, []
+    view, results = cache.view, []
     for name in dict.fromkeys(
         r.change.name for r in found.effects if r.change and r.effect.kind == "indirect"
     ):
-        moderator = view.predictor.moderators[name]
+        moderator = view.scenarios.moderators[name]
         for value in probing_values(view, name):
             at = Setting(name, plain(value), is_quantile=not moderator.levels)
-            there = Inquiry(view_at(view, {name: value}, None, None), inquiry.alpha)
+            there = AnalysisCache(view_at(view, {name: value}, None, None), cache.alpha)
             results += [replace(each, at=at) for each in _estimated(there, "indirect")]
     yield from _by_arm(results)
 
 
-class Voice:
+class Formatter:
     """Findings with the names and the decimals that every sentence and table uses for them."""
 
     def __init__(self, found: Findings, digits: int) -> None:
-        self.found, self.fit, self.names = found, found.description, Names(found.description)
+        self.found, self.fit, self.names = found, found.description, Labels(found.description)
         self.digits, self.interval = digits, self.names.interval(found.alpha)
         self._of_outcome = self._suiting([r for r in found.effects if self._is_of_outcome(r)])
         self.share, self.percent = self._of_outcome.share, self._of_outcome.percent

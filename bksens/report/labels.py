@@ -31,7 +31,7 @@ def _short_step(start: Value, end: Value) -> str:
     return f", from {setting(start, False)} to {setting(end, False)}" if is_short else ""
 
 
-class Names:
+class Labels:
     """The words for a fit's variables and for a view's effects."""
 
     def __init__(self, fit: Description) -> None:

@@ -13,7 +13,7 @@ from bksens.plots.captions import Benchmarks, Plot
 from bksens.plots.diagram import Diagram
 from bksens.report import facts, html, latex, sentences, tables, text
 from bksens.report.document import Block, Facts, Figure, Heading, Paragraph, Table, reworded
-from bksens.report.findings import Findings, Voice
+from bksens.report.findings import Findings, Formatter
 from bksens.report.wording import for_readers, level
 
 _MANY_MISSING = 0.1
@@ -61,52 +61,50 @@ class Summary:
 
 
 def summary(found: Findings, digits: int) -> Summary:
-    voice = Voice(found, digits)
-    blocks = _opening(voice)
-    for table in (tables.effects(voice), *tables.further(voice)):
+    fmt = Formatter(found, digits)
+    blocks = _opening(fmt)
+    for table in (tables.effects(fmt), *tables.further(fmt)):
         blocks += [Heading(table.title), replace(table, title="")]
-    blocks += [Heading("Model"), facts.describe(voice.fit)]
-    blocks += [Heading("Definitions"), Facts(list(_definitions(voice)))]
-    model = "Baron-Kenny mediation" if voice.fit.variables.mediators else "Linear regression"
+    blocks += [Heading("Model"), facts.describe(fmt.fit)]
+    blocks += [Heading("Definitions"), Facts(list(_definitions(fmt)))]
+    model = "Baron-Kenny mediation" if fmt.fit.variables.mediators else "Linear regression"
     return Summary(f"{model}, with its sensitivity to unmeasured confounding", tuple(blocks))
 
 
 def paper_table(found: Findings, digits: int) -> Summary:
-    return Summary("", (tables.for_paper(Voice(found, digits)),))
+    return Summary("", (tables.for_paper(Formatter(found, digits)),))
 
 
 def report(
     found: Findings, digits: int, plots: Sequence[Plot], figures: Sequence[Figure]
 ) -> tuple[str, list[Block]]:
     """The title and the blocks. The first figure goes with the answer."""
-    voice = Voice(found, digits)
-    shown = [tables.for_paper(voice), *tables.further(voice, for_report=True)]
-    if len(voice.fit.variables.covariates) > 1:
-        shown += [tables.each_covariate(voice, p) for p in plots if isinstance(p, Benchmarks)]
-    blocks = [*_opening(voice), *figures[:1], Heading("Results")]
-    blocks += [Paragraph(sentences.paragraph(voice)), *shown, Heading("Figures"), *figures[1:]]
+    fmt = Formatter(found, digits)
+    shown = [tables.for_paper(fmt), *tables.further(fmt, for_report=True)]
+    if len(fmt.fit.variables.covariates) > 1:
+        shown += [tables.each_covariate(fmt, p) for p in plots if isinstance(p, Benchmarks)]
+    blocks = [*_opening(fmt), *figures[:1], Heading("Results")]
+    blocks += [Paragraph(sentences.paragraph(fmt)), *shown, Heading("Figures"), *figures[1:]]
     if not any(isinstance(each, Diagram) for each in plots):
         blocks.append(Paragraph("No path diagram is drawn of a model this large."))
-    blocks += [Heading("Model"), Facts([*facts.describe(voice.fit).items, *_settings(voice)])]
-    blocks += [Heading("Definitions"), Facts(list(_definitions(voice)))]
+    blocks += [Heading("Model"), Facts([*facts.describe(fmt.fit).items, *_settings(fmt)])]
+    blocks += [Heading("Definitions"), Facts(list(_definitions(fmt)))]
     numbers = count(1)
     blocks = [replace(b, number=next(numbers)) if isinstance(b, Table) else b for b in blocks]
-    return sentences.subject(voice), reworded(blocks, for_readers)
+    return sentences.subject(fmt), reworded(blocks, for_readers)
 
 
-def _opening(voice: Voice) -> list[Block]:
-    cautions = [("Caution", each) for each in _cautions(voice)]
-    return [Paragraph(sentences.answer(voice)), *[Facts(cautions)] * bool(cautions)]
+def _opening(fmt: Formatter) -> list[Block]:
+    cautions = [("Caution", each) for each in _cautions(fmt)]
+    return [Paragraph(sentences.answer(fmt)), *[Facts(cautions)] * bool(cautions)]
 
 
-def _cautions(voice: Voice) -> Iterator[str]:
-    found, fit = voice.found, voice.fit
+def _cautions(fmt: Formatter) -> Iterator[str]:
+    found, fit = fmt.found, fmt.fit
     yield from (*fit.warnings, *fit.cautions)
     if apart := [each for each in found.effects if each.is_far_from_completed]:
         yield (
-            " ".join(
-                [*sentences.completion(voice, apart), "That is over a standard error from the "]
-            )
+            " ".join([*sentences.completion(fmt, apart), "That is over a standard error from the "])
             + "model as written, so the result rests on leaving those terms out."
         )
     missing = (fit.sample.left_out or {}).get("missing", 0)
@@ -121,15 +119,15 @@ def _cautions(voice: Voice) -> Iterator[str]:
         method = option("moderation", python="moderation() and conditional_effects()")
         yield Message(
             f"There are too many moderators or levels to show how the effects change with "
-            f"{voice.names.every(found.unshown_moderators, 4)}. Ask for each with {method}."
+            f"{fmt.names.every(found.unshown_moderators, 4)}. Ask for each with {method}."
         )
 
 
-def _definitions(voice: Voice) -> Iterator[tuple[str, str]]:
-    found = voice.found
-    every = "both" if len(voice.names.confounded()) == 2 else "each"
+def _definitions(fmt: Formatter) -> Iterator[tuple[str, str]]:
+    found = fmt.found
+    every = "both" if len(fmt.names.confounded()) == 2 else "each"
     # The partial R² with several variables is the largest with any linear combination of them.
-    roles = re.sub(r"(the \w+s)\b", r"\1 (in any blend)", sentences.every_role(voice))
+    roles = re.sub(r"(the \w+s)\b", r"\1 (in any blend)", sentences.every_role(fmt))
     never = " 1: no share is enough." * tables.has_one(found.effects)
     yield (
         "Robustness",
@@ -144,23 +142,23 @@ def _definitions(voice: Voice) -> Iterator[tuple[str, str]]:
             "Of the covariate's partial R-squared; the interval is a percentile one."
             + strongest * found.is_strongest,
         )
-    if voice.fit.structure.link:
+    if fmt.fit.structure.link:
         yield (
             "Latent",
-            f"The {voice.fit.structure.link} model is a linear one for an unseen continuous "
+            f"The {fmt.fit.structure.link} model is a linear one for an unseen continuous "
             f"outcome. Effects and partial R-squared refer to that, not to the probability.",
         )
-    assumed = sentences.assumptions(voice, brief=True)
+    assumed = sentences.assumptions(fmt, brief=True)
     yield "Assumed", f"{assumed[0].upper()}{assumed[1:]}."
 
 
-def _settings(voice: Voice) -> Iterator[tuple[str, str]]:
+def _settings(fmt: Formatter) -> Iterator[tuple[str, str]]:
     from importlib import metadata
 
-    seed = voice.fit.inference.seed
-    if voice.fit.variables.formula is not None and not voice.fit.structure.regressions:
-        yield "Formula", voice.fit.variables.formula
-    yield "Confidence", level(voice.found.alpha)
+    seed = fmt.fit.inference.seed
+    if fmt.fit.variables.formula is not None and not fmt.fit.structure.regressions:
+        yield "Formula", fmt.fit.variables.formula
+    yield "Confidence", level(fmt.found.alpha)
     yield "Seed", "none: the resamples were given" if seed is None else str(seed)
     libraries = (f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "pandas"))
     yield "Version", f"bksens {__version__}, with {', '.join(libraries)}"

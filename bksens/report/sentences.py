@@ -7,80 +7,82 @@ from collections.abc import Iterator, Sequence
 from itertools import groupby
 
 from bksens.report import facts
-from bksens.report.findings import Result, Voice
+from bksens.report.findings import Formatter, Result
 from bksens.report.labels import capital
-from bksens.report.wording import MOST_TELLING_MULTIPLE, Decimals, counted, for_readers, listed
+from bksens.report.wording import LARGEST_MULTIPLE_SHOWN, Decimals, counted, for_readers, listed
 
 _STATED_IN_WORDS, _ASSESSED_IN_WORDS = 12, 8
 
 
-def answer(voice: Voice) -> str:
+def answer(fmt: Formatter) -> str:
     """The leading effects, what would overturn each, and that as a multiple of a covariate."""
-    first, *others = voice.found.leading
-    sample = f"; {counted(voice.fit.sample.nobs, 'observation')}"
-    if voice.fit.sample.n_imputations:
-        sample += f", {voice.fit.sample.n_imputations:,} imputations"
-    sample += "; corrected for reliability" * bool(voice.fit.structure.reliability)
-    sentences = [f"{_opening(voice, first, 'is', sample)}."]
-    threat = _overturned(voice, first, "that", explain=True)
-    if voice.fit.structure.added and "completed model" not in threat and _has_share(first):
+    first, *others = fmt.found.leading
+    sample = f"; {counted(fmt.fit.sample.nobs, 'observation')}"
+    if fmt.fit.sample.n_imputations:
+        sample += f", {fmt.fit.sample.n_imputations:,} imputations"
+    sample += "; corrected for reliability" * bool(fmt.fit.structure.reliability)
+    sentences = [f"{_opening(fmt, first, 'is', sample)}."]
+    threat = _overturned(fmt, first, "that", explain=True)
+    if fmt.fit.structure.added and "completed model" not in threat and _has_share(first):
         threat = f"{threat[:-1]}, in the completed model."
     sentences.append(threat)
-    sentences += _benchmarked(voice, first)
+    sentences += _benchmarked(fmt, first)
     explained = _has_share(first)
     for result in others:
-        value = _value(voice, result)
-        sentences.append(f"{capital(_brief_name(voice, result, introduced=False))} is {value}.")
-        sentences.append(_overturned(voice, result, "that", explain=not explained))
+        value = _value(fmt, result)
+        sentences.append(f"{capital(_brief_name(fmt, result, introduced=False))} is {value}.")
+        sentences.append(_overturned(fmt, result, "that", explain=not explained))
         explained |= _has_share(result)
     return " ".join(sentences)
 
 
-def paragraph(voice: Voice) -> str:
-    found = voice.found
-    sentences = [*_estimates(voice), f"{_sample(voice)}.", *_odds_ratio(voice)]
-    sentences += [*completion(voice, found.leading), *disagreements(voice)]
+def paragraph(fmt: Formatter) -> str:
+    found = fmt.found
+    sentences = [*_estimates(fmt), f"{_sample(fmt)}.", *_odds_ratio(fmt)]
+    sentences += [*completion(fmt, found.leading), *disagreements(fmt)]
     # The total effect is not at stake in a question about mediation, unless it is asked for.
     at_stake = [*found.leading, *(r for r in found.effects if _is_at_stake(r))]
     explained = False
     for number, result in enumerate(
         list({id(r): r for r in at_stake}.values())[:_ASSESSED_IN_WORDS]
     ):
-        text = _overturned(voice, result, "the", explain=not explained)
-        sentences.append(f"For {_brief_name(voice, result)}, {text[0].lower()}{text[1:]}")
-        sentences += _benchmarked(voice, result) if number == 0 else []
+        text = _overturned(fmt, result, "the", explain=not explained)
+        sentences.append(f"For {_brief_name(fmt, result)}, {text[0].lower()}{text[1:]}")
+        sentences += _benchmarked(fmt, result) if number == 0 else []
         explained |= _has_share(result)
-    sentences.append(f"The analysis assumes {assumptions(voice)}.")
-    return " ".join([*sentences, *map(for_readers, voice.fit.cautions)])
+    sentences.append(f"The analysis assumes {assumptions(fmt)}.")
+    return " ".join([*sentences, *map(for_readers, fmt.fit.cautions)])
 
 
 def _is_at_stake(result: Result) -> bool:
     return result.effect.kind == "indirect" if result.change else result.effect.kind != "total"
 
 
-def _brief_name(voice: Voice, result: Result, introduced: bool = True) -> str:
+def _brief_name(fmt: Formatter, result: Result, introduced: bool = True) -> str:
     """An index that has been ``introduced`` needs its moderator only where there are several."""
-    if not (result.change and voice.is_index(result)):
-        return voice.name(result)
-    arm = f" for {voice.names.arm(result.effect.arm)}" * bool(result.effect.arm)
-    is_known = introduced and len({each.change for each in voice.found.effects} - {None}) == 1
-    along = "" if is_known else f" ({voice.names.change(result.change)})"
+    if not (result.change and fmt.is_index(result)):
+        return fmt.name(result)
+    arm = f" for {fmt.names.arm(result.effect.arm)}" * bool(result.effect.arm)
+    is_known = introduced and len({each.change for each in fmt.found.effects} - {None}) == 1
+    along = "" if is_known else f" ({fmt.names.change(result.change)})"
     return f"the index of moderated mediation{arm}{along}"
 
 
-def _value(voice: Voice, result: Result, unit: str = "", interval: str = "", more: str = "") -> str:
+def _value(
+    fmt: Formatter, result: Result, unit: str = "", interval: str = "", more: str = ""
+) -> str:
     if result.estimate.is_fixed:
         return f"0 (by the model's form{more})"
-    number = voice.decimals(result)(result.estimate.value)
-    kind = interval or voice.interval.partition(" ")[2]
-    return f"{number}{unit and ' ' + unit} ({kind} {voice.limits(result)}{more})"
+    number = fmt.decimals(result)(result.estimate.value)
+    kind = interval or fmt.interval.partition(" ")[2]
+    return f"{number}{unit and ' ' + unit} ({kind} {fmt.limits(result)}{more})"
 
 
-def _opening(voice: Voice, result: Result, verb: str, more: str = "") -> str:
+def _opening(fmt: Formatter, result: Result, verb: str, more: str = "") -> str:
     """The first estimate, with everything that says what it is an effect of."""
-    names, focus, effect = voice.names, voice.fit.focus, result.effect
+    names, focus, effect = fmt.names, fmt.fit.focus, result.effect
     ends, unit = f"of {names.contrast(effect.arm)} on {names.outcome}", names.unit()
-    if not voice.fit.variables.mediators:
+    if not fmt.fit.variables.mediators:
         subject = f"the coefficient of {names.row(effect)}"
     elif effect.kind is None:
         subject = f"among the effects {ends}, {names.row(effect)}"
@@ -95,54 +97,52 @@ def _opening(voice: Voice, result: Result, verb: str, more: str = "") -> str:
         subject = f"the {names.effect(effect)} {ends}{through}"
     if effect.kind in ("a", "d"):
         unit = "standard deviations" * focus.standardized
-    value = _value(voice, result, f"{unit} {names.changes()}".strip(), voice.interval, more)
+    value = _value(fmt, result, f"{unit} {names.changes()}".strip(), fmt.interval, more)
     held = focus.held * (effect.kind in ("controlled_direct", "reference_interaction"))
     at = f"with {names.settings((*focus.at, *held))}, " * bool(focus.at or held)
     if not focus.changes:
         return capital(f"{at}{subject} {verb} {value}")
-    index = ", the index of moderated mediation" * voice.is_index(result)
+    index = ", the index of moderated mediation" * fmt.is_index(result)
     changes = "changes" if verb == "is" else "changed"
     return capital(f"{at}{subject} {changes} by {value}{index}")
 
 
-def _estimates(voice: Voice) -> Iterator[str]:
+def _estimates(fmt: Formatter) -> Iterator[str]:
     """A sentence for each arm and each moderator."""
-    shown = voice.found.effects[:_STATED_IN_WORDS]
+    shown = fmt.found.effects[:_STATED_IN_WORDS]
     for (arm, change), group in groupby(shown, lambda each: (each.effect.arm, each.change)):
         first, *others = group
-        by = "by " * bool(change or voice.fit.focus.changes)
+        by = "by " * bool(change or fmt.fit.focus.changes)
         if first is shown[0]:
-            opening = _opening(voice, first, "was")
+            opening = _opening(fmt, first, "was")
         else:
-            where = [f"for {voice.names.arm(arm)}"] * bool(arm)
-            where += [voice.names.change(change)] if change else []
-            index = ", the index of moderated mediation" * voice.is_index(first)
+            where = [f"for {fmt.names.arm(arm)}"] * bool(arm)
+            where += [fmt.names.change(change)] if change else []
+            index = ", the index of moderated mediation" * fmt.is_index(first)
             opening = capital(
-                f"{', '.join([*where, 'the'])} {voice.names.effect(first.effect)} "
-                f"{'changed by' if by else 'was'} {_value(voice, first)}{index}"
+                f"{', '.join([*where, 'the'])} {fmt.names.effect(first.effect)} "
+                f"{'changed by' if by else 'was'} {_value(fmt, first)}{index}"
             )
-        rest = [
-            f"the {voice.names.effect(r.effect)} {by}{_value(voice, r, '', 'CI')}" for r in others
-        ]
+        rest = [f"the {fmt.names.effect(r.effect)} {by}{_value(fmt, r, '', 'CI')}" for r in others]
         yield (f"{opening}, and {rest[0]}." if len(rest) == 1 else f"{listed([opening, *rest])}.")
-    if hidden := len(voice.found.effects) - len(shown):
+    if hidden := len(fmt.found.effects) - len(shown):
         yield f"The table has {counted(hidden, 'further effect')}."
 
 
-def _sample(voice: Voice) -> str:
-    text = f"These come from {sample(voice)}"
-    if voice.fit.structure.reliability:
-        text += f", and are corrected for reliability ({facts.reliabilities(voice.names)})"
-        first = voice.found.leading[0]
+def _sample(fmt: Formatter) -> str:
+    text = f"These come from {sample(fmt)}"
+    if fmt.fit.structure.reliability:
+        text += f", and are corrected for reliability ({facts.reliabilities(fmt.names)})"
+        first = fmt.found.leading[0]
         if first.uncorrected:
-            value = voice.decimals(first)(first.uncorrected.value)
-            text += f"; uncorrected, {voice.name(first)} was {value}"
+            value = fmt.decimals(first)(first.uncorrected.value)
+            text += f"; uncorrected, {fmt.name(first)} was {value}"
     return text
 
 
-def sample(voice: Voice) -> str:
+def sample(fmt: Formatter) -> str:
     """The rows, the adjustment and the standard errors."""
-    fit, errors = voice.fit, voice.fit.inference
+    fit, errors = fmt.fit, fmt.fit.inference
     text = counted(fit.sample.nobs, f"{'weighted ' * bool(fit.sample.weights)}observation")
     if errors.groups:
         other = f" and {errors.other_groups.size:,}" if errors.other_groups else ""
@@ -156,44 +156,44 @@ def sample(voice: Voice) -> str:
     return f"{text}, with {facts.standard_errors(errors)} standard errors"
 
 
-def has_odds_ratio(voice: Voice, result: Result) -> bool:
-    is_logit = voice.fit.structure.link == "logit" and not voice.fit.focus.standardized
+def has_odds_ratio(fmt: Formatter, result: Result) -> bool:
+    is_logit = fmt.fit.structure.link == "logit" and not fmt.fit.focus.standardized
     return is_logit and result.effect.kind not in (None, "a", "d")
 
 
-def odds_ratios(voice: Voice, result: Result) -> list[str]:
+def odds_ratios(fmt: Formatter, result: Result) -> list[str]:
     """The estimate and its limits."""
     each = result.estimate
     ratios = [math.exp(v) if v < 700 else math.inf for v in (each.value, each.lower, each.upper)]
-    return [Decimals.suiting(voice.digits, [min(each.std_err, 1)])(ratio) for ratio in ratios]
+    return [Decimals.suiting(fmt.digits, [min(each.std_err, 1)])(ratio) for ratio in ratios]
 
 
-def if_rare(voice: Voice) -> str:
-    share = voice.fit.structure.prevalence
-    return "if the outcome is rare" + ("" if share is None else f" (here {voice.percent(share)})")
+def if_rare(fmt: Formatter) -> str:
+    share = fmt.fit.structure.prevalence
+    return "if the outcome is rare" + ("" if share is None else f" (here {fmt.percent(share)})")
 
 
-def _odds_ratio(voice: Voice) -> Iterator[str]:
-    first = voice.found.leading[0]
-    if has_odds_ratio(voice, first):
-        ratio, lower, upper = odds_ratios(voice, first)
-        kind = "a ratio of odds ratios" if voice.fit.focus.changes else "an odds ratio"
+def _odds_ratio(fmt: Formatter) -> Iterator[str]:
+    first = fmt.found.leading[0]
+    if has_odds_ratio(fmt, first):
+        ratio, lower, upper = odds_ratios(fmt, first)
+        kind = "a ratio of odds ratios" if fmt.fit.focus.changes else "an odds ratio"
         yield (
-            f"As {kind}, {voice.name(first)} was {ratio} ({voice.interval} {lower} to {upper}), "
-            f"which holds only {if_rare(voice)}."
+            f"As {kind}, {fmt.name(first)} was {ratio} ({fmt.interval} {lower} to {upper}), "
+            f"which holds only {if_rare(fmt)}."
         )
 
 
-def subject(voice: Voice) -> str:
+def subject(fmt: Formatter) -> str:
     """A title for the effects."""
-    names, variables = voice.names, voice.fit.variables
+    names, variables = fmt.names, fmt.fit.variables
     if not variables.mediators:
         return f"Effects of {names.every(variables.exposures)} on {names.every(variables.outcomes)}"
     return f"Effects of {names.contrast()} on {names.outcome} through {names.mediators}"
 
 
-def every_role(voice: Voice) -> str:
-    roles = voice.names.confounded()
+def every_role(fmt: Formatter) -> str:
+    roles = fmt.names.confounded()
     return f"{'both' if len(roles) == 2 else 'each of'} {listed(roles)}"
 
 
@@ -202,17 +202,17 @@ def _has_share(result: Result) -> bool:
     return values is not None and (0 < values.interval < 1 or 0 < values.estimate < 1)
 
 
-def _overturned(voice: Voice, result: Result, article: str, explain: bool) -> str:
+def _overturned(fmt: Formatter, result: Result, article: str, explain: bool) -> str:
     """What brings the interval and the estimate to 0. ``explain`` says what the shares are."""
     values, interval = result.robustness, f"{article} interval"
     assert values is not None
-    roles = voice.names.confounded()
-    every = every_role(voice)
+    roles = fmt.names.confounded()
+    every = every_role(fmt)
 
     def share(value: float) -> str:
         if not explain:
-            return voice.percent(value)
-        explained = f"{voice.percent(value)} of the remaining variance of {every}"
+            return fmt.percent(value)
+        explained = f"{fmt.percent(value)} of the remaining variance of {every}"
         return f"unmeasured confounders that explained {explained}"
 
     if values.estimate == 0:
@@ -224,7 +224,7 @@ def _overturned(voice: Voice, result: Result, article: str, explain: bool) -> st
         if values.interval > 0:
             text = f"{share(values.interval)} could bring {interval} to 0"
             rest = "could bring the estimate to 0" if explain else "the estimate"
-            second = f"{voice.percent(values.estimate)} {rest}"
+            second = f"{fmt.percent(values.estimate)} {rest}"
         else:
             when = "already" if result.estimate.covers_zero else "in the completed model already"
             text = f"{interval} {when} covers 0"
@@ -236,77 +236,77 @@ def _overturned(voice: Voice, result: Result, article: str, explain: bool) -> st
     return capital(f"{'confounders explaining ' * text[0].isdigit()}{text}{doubt}.")
 
 
-def _benchmarked(voice: Voice, result: Result) -> Iterator[str]:
+def _benchmarked(fmt: Formatter, result: Result) -> Iterator[str]:
     values = result.robustness
     if not result.benchmarks or values is None or not _has_share(result):
         return
     found = result.benchmarks[0]
-    covariate = voice.names(found.covariate)
-    if voice.found.is_strongest:
-        covariate += f", {strongest(voice)},"
+    covariate = fmt.names(found.covariate)
+    if fmt.found.is_strongest:
+        covariate += f", {strongest(fmt)},"
     if found.k_wald is not None:
-        multiple, later = found.k_wald, voice.multiple(found.k_interval, fewer=1)
+        multiple, later = found.k_wald, fmt.multiple(found.k_interval, fewer=1)
         deed = "the first" + f" ({later} times, by percentile limits)" * (later != "none")
     elif values.interval > 0 and (0 < found.k_interval < math.inf or values.estimate == 1):
         multiple, deed = found.k_interval, "the first"
-        deed += " (by percentile limits)" * (voice.fit.inference.interval == "wald")
+        deed += " (by percentile limits)" * (fmt.fit.inference.interval == "wald")
     else:
         multiple, deed = found.k_estimate, "the second" if values.interval > 0 else "that"
-    least = min(found.r2[name] for name in voice.strengths)
-    if math.isinf(multiple) and least * MOST_TELLING_MULTIPLE >= 1 and not found.is_noise:
+    least = min(found.r2[name] for name in fmt.strengths)
+    if math.isinf(multiple) and least * LARGEST_MULTIPLE_SHOWN >= 1 and not found.is_noise:
         yield f"No multiple of the strength of {covariate} would let one confounder do {deed}."
-    elif multiple > MOST_TELLING_MULTIPLE or (multiple > 1 and found.is_noise):
+    elif multiple > LARGEST_MULTIPLE_SHOWN or (multiple > 1 and found.is_noise):
         yield f"No multiple is given, as {covariate} explains too little to be a benchmark."
     elif multiple > 0:
-        times = voice.multiple(multiple, fewer=1)
+        times = fmt.multiple(multiple, fewer=1)
         noise = ", though part of that strength is noise" if found.is_inflated else ""
         yield f"One confounder {times} times as strong as {covariate} could do {deed}{noise}."
 
 
-def strongest(voice: Voice) -> str:
-    variables = voice.fit.variables
+def strongest(fmt: Formatter) -> str:
+    variables = fmt.fit.variables
     is_alone = len(variables.covariates) - len(variables.passed_over) == 1
-    apart = f" apart from {voice.names.every(variables.passed_over, 3)}"
+    apart = f" apart from {fmt.names.every(variables.passed_over, 3)}"
     name = f"the {'only' if is_alone else 'strongest'} covariate"
     return name + apart if variables.passed_over else name
 
 
-def completion(voice: Voice, results: Sequence[Result]) -> Iterator[str]:
+def completion(fmt: Formatter, results: Sequence[Result]) -> Iterator[str]:
     """The terms that are added before any confounder is, and what they do to the estimates."""
-    if added := voice.fit.structure.added:
+    if added := fmt.fit.structure.added:
         estimates = [
-            f"{_brief_name(voice, each)} {voice.decimals(each)(each.completed.value)} "
-            f"({voice.limits(each, each.completed)})"
+            f"{_brief_name(fmt, each)} {fmt.decimals(each)(each.completed.value)} "
+            f"({fmt.limits(each, each.completed)})"
             for each in results
             if each.completed
         ]
         yield (
             f"Confounding is assessed in the completed model, which adds "
-            f"{facts.terms(voice.names, added)}{(estimates and ', and makes ') or ''}"
+            f"{facts.terms(fmt.names, added)}{(estimates and ', and makes ') or ''}"
             f"{listed(estimates)}."
         )
 
 
-def disagreements(voice: Voice, results: Sequence[Result] | None = None) -> Iterator[str]:
+def disagreements(fmt: Formatter, results: Sequence[Result] | None = None) -> Iterator[str]:
     """The effects for which Wald's interval and the percentile one differ about 0."""
-    other = voice.names.other_interval(voice.found.alpha)
+    other = fmt.names.other_interval(fmt.found.alpha)
     differing = [
         (each, each.other_interval)
-        for each in (voice.found.effects if results is None else results)
+        for each in (fmt.found.effects if results is None else results)
         if each.other_interval and each.other_interval.covers_zero != each.estimate.covers_zero
     ]
     clauses = [
-        f"{'covers' if found.covers_zero else 'excludes'} 0 for {_brief_name(voice, each)} "
-        f"({voice.limits(each, found)})"
+        f"{'covers' if found.covers_zero else 'excludes'} 0 for {_brief_name(fmt, each)} "
+        f"({fmt.limits(each, found)})"
         for each, found in differing
     ]
     if clauses:
         yield f"The kind of interval matters: the {other} {listed(clauses, limit=5)}."
 
 
-def assumptions(voice: Voice, brief: bool = False) -> str:
+def assumptions(fmt: Formatter, brief: bool = False) -> str:
     """The ``brief`` form follows the model's facts, and the other a sentence on the effects."""
-    fit, names, structure = voice.fit, voice.names, voice.fit.structure
+    fit, names, structure = fmt.fit, fmt.names, fmt.fit.structure
     if not fit.variables.mediators:
         return "a linear model, and confounders that the exposure does not affect"
     mediators = "the mediator" + "s" * (len(fit.variables.mediators) > 1)
@@ -322,6 +322,6 @@ def assumptions(voice: Voice, brief: bool = False) -> str:
     parts += ["a randomized exposure"] * (fit.randomized and not brief)
     parts += ["independent measurement errors of known size"] * bool(structure.reliability)
     parts += ["values missing at random"] * bool(fit.sample.n_imputations)
-    if any(each.effect.assumes_parallel for each in voice.found.effects):
+    if any(each.effect.assumes_parallel for each in fmt.found.effects):
         parts.append("mediators that do not cause one another")
     return f"{', '.join(parts)}, and no unmeasured confounder that the exposure affects"

@@ -9,10 +9,10 @@ from typing import NamedTuple
 from bksens.plots.captions import Benchmarks
 from bksens.report import facts, sentences, wording
 from bksens.report.document import Table, aligned
-from bksens.report.findings import Estimate, Result, Voice
+from bksens.report.findings import Estimate, Formatter, Result
 from bksens.report.labels import capital
 from bksens.report.wording import (
-    MOST_TELLING_MULTIPLE,
+    LARGEST_MULTIPLE_SHOWN,
     PARALLEL_MEDIATORS,
     RANKING,
     Decimals,
@@ -50,20 +50,20 @@ def assemble(
 
 
 def row_labels(
-    voice: Voice, results: Sequence[Result], whole: bool = False
+    fmt: Formatter, results: Sequence[Result], whole: bool = False
 ) -> list[tuple[str, str]]:
-    names, found = voice.names, []
+    names, found = fmt.names, []
     has_changes, has_arms = any(r.change for r in results), any(r.effect.arm for r in results)
     for result in results:
         heading = [names.arm(result.effect.arm)] if result.effect.arm else []
         if result.change:
             heading.append(f"{'change' if heading else 'Change'} {names.change(result.change)}")
         elif has_changes:
-            heading.append(f"{'with' if heading else 'With'} {names.settings(voice.fit.focus.at)}")
+            heading.append(f"{'with' if heading else 'With'} {names.settings(fmt.fit.focus.at)}")
         label = names.row(result.effect)
         if not whole and result.effect.kind in ("direct", "indirect"):
             label = capital(label.removeprefix("Natural "))
-        if whole and voice.is_index(result) and not result.effect.mediators:
+        if whole and fmt.is_index(result) and not result.effect.mediators:
             label = "Index of moderated mediation"
         if result.at:
             label = f"{names(result.at.name)} = {wording.setting(result.at.value or 0, False)}"
@@ -72,25 +72,25 @@ def row_labels(
 
 
 def estimates(
-    voice: Voice,
+    fmt: Formatter,
     results: Sequence[Result],
     pick: Callable[[Result], Estimate | None] = lambda result: result.estimate,
 ) -> list[Field]:
     """The estimate, its standard error and its two limits."""
 
     def cells(field: str) -> list[str]:
-        return [voice.decimals(r)(getattr(pick(r), field, math.nan)) for r in results]
+        return [fmt.decimals(r)(getattr(pick(r), field, math.nan)) for r in results]
 
     return [
         Field("", "Estimate", cells("value")),
         Field("", "SE", cells("std_err")),
-        Field(voice.interval, "Lower", cells("lower")),
-        Field(voice.interval, "Upper", cells("upper")),
+        Field(fmt.interval, "Lower", cells("lower")),
+        Field(fmt.interval, "Upper", cells("upper")),
     ]
 
 
-def tests(voice: Voice, results: Sequence[Result], with_statistic: bool) -> Iterator[Field]:
-    errors = voice.fit.inference
+def tests(fmt: Formatter, results: Sequence[Result], with_statistic: bool) -> Iterator[Field]:
+    errors = fmt.fit.inference
     # A percentile p-value does not come from the statistic.
     if with_statistic and errors.interval == "wald":
         cells = [
@@ -102,32 +102,32 @@ def tests(voice: Voice, results: Sequence[Result], with_statistic: bool) -> Iter
     )
 
 
-def robustness(voice: Voice, results: Sequence[Result]) -> Iterator[Field]:
+def robustness(fmt: Formatter, results: Sequence[Result]) -> Iterator[Field]:
     for header in ("Interval", "Estimate"):
         values = [getattr(each.robustness, header.lower()) for each in results]
         marks = ["≤" * (not each.robustness.proven) for each in results if each.robustness]
-        cells = [mark * (v > 0) + voice.share(v) for mark, v in zip(marks, values, strict=True)]
+        cells = [mark * (v > 0) + fmt.share(v) for mark, v in zip(marks, values, strict=True)]
         yield Field("Robustness value", header, [cell.replace("≤<", "<") for cell in cells])
 
 
-def odds_ratios(voice: Voice, results: Sequence[Result], span: str) -> list[Field]:
+def odds_ratios(fmt: Formatter, results: Sequence[Result], span: str) -> list[Field]:
     rows = [
-        sentences.odds_ratios(voice, each) if sentences.has_odds_ratio(voice, each) else [""] * 3
+        sentences.odds_ratios(fmt, each) if sentences.has_odds_ratio(fmt, each) else [""] * 3
         for each in results
     ]
     headers = zip(("", span, span), ("Odds ratio", "Lower", "Upper"), strict=True)
     return [Field(*head, [row[i] for row in rows]) for i, head in enumerate(headers)]
 
 
-def _scale(voice: Voice) -> str:
+def _scale(fmt: Formatter) -> str:
     """What the effects are, where a title does not say."""
-    unit, changes = voice.names.unit(), voice.names.changes()
+    unit, changes = fmt.names.unit(), fmt.names.changes()
     words = [f"changes {changes}"] * bool(changes)
     words += [unit if unit.startswith("on") else f"in {unit}"] * bool(unit)
     return f"Effects are {', '.join(words)}." * bool(words)
 
 
-def _remarks(voice: Voice, results: Sequence[Result]) -> Iterator[str]:
+def _remarks(fmt: Formatter, results: Sequence[Result]) -> Iterator[str]:
     """The notes that some rows call for."""
     values = [each.robustness for each in results if each.robustness]
     if any(not each.proven and each.estimate > 0 for each in values):
@@ -135,199 +135,197 @@ def _remarks(voice: Voice, results: Sequence[Result]) -> Iterator[str]:
     if any(each.effect.assumes_parallel for each in results):
         yield PARALLEL_MEDIATORS
     kinds = {each.effect.kind for each in results}
-    if voice.fit.structure.interacts and kinds & {"direct", "indirect"}:
+    if fmt.fit.structure.interacts and kinds & {"direct", "indirect"}:
         yield "The direct effect is the pure natural one, and the indirect the total natural one."
-    if voice.fit.focus.held and kinds & {"controlled_direct", "reference_interaction"}:
-        yield f"The controlled direct effect holds {voice.names.settings(voice.fit.focus.held)}."
-    yield from sentences.disagreements(voice, results)
+    if fmt.fit.focus.held and kinds & {"controlled_direct", "reference_interaction"}:
+        yield f"The controlled direct effect holds {fmt.names.settings(fmt.fit.focus.held)}."
+    yield from sentences.disagreements(fmt, results)
 
 
-def _rare(voice: Voice) -> str:
-    ratios = "Ratios of odds ratios" if voice.fit.focus.changes else "Odds ratios"
+def _rare(fmt: Formatter) -> str:
+    ratios = "Ratios of odds ratios" if fmt.fit.focus.changes else "Odds ratios"
     return (
         f"{ratios} are conditional on the covariates, and are those of the natural effects only "
-        f"{sentences.if_rare(voice)}."
+        f"{sentences.if_rare(fmt)}."
     )
 
 
-def _stub(voice: Voice) -> str:
-    return "Effect" if voice.fit.variables.mediators else "Coefficient"
+def _stub(fmt: Formatter) -> str:
+    return "Effect" if fmt.fit.variables.mediators else "Coefficient"
 
 
-def effects(voice: Voice) -> Table:
-    results = voice.found.effects
-    estimate, error, *limits = estimates(voice, results)
+def effects(fmt: Formatter) -> Table:
+    results = fmt.found.effects
+    estimate, error, *limits = estimates(fmt, results)
     columns = [
         estimate,
         error,
-        *tests(voice, results, not voice.fit.sample.n_imputations),
+        *tests(fmt, results, not fmt.fit.sample.n_imputations),
         *limits,
     ]
     index = "The change in the indirect effect is the index of moderated mediation."
-    notes = [_scale(voice), index * any(map(voice.is_index, results)), *_remarks(voice, results)]
-    if voice.fit.sample.n_imputations:
+    notes = [_scale(fmt), index * any(map(fmt.is_index, results)), *_remarks(fmt, results)]
+    if fmt.fit.sample.n_imputations:
         columns.append(Field("", "FMI", [f"{each.fmi:.2f}" for each in results]))
         notes.append("FMI: the fraction of missing information.")
-    columns += robustness(voice, results)
-    title = f"{_stub(voice)}s with no unmeasured confounding, and their robustness values"
-    return assemble(title, _stub(voice), row_labels(voice, results), columns, notes)
+    columns += robustness(fmt, results)
+    title = f"{_stub(fmt)}s with no unmeasured confounding, and their robustness values"
+    return assemble(title, _stub(fmt), row_labels(fmt, results), columns, notes)
 
 
-def for_paper(voice: Voice) -> Table:
+def for_paper(fmt: Formatter) -> Table:
     """One table that stands alone: its notes say what was fitted and what its columns mean."""
-    results, names, fit = voice.found.effects, voice.names, voice.fit
-    estimate, error, *limits = estimates(voice, results)
-    columns = [estimate, error, *limits, *tests(voice, results, False)]
-    notes = [f"{capital(sentences.sample(voice))}.", _scale(voice)]
-    if all(sentences.has_odds_ratio(voice, each) for each in results):
+    results, names, fit = fmt.found.effects, fmt.names, fmt.fit
+    estimate, error, *limits = estimates(fmt, results)
+    columns = [estimate, error, *limits, *tests(fmt, results, False)]
+    notes = [f"{capital(sentences.sample(fmt))}.", _scale(fmt)]
+    if all(sentences.has_odds_ratio(fmt, each) for each in results):
         columns = [
             estimate._replace(header="Log-odds"),
             error,
-            *odds_ratios(voice, results, voice.interval),
+            *odds_ratios(fmt, results, fmt.interval),
         ]
-        notes[1] = f"{_scale(voice) * bool(fit.focus.changes)} {_rare(voice)}".strip()
+        notes[1] = f"{_scale(fmt) * bool(fit.focus.changes)} {_rare(fmt)}".strip()
     if fit.focus.at and not any(each.change for each in results):
         notes.append(f"Effects are with {names.settings(fit.focus.at)}.")
     if fit.structure.reliability:
         notes.append(f"Corrected for reliability ({facts.reliabilities(names)}).")
     notes.append(
-        f"Robustness value: the share of the remaining variance of {sentences.every_role(voice)} "
+        f"Robustness value: the share of the remaining variance of {sentences.every_role(fmt)} "
         f"at which unmeasured confounders could bring the interval, or the estimate, to 0 "
         f"(0: it is there already{'; 1: they cannot' * has_one(results)})."
     )
-    notes += [*sentences.completion(voice, voice.found.leading), *_remarks(voice, results)]
-    columns += robustness(voice, results)
-    title = f"{sentences.subject(voice)}, and their sensitivity to unmeasured confounding"
-    return assemble(title, _stub(voice), row_labels(voice, results, whole=True), columns, notes)
+    notes += [*sentences.completion(fmt, fmt.found.leading), *_remarks(fmt, results)]
+    columns += robustness(fmt, results)
+    title = f"{sentences.subject(fmt)}, and their sensitivity to unmeasured confounding"
+    return assemble(title, _stub(fmt), row_labels(fmt, results, whole=True), columns, notes)
 
 
 def has_one(results: Sequence[Result]) -> bool:
     return any(each.robustness and each.robustness.estimate == 1 for each in results)
 
 
-def _plain(voice: Voice, title: str, results: Sequence[Result], *notes: str) -> Table:
-    estimate, error, *limits = estimates(voice, results)
-    columns = [estimate, error, *tests(voice, results, True), *limits]
-    notes = (_scale(voice), *notes, *_remarks(voice, results))
+def _plain(fmt: Formatter, title: str, results: Sequence[Result], *notes: str) -> Table:
+    estimate, error, *limits = estimates(fmt, results)
+    columns = [estimate, error, *tests(fmt, results, True), *limits]
+    notes = (_scale(fmt), *notes, *_remarks(fmt, results))
     return assemble(
-        title, "At" if results[0].at else "Effect", row_labels(voice, results), columns, notes
+        title, "At" if results[0].at else "Effect", row_labels(fmt, results), columns, notes
     )
 
 
-def _paths(voice: Voice) -> Table:
-    results, structure, columns = voice.found.parts, voice.fit.structure, []
+def _paths(fmt: Formatter) -> Table:
+    results, structure, columns = fmt.found.parts, fmt.fit.structure, []
     for slope in results[0].slopes:
         pairs = [each.slopes[slope] for each in results]
-        own = [Decimals.suiting(voice.digits, [error]) for _, error in pairs]
+        own = [Decimals.suiting(fmt.digits, [error]) for _, error in pairs]
         for index, header in enumerate((slope, "SE")):
             cells = [number(pair[index]) for number, pair in zip(own, pairs, strict=True)]
             columns.append(Field(_SLOPES[slope], header, cells))
-    estimate, _, *limits = estimates(voice, results)
+    estimate, _, *limits = estimates(fmt, results)
     columns += [estimate._replace(header="Indirect"), *limits]
-    changes = voice.names.changes()
+    changes = fmt.names.changes()
     notes = [
         "d is the product of the slopes from one mediator to the next." * structure.is_chain,
-        f"With {voice.names.settings(voice.fit.focus.at)}." * bool(voice.fit.focus.at),
+        f"With {fmt.names.settings(fmt.fit.focus.at)}." * bool(fmt.fit.focus.at),
         "b is the slope under treatment." * structure.interacts,
         f"Each number is a change {changes}." * bool(changes),
-        "The slopes are standardized." * voice.fit.focus.standardized,
-        f"b and the effect are {voice.names.unit()}."
-        * (bool(structure.link) and not voice.fit.focus.standardized),
+        "The slopes are standardized." * fmt.fit.focus.standardized,
+        f"b and the effect are {fmt.names.unit()}."
+        * (bool(structure.link) and not fmt.fit.focus.standardized),
         _PARALLEL * results[0].effect.assumes_parallel,
     ]
     labels = [
-        (heading, voice.names.route(each.effect))
-        for (heading, _), each in zip(row_labels(voice, results), results, strict=True)
+        (heading, fmt.names.route(each.effect))
+        for (heading, _), each in zip(row_labels(fmt, results), results, strict=True)
     ]
-    notes += sentences.disagreements(voice, results)
+    notes += sentences.disagreements(fmt, results)
     return assemble("Paths", "Through", labels, columns, notes)
 
 
-def _beside(voice: Voice, title: str, field: str, spans: tuple[str, str], note: str) -> Table:
+def _beside(fmt: Formatter, title: str, field: str, spans: tuple[str, str], note: str) -> Table:
     """The effects beside those of another model."""
-    results, columns = voice.found.effects, []
+    results, columns = fmt.found.effects, []
     for span, name in zip(spans, ("estimate", field), strict=True):
-        estimate, _, *limits = estimates(voice, results, lambda r, n=name: getattr(r, n))  # type: ignore[misc]
+        estimate, _, *limits = estimates(fmt, results, lambda r, n=name: getattr(r, n))  # type: ignore[misc]
         columns += [each._replace(span=span) for each in (estimate, *limits)]
-    notes = [note, f"The limits are those of the {voice.interval}."]
-    return assemble(title, _stub(voice), row_labels(voice, results), columns, notes)
+    notes = [note, f"The limits are those of the {fmt.interval}."]
+    return assemble(title, _stub(fmt), row_labels(fmt, results), columns, notes)
 
 
-def further(voice: Voice, for_report: bool = False) -> Iterator[Table]:
+def further(fmt: Formatter, for_report: bool = False) -> Iterator[Table]:
     """The tables that follow that of the effects. A report has room, and its odds ratios there."""
-    found, structure = voice.found, voice.fit.structure
-    with_ratios = [each for each in found.effects if sentences.has_odds_ratio(voice, each)]
+    found, structure = fmt.found, fmt.fit.structure
+    with_ratios = [each for each in found.effects if sentences.has_odds_ratio(fmt, each)]
     if with_ratios and not for_report:
-        columns = odds_ratios(voice, with_ratios, voice.interval)
-        yield assemble(
-            "Odds ratios", "Effect", row_labels(voice, with_ratios), columns, [_rare(voice)]
-        )
+        columns = odds_ratios(fmt, with_ratios, fmt.interval)
+        yield assemble("Odds ratios", "Effect", row_labels(fmt, with_ratios), columns, [_rare(fmt)])
     if structure.added:
         note = (
             f"Every robustness value and benchmark is that of the completed model, which adds "
-            f"{facts.terms(voice.names, structure.added)}. A robustness value is 0 where the "
+            f"{facts.terms(fmt.names, structure.added)}. A robustness value is 0 where the "
             f"result as written already fails."
         )
         title = "The model as written, and completed"
-        yield _beside(voice, title, "completed", ("As written", "Completed"), note)
+        yield _beside(fmt, title, "completed", ("As written", "Completed"), note)
     if any(each.uncorrected for each in found.effects):
-        note = f"The reliabilities are taken as known: {facts.reliabilities(voice.names)}."
+        note = f"The reliabilities are taken as known: {facts.reliabilities(fmt.names)}."
         title = "With and without the correction for reliability"
-        yield _beside(voice, title, "uncorrected", ("Corrected", "Uncorrected"), note)
+        yield _beside(fmt, title, "uncorrected", ("Corrected", "Uncorrected"), note)
     if found.conditional:
         note = "A numeric moderator is at its 16th, 50th and 84th percentiles."
-        note += " The others are as above." * (len(voice.fit.focus.at) > 1)
+        note += " The others are as above." * (len(fmt.fit.focus.at) > 1)
         is_numeric = any(each.at and each.at.is_quantile for each in found.conditional)
-        yield _plain(voice, "Conditional indirect effects", found.conditional, note * is_numeric)
+        yield _plain(fmt, "Conditional indirect effects", found.conditional, note * is_numeric)
     if found.decomposition:
-        yield _plain(voice, "The four parts of the total effect", found.decomposition)
+        yield _plain(fmt, "The four parts of the total effect", found.decomposition)
     if found.parts:
-        yield _paths(voice)
+        yield _paths(fmt)
     if any(each.benchmarks for each in found.effects):
-        yield _benchmarks(voice, narrow=not for_report)
+        yield _benchmarks(fmt, narrow=not for_report)
 
 
-def _roles(voice: Voice) -> dict[str, str]:
-    return {name: _R2[name] for name in voice.strengths}
+def _roles(fmt: Formatter) -> dict[str, str]:
+    return {name: _R2[name] for name in fmt.strengths}
 
 
-def _benchmarks(voice: Voice, narrow: bool) -> Table:
-    rows = [(each, one) for each in voice.found.effects for one in each.benchmarks]
+def _benchmarks(fmt: Formatter, narrow: bool) -> Table:
+    rows = [(each, one) for each in fmt.found.effects for one in each.benchmarks]
     labels = [
-        (heading, f"{label}: {voice.names(one.covariate)}")
+        (heading, f"{label}: {fmt.names(one.covariate)}")
         for (heading, label), (_, one) in zip(
-            row_labels(voice, [r for r, _ in rows]), rows, strict=True
+            row_labels(fmt, [r for r, _ in rows]), rows, strict=True
         )
     ]
     columns = [
         Field(
             "Partial R-squared",
             f"{header[:3]}." if narrow else header,
-            [voice.share(one.r2[name]) for _, one in rows],
+            [fmt.share(one.r2[name]) for _, one in rows],
         )
-        for name, header in _roles(voice).items()
+        for name, header in _roles(fmt).items()
     ]
 
     def multiple(k: float) -> str:
-        is_large = MOST_TELLING_MULTIPLE < k < math.inf
-        return f">{MOST_TELLING_MULTIPLE}" if is_large else voice.multiple(k)
+        is_large = LARGEST_MULTIPLE_SHOWN < k < math.inf
+        return f">{LARGEST_MULTIPLE_SHOWN}" if is_large else fmt.multiple(k)
 
     span = "Multiple to reach 0"
     columns += [
-        Field("", "Worst at 1×", [voice.decimals(each)(one.worst) for each, one in rows]),
+        Field("", "Worst at 1×", [fmt.decimals(each)(one.worst) for each, one in rows]),
         Field(span, "Interval", [multiple(one.k_interval) for _, one in rows]),
         Field(span, "Estimate", [multiple(one.k_estimate) for _, one in rows]),
     ]
     notes = [_UNBOUNDED] * any(math.isinf(one.worst) for _, one in rows)
     if noisy := dict.fromkeys(one.covariate for _, one in rows if one.is_noise or one.is_inflated):
         notes.append(
-            f"One or more partial R-squared of {voice.names.every(noisy)} are mostly noise, so "
+            f"One or more partial R-squared of {fmt.names.every(noisy)} are mostly noise, so "
             f"the multiples say little."
         )
     if any(
         each.robustness
         and one.k_estimate < 1
-        and max(one.r2[name] for name in _roles(voice)) < each.robustness.estimate
+        and max(one.r2[name] for name in _roles(fmt)) < each.robustness.estimate
         for each, one in rows
     ):
         notes.append(
@@ -339,36 +337,36 @@ def _benchmarks(voice: Voice, narrow: bool) -> Table:
         notes.append(
             "Partial R-squared is the covariate's. Worst at 1× is the worst estimate with one "
             "confounder as strong. The multiples of that strength could bring the "
-            f"{level(voice.found.alpha)} percentile interval, or the estimate, to 0 (0: it is "
+            f"{level(fmt.found.alpha)} percentile interval, or the estimate, to 0 (0: it is "
             "there already)."
         )
-    which = "the strongest covariate" if voice.found.is_strongest else "a covariate"
+    which = "the strongest covariate" if fmt.found.is_strongest else "a covariate"
     title = f"One confounder some multiple as strong as {which}"
-    return assemble(title, f"{_stub(voice)}: covariate", labels, columns, notes)
+    return assemble(title, f"{_stub(fmt)}: covariate", labels, columns, notes)
 
 
-def each_covariate(voice: Voice, plot: Benchmarks) -> Table:
+def each_covariate(fmt: Formatter, plot: Benchmarks) -> Table:
     """The benchmarks that `plot_benchmarks` draws."""
     table, shown = plot.table, {each.label: each for each in plot.effects}
-    own = {r.effect.label: voice.decimals(r) for r in reversed(voice.found.effects)}
+    own = {r.effect.label: fmt.decimals(r) for r in reversed(fmt.found.effects)}
     effects = table.index.get_level_values(0)
     labels = []
     for label, covariate in zip(effects, table["covariate"], strict=True):
-        arm = f", {voice.names.arm(shown[label].arm)}" * bool(shown[label].arm)
-        labels.append((capital(voice.names.effect(shown[label])) + arm, voice.names(covariate)))
+        arm = f", {fmt.names.arm(shown[label].arm)}" * bool(shown[label].arm)
+        labels.append((capital(fmt.names.effect(shown[label])) + arm, fmt.names(covariate)))
     columns = [
-        Field("Partial R-squared", header, list(map(voice.share, table[name])))
-        for name, header in _roles(voice).items()
+        Field("Partial R-squared", header, list(map(fmt.share, table[name])))
+        for name, header in _roles(fmt).items()
     ]
-    span = f"{level(voice.found.alpha)} percentile limits"
+    span = f"{level(fmt.found.alpha)} percentile limits"
     bounds = {"worst_estimate": "Worst estimate", "ci_lower": "Lower", "ci_upper": "Upper"}
     for name, header in bounds.items():
         cells = [own[label](value) for label, value in zip(effects, table[name], strict=True)]
         columns.append(Field(span * name.startswith("ci"), header, cells))
     weaker = f", and {plot.n_weaker:,} weaker are left out" * bool(plot.n_weaker)
     notes = [
-        f"Partial R-squared is the covariate's, with {listed(voice.names.confounded())}.",
-        f"The strongest come first{weaker}. {RANKING}" if voice.found.is_strongest else "",
+        f"Partial R-squared is the covariate's, with {listed(fmt.names.confounded())}.",
+        f"The strongest come first{weaker}. {RANKING}" if fmt.found.is_strongest else "",
         "The limits cover bias in either direction.",
         _UNBOUNDED * bool(table[list(bounds)].abs().eq(math.inf).any(axis=None)),
     ]

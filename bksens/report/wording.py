@@ -14,7 +14,7 @@ PARALLEL_MEDIATORS = (
 )
 RANKING = "The order allows for degrees of freedom, and puts fixed effects and the like last."
 # A larger multiple of a covariate's strength says only that the covariate is weak.
-MOST_TELLING_MULTIPLE = 100
+LARGEST_MULTIPLE_SHOWN = 100
 _MOST_PLACES, _LARGEST = 7, 1e9
 
 

@@ -13,20 +13,19 @@ from bksens.analyses.covariates import blocks_used, warn_of_noise
 from bksens.analyses.effects import PARTS, select
 from bksens.analyses.view import View
 from bksens.arguments import flag, whole_number
-from bksens.errors import withheld
+from bksens.errors import suppressed
 from bksens.report.sections import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from bksens.analyses.cache import Inquiry
     from bksens.plots.canvas import Canvas
 
 
-def inquire(view: View, alpha: float) -> Inquiry:
-    from bksens.analyses.cache import Inquiry
+def analysis_cache(view: View, alpha: float) -> Inquiry:
+    from bksens.analyses.cache import AnalysisCache
 
-    return Inquiry(view, alpha)
+    return AnalysisCache(view, alpha)
 
 
 def _canvas(ax: Axes | None, caption: bool, digits: int) -> Canvas:
@@ -46,7 +45,7 @@ class Plotting:
         """A plot of a worst case gives the warnings that its analysis does."""
         select(self._view, effects).warn_of_completion()
         warn_of_noise(self._view, j, blocks_used(self._view.is_randomized(randomized)))
-        return inquire(self._view, alpha)
+        return analysis_cache(self._view, alpha)
 
     def plot_robustness(
         self,
@@ -162,11 +161,9 @@ class Plotting:
         """
         from bksens.plots import contour
 
-        ends, inquiry = (max_rho_m, max_rho_y), self._analysing(effect, alpha, j)
+        ends, cache = (max_rho_m, max_rho_y), self._analysing(effect, alpha, j)
         options = statistic, j, k, benchmarks, rho_a, ends, n_confounders
-        return contour.plot(
-            _canvas(ax, caption, digits), contour.surface(inquiry, effect, *options)
-        )
+        return contour.plot(_canvas(ax, caption, digits), contour.surface(cache, effect, *options))
 
     def plot_benchmarks(
         self,
@@ -315,7 +312,7 @@ class Plotting:
 
         given = {"rho_a": rho_a, "rho_m": rho_m, "rho_y": rho_y}
         options = effects, j, k, benchmarks, given, n_confounders, randomized, strength
-        data = conditional.conditional(inquire(self._view, alpha), w, values, *options)
+        data = conditional.conditional(analysis_cache(self._view, alpha), w, values, *options)
         if "worst_estimate" in data.tables[0]:
             self._analysing(effects, alpha, j, randomized)
         return plot(_canvas(ax, caption, digits), data)
@@ -341,7 +338,7 @@ class Plotting:
         from bksens.plots import diagram
 
         return diagram.plot(
-            _canvas(ax, caption, digits), diagram.diagram(inquire(self._view, alpha))
+            _canvas(ax, caption, digits), diagram.diagram(analysis_cache(self._view, alpha))
         )
 
 
@@ -357,7 +354,7 @@ class Summarising:
 
     _view: View
 
-    @withheld()
+    @suppressed()
     def summary(
         self, alpha: float = 0.05, *, j: Any = None, effects: Any = None, digits: int = 3
     ) -> Summary:
@@ -384,10 +381,10 @@ class Summarising:
         """
         from bksens.report import findings, sections
 
-        digits, inquiry = _checked(digits), inquire(self._view, alpha)
-        return sections.summary(findings.in_full(inquiry, effects, j), digits)
+        digits, cache = _checked(digits), analysis_cache(self._view, alpha)
+        return sections.summary(findings.in_full(cache, effects, j), digits)
 
-    @withheld()
+    @suppressed()
     def table(self, effects: Any = None, *, alpha: float = 0.05, digits: int = 3) -> Summary:
         """One table for a paper: effects, intervals and robustness values, with its notes.
 
@@ -403,14 +400,14 @@ class Summarising:
         """
         from bksens.report import findings, sections
 
-        digits, inquiry = _checked(digits), inquire(self._view, alpha)
-        return sections.paper_table(findings.summarise(inquiry, effects, n_benchmarked=0), digits)
+        digits, cache = _checked(digits), analysis_cache(self._view, alpha)
+        return sections.paper_table(findings.summarise(cache, effects, n_benchmarked=0), digits)
 
 
 class Reporting(Summarising, Plotting):
     """The methods of `MediationResults` that write."""
 
-    @withheld()
+    @suppressed()
     def interpret(
         self, alpha: float = 0.05, *, j: Any = None, effects: Any = None, digits: int = 3
     ) -> str:
@@ -428,15 +425,15 @@ class Reporting(Summarising, Plotting):
         str
         """
         from bksens.report import findings, sentences, text
-        from bksens.report.findings import Voice
+        from bksens.report.findings import Formatter
 
         digits, found = (
             _checked(digits),
-            findings.summarise(inquire(self._view, alpha), effects, j, 1),
+            findings.summarise(analysis_cache(self._view, alpha), effects, j, 1),
         )
-        return text.plain(sentences.paragraph(Voice(found, digits)))
+        return text.plain(sentences.paragraph(Formatter(found, digits)))
 
-    @withheld()
+    @suppressed()
     def report(
         self,
         path: str | os.PathLike[str],
@@ -467,12 +464,12 @@ class Reporting(Summarising, Plotting):
         from bksens.plots import figures
         from bksens.report import findings, writing
 
-        file, digits, inquiry = (
+        file, digits, cache = (
             writing.checked_path(path),
             _checked(digits),
-            inquire(self._view, alpha),
+            analysis_cache(self._view, alpha),
         )
-        found = findings.in_full(inquiry, effects, j)
-        plots = figures.report_plots(inquiry, found, effects, j)
+        found = findings.in_full(cache, effects, j)
+        plots = figures.report_plots(cache, found, effects, j)
         writing.replace(figures.contents(file, found, plots, digits))
         return file

@@ -13,21 +13,27 @@ from bksens import limits
 from bksens.arguments import one_of
 from bksens.data.columns import Column
 from bksens.data.screening import warn_of_missing_codes
-from bksens.design.binding import as_they_stand
+from bksens.design.binding import used_as_numbers
 from bksens.design.build import FormulaRecipe
 from bksens.design.evaluation import Evaluator
 from bksens.design.matrix import Design, Evaluated, Request, lay_out
-from bksens.errors import BksensError, DataWarning, Message, option, warn, withheld
+from bksens.errors import BksensError, DataWarning, Message, option, suppressed, warn
 from bksens.progress import progress_bar
 from bksens.regression.basis import Basis
-from bksens.streaming.columns import Answers, Levels, Questions, Survey, Surveyed
+from bksens.streaming.columns import (
+    ColumnSummary,
+    ComputedStats,
+    Levels,
+    PendingStats,
+    StreamedAverages,
+)
 from bksens.streaming.partitions import Partitions
-from bksens.streaming.passes import Part, Reader, Stream, column_for, enough, needs_rows
-from bksens.streaming.sums import Root
-from bksens.streaming.transforms import Lessons, passes_needed
+from bksens.streaming.passes import Part, Reader, Stream, checked_result, column_for, needs_rows
+from bksens.streaming.sums import IncrementalQR
+from bksens.streaming.transforms import TransformStats, passes_needed
 
 # In fewer rows, unless no partition has more, a column can be a product of others by chance.
-_TELLING_ROWS = 100
+_FEWEST_ROWS_SCREENED = 100
 
 
 def streamed_design(
@@ -75,17 +81,21 @@ def _built(
     progress: bool | None,
 ) -> Design:
     """The design on the rows that the reader chooses. Its transforms learn from those afresh."""
-    reader = replace(reader, evaluator=replace(reader.evaluator, learnt={}))
+    reader = replace(reader, evaluator=replace(reader.evaluator, transform_state={}))
     for depth in range(passes_needed(reader.evaluator)):
-        taken = reader.run(partitions, partial(Lessons.of, depth), "Transforms", progress)
-        reader = replace(reader, evaluator=enough(taken, missing).taught(reader.evaluator, depth))
+        taken = reader.run(partitions, partial(TransformStats.of, depth), "Transforms", progress)
+        reader = replace(
+            reader, evaluator=checked_result(taken, missing).fitted(reader.evaluator, depth)
+        )
 
     picked = request.arms is not None and request.arms.picked
     arms = frozenset(request.roles.exposures[0].key if picked else ())
-    found = reader.run(partitions, partial(Survey.of, arms, reader.weights), "Levels", progress)
-    survey = enough(found, missing)
-    averages = Surveyed(means=survey.means)
-    data = _stand_in(survey, reader.evaluator, averages)
+    found = reader.run(
+        partitions, partial(ColumnSummary.of, arms, reader.weights), "Levels", progress
+    )
+    summary = checked_result(found, missing)
+    averages = StreamedAverages(means=summary.means)
+    data = _representative_values(summary, reader.evaluator, averages)
 
     named = request.roles.exposures[0].factors[0]
 
@@ -97,7 +107,7 @@ def _built(
             index=pd.RangeIndex(0),
             rows=found.counts,
             weights=None if reader.weights is None else np.empty(0),
-            weights_scale=survey.means.scale,
+            weights_scale=summary.means.scale,
             weights_name=reader.weights,
             absorb=(),
             formula=formula,
@@ -109,31 +119,33 @@ def _built(
         stream = Stream(partitions, reader, request, missing, design, exposure, *rows)
         return replace(design, origin=stream)
 
-    with withheld():
+    with suppressed():
         draft: Stream = design_from(data).origin
-    if averages.questions.products or averages.questions.columns:
-        answers = draft.reduce(partial(_answers, averages.questions), "Moderators", progress)
-        data = replace(data, averages=replace(averages, answers=answers))
-    witnessed = {name: c for group in survey.groups for name, c in group.variables.items()}
+    if averages.pending.products or averages.pending.columns:
+        computed = draft.reduce(partial(_compute_pending, averages.pending), "Moderators", progress)
+        data = replace(data, averages=replace(averages, computed=computed))
+    representative = {name: c for group in summary.groups for name, c in group.variables.items()}
     if reader.weights is not None:
-        warn_of_missing_codes(witnessed[reader.weights])
+        warn_of_missing_codes(representative[reader.weights])
     design = design_from(data)
-    plain = as_they_stand(reader.evaluator.expressions.values())
+    plain = used_as_numbers(reader.evaluator.expressions.values())
     for name in filter(plain.__contains__, reader.variables):
-        warn_of_missing_codes(witnessed[name])
+        warn_of_missing_codes(representative[name])
     return design
 
 
-def _answers(questions: Questions, part: Part) -> Answers:
-    return questions.answered(part.rows, part.values, part.weights)
+def _compute_pending(pending: PendingStats, part: Part) -> ComputedStats:
+    return pending.computed_on(part.rows, part.values, part.weights)
 
 
-def _stand_in(survey: Survey, evaluator: Evaluator, averages: Surveyed) -> Evaluated:
+def _representative_values(
+    summary: ColumnSummary, evaluator: Evaluator, averages: StreamedAverages
+) -> Evaluated:
     """Every group's witnesses, repeated to one length."""
     # One more row than levels, unless there is none, so that no factor looks like an identifier.
-    size = min(survey.means.count, 1 + max(len(group.ranks) for group in survey.groups))
+    size = min(summary.means.count, 1 + max(len(group.ranks) for group in summary.groups))
     values, variables = {}, dict[str, Column]()
-    for group in survey.groups:
+    for group in summary.groups:
         rows = np.arange(size) % len(group.ranks)
         for key, value in group.evaluated(evaluator).items():
             values[key] = tuple(column.take(rows) for column in value)
@@ -167,15 +179,15 @@ def _arms(
 
 @dataclass(frozen=True)
 class _Summary:
-    root: Root
+    root: IncrementalQR
     products: tuple[Message, ...]
 
     @classmethod
-    def of(cls, telling: int, part: Part) -> _Summary:
+    def of(cls, fewest: int, part: Part) -> _Summary:
         exposure = part.exposure
         matrix = part.matrix if exposure is None else np.column_stack([part.matrix, exposure])
-        products = part.products() if len(matrix) >= telling else []
-        return cls(Root.of(matrix, part.weights), tuple(products))
+        products = part.products() if len(matrix) >= fewest else []
+        return cls(IncrementalQR.of(matrix, part.weights), tuple(products))
 
     def merged(self, other: _Summary) -> _Summary:
         products = tuple(dict.fromkeys(self.products + other.products))
@@ -185,7 +197,7 @@ class _Summary:
 def of_stream(design: Design, progress: bool | None) -> tuple[Design, Basis]:
     """The design with the warnings that needed its columns, and its basis."""
     stream: Stream = design.origin
-    task = partial(_Summary.of, min(_TELLING_ROWS, max(stream.sizes)))
+    task = partial(_Summary.of, min(_FEWEST_ROWS_SCREENED, max(stream.sizes)))
     found = stream.reduce(task, "Design", progress, stream.partners)
     for message in found.products:
         if message not in design.warnings:

@@ -24,13 +24,13 @@ from bksens.data.rows import (
     with_empty_units,
 )
 from bksens.data.table import Dataset, snapshot
-from bksens.errors import BksensError, option, quoted, withheld
+from bksens.errors import BksensError, option, quoted, suppressed
 from bksens.linalg import Array, Positions
 from bksens.progress import progress_bar
 from bksens.regression.checked import CheckedDesign, check_design
-from bksens.regression.units import Dealing
+from bksens.regression.units import BucketAssignment
 from bksens.streaming.build import relabelled
-from bksens.streaming.passes import Part, Stream, changed, column_for, enough, merge
+from bksens.streaming.passes import Part, Stream, checked_result, column_for, data_changed, merge
 from bksens.streaming.sums import Whitener
 
 Labels = NDArray[Any]
@@ -129,7 +129,7 @@ def _in_order(name: str, labels: Labels) -> tuple[Labels, Positions]:
 def _positions(known: Labels, wanted: Labels) -> Positions:
     found = np.searchsorted(known, wanted).clip(max=len(known) - 1)
     if not np.array_equal(known[found], wanted):
-        raise changed()
+        raise data_changed()
     return found
 
 
@@ -191,7 +191,7 @@ class Labelled:
         assert every is not None
         cells = every.merged(replace(used, sums=np.outer([0.0, 1.0], np.ones(len(used.keys)))))
         table, (rows, is_used) = cells.table(), cells.sums
-        with withheld():
+        with suppressed():
             (layers,) = label_columns(table, self.strata[0], "strata")
             clusters = [label_columns(table, name, "groups")[0] for name in self.groups]
         if not clusters:
@@ -201,7 +201,7 @@ class Labelled:
 
 def _cells_of_every_row(names: tuple[str, ...], number: int, partition: Any) -> Cells | None:
     """With two sums: the rows, and a 0 to be filled in for the cells that have rows used."""
-    with withheld():
+    with suppressed():
         table = snapshot(partition)
         columns = [table.column(name) for name in names]
     rows = np.flatnonzero(complete_rows(columns))
@@ -217,7 +217,7 @@ def _listed(given: Any) -> list[Any]:
 
 
 @dataclass(frozen=True)
-class Census:
+class ClusterCounts:
     """The combinations of labels that occur.
 
     Attributes
@@ -232,15 +232,17 @@ class Census:
     parts: dict[Place, Cells]
 
     @classmethod
-    def of(cls, whitener: Whitener, exposure: int, names: Any, ranked: bool, part: Part) -> Census:
+    def of(
+        cls, whitener: Whitener, exposure: int, names: Any, ranked: bool, part: Part
+    ) -> ClusterCounts:
         residuals = whitener.columns(part.matrix, part.weights, slice(exposure, exposure + 1))[:, 0]
         ones = np.ones(len(residuals))
         cells = Cells.of([part.rows.columns[name] for name in names], [ones, ones, residuals**2])
         cells.sums[1] = 1
         return cls(cells, {part.rows.place: cells} if ranked else {})
 
-    def merged(self, other: Census) -> Census:
-        return Census(self.cells.merged(other.cells), self.parts | other.parts)
+    def merged(self, other: ClusterCounts) -> ClusterCounts:
+        return ClusterCounts(self.cells.merged(other.cells), self.parts | other.parts)
 
     @property
     def rows(self) -> Positions:
@@ -255,26 +257,26 @@ class Census:
         return np.asarray(self.cells.sums[2])
 
 
-def take_census(
+def count_clusters(
     checked: CheckedDesign, labelled: Stream, ranked: bool, progress: bool | None
-) -> tuple[CheckedDesign, Stream, Census]:
+) -> tuple[CheckedDesign, Stream, ClusterCounts]:
     """``labelled`` reads the labels too. Where some are missing, the model is built again."""
     basis, names = checked.basis, labelled.reader.labels
     exposure = basis.split + checked.system.exposure.start
-    task = partial(Census.of, Whitener(basis), exposure, names, ranked)
+    task = partial(ClusterCounts.of, Whitener(basis), exposure, names, ranked)
     found = labelled.scan(task, "Clusters", progress)
-    census = enough(found, labelled.missing)
+    cluster_counts = checked_result(found, labelled.missing)
     if found.counts == labelled.design.rows:
-        return checked, labelled, census
+        return checked, labelled, cluster_counts
     unlabelled = found.counts.missing - labelled.design.rows.missing
     if not 0 < unlabelled <= sum(found.gaps[name] for name in names):
-        raise changed()
+        raise data_changed()
     design = relabelled(labelled, progress)
     if design.rows != found.counts:
-        raise changed()
+        raise data_changed()
     warnings = tuple(dict.fromkeys(checked.design.warnings + design.warnings))
     checked = check_design(replace(design, warnings=warnings), progress)
-    return take_census(checked, design.origin, ranked, progress)
+    return count_clusters(checked, design.origin, ranked, progress)
 
 
 @dataclass(frozen=True)
@@ -302,46 +304,52 @@ class ByRank:
     """
 
     edges: Positions
-    dealing: Dealing | None
+    assignment: BucketAssignment | None
     strata: ByCell | None
     before: dict[Any, Any]
 
     @classmethod
-    def unstratified(cls, sizes: tuple[int, ...], dealing: Dealing | None) -> ByRank:
+    def unstratified(cls, sizes: tuple[int, ...], assignment: BucketAssignment | None) -> ByRank:
         edges = np.r_[0, np.cumsum(sizes)]
-        return cls(edges[[0, -1]], dealing, None, dict(enumerate(edges.tolist())))
+        return cls(edges[[0, -1]], assignment, None, dict(enumerate(edges.tolist())))
 
     @classmethod
-    def stratified(cls, census: Census, codes: Positions, dealing: Dealing | None) -> ByRank:
+    def stratified(
+        cls, cluster_counts: ClusterCounts, codes: Positions, assignment: BucketAssignment | None
+    ) -> ByRank:
         seen, before = np.zeros(len(codes), np.intp), {}
-        for place, cells in census.parts.items():
+        for place, cells in cluster_counts.parts.items():
             table = cells.table()
-            homes = codes[census.cells.find({name: table.column(name) for name in table.names})]
+            homes = codes[
+                cluster_counts.cells.find({name: table.column(name) for name in table.names})
+            ]
             order = np.argsort(homes)
             homes, counts = homes[order], cells.sums[0, order].astype(np.intp)
             before[place] = (homes, counts, seen[homes])
             seen[homes] += counts
-        return cls(np.r_[0, np.cumsum(seen)], dealing, ByCell(census.cells, codes), before)
+        return cls(
+            np.r_[0, np.cumsum(seen)], assignment, ByCell(cluster_counts.cells, codes), before
+        )
 
     def of(self, part: Part) -> Positions:
         homes, ranks = self._ranks(part)
-        if self.dealing is None:
+        if self.assignment is None:
             return np.asarray(self.edges[homes] + ranks)
-        return self.dealing.buckets(ranks, homes)
+        return self.assignment.buckets(ranks, homes)
 
     def _ranks(self, part: Part) -> tuple[Any, Positions]:
         (number, start), size = part.rows.place, len(part.rows)
         if self.strata is None:
             if number + 1 not in self.before:
-                raise changed()
+                raise data_changed()
             first = self.before[number] + start
             if first + size > self.before[number + 1]:
-                raise changed()
+                raise data_changed()
             return 0, np.arange(first, first + size)
         homes = self.strata.of(part)
         present, counts, earlier = self.before.get(part.rows.place, ([], [], []))
         order, ranks = np.argsort(homes, kind="stable"), np.empty(size, np.intp)
         if not np.array_equal(homes[order], np.repeat(present, counts)):
-            raise changed()
+            raise data_changed()
         ranks[order] = np.arange(size) + np.repeat(earlier - (np.cumsum(counts) - counts), counts)
         return homes, ranks

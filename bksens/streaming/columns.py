@@ -23,7 +23,7 @@ from bksens.design.binding import Expression, Variable
 from bksens.design.coding import Piece, Values, picklable
 from bksens.design.evaluation import Evaluator, Value
 from bksens.design.inputs import SHARES, Averages, Distribution
-from bksens.errors import BksensError, withheld
+from bksens.errors import BksensError, suppressed
 from bksens.files.arrow import Provenance
 from bksens.files.cells import in_order
 from bksens.linalg import Array, Positions
@@ -37,7 +37,7 @@ _GOLDEN = 0.6180339887
 
 
 @dataclass(frozen=True)
-class Witnesses:
+class RepresentativeRows:
     """Some rows of a few variables, and of the expressions in them.
 
     Attributes
@@ -56,7 +56,7 @@ class Witnesses:
     @classmethod
     def of(
         cls, variables: dict[str, Column], values: dict[str, Value], arms: frozenset[str], turn: int
-    ) -> Witnesses:
+    ) -> RepresentativeRows:
         """``turn`` varies the rows that are taken, so that no whole row leaves its partition."""
         size = len(next(iter(variables.values())).values)
         count = min(size, _SPREAD)
@@ -64,17 +64,21 @@ class Witnesses:
         ranks = (np.arange(count) * _GOLDEN % 1 + 0.5 / count) / size
         return cls(variables, values, arms, ranks)._thinned(spread, ranks)
 
-    def merged(self, other: Witnesses) -> Witnesses:
+    def merged(self, other: RepresentativeRows) -> RepresentativeRows:
         ranks = np.concatenate([self.ranks, other.ranks])
         variables = {name: _joined(c, other.variables[name]) for name, c in self.variables.items()}
         values = {key: _joined_values(each, other.values[key]) for key, each in self.values.items()}
         spread = np.argsort(ranks, kind="stable")[:_SPREAD]
-        return Witnesses(variables, values, self.arms, ranks)._thinned(spread, ranks[spread])
+        return RepresentativeRows(variables, values, self.arms, ranks)._thinned(
+            spread, ranks[spread]
+        )
 
     def evaluated(self, evaluator: Evaluator) -> dict[str, Value]:
         """The expressions' values, once each is seen to depend on its own row alone."""
         found, every = {}, np.arange(len(self.ranks))
-        singles = np.concatenate([_telling(column, 3) for column in self.variables.values()])
+        singles = np.concatenate(
+            [_representative_rows(column, 3) for column in self.variables.values()]
+        )
         for key, in_partitions in self.values.items():
             expression = evaluator.expressions[key]
             trials = [] if expression.use == "whole" else [np.array([j, j]) for j in singles]
@@ -88,23 +92,29 @@ class Witnesses:
                     raise _uses_other_rows(expression)
         return found
 
-    def _thinned(self, spread: Positions, ranks: Array) -> Witnesses:
+    def _thinned(self, spread: Positions, ranks: Array) -> RepresentativeRows:
         picked, seen = [spread], set()
         for key, value in self.values.items():
             for column in value:
                 column = column.as_factor() if key in self.arms else column
-                picked.append(_telling(_with_few_levels(column), None))
+                picked.append(_representative_rows(_with_few_levels(column), None))
                 seen.add(column.name if key not in self.arms else None)
-        picked += [_telling(c, _SOME_LEVELS) for n, c in self.variables.items() if n not in seen]
+        picked += [
+            _representative_rows(c, _SOME_LEVELS)
+            for n, c in self.variables.items()
+            if n not in seen
+        ]
         rows = np.unique(np.concatenate(picked))
         ranked = np.full(len(rows), np.inf)
         ranked[np.searchsorted(rows, spread)] = ranks
         variables = {name: _taken(column, rows) for name, column in self.variables.items()}
         values = {key: tuple(_taken(c, rows) for c in value) for key, value in self.values.items()}
-        return Witnesses(variables, values, self.arms, ranked)
+        return RepresentativeRows(variables, values, self.arms, ranked)
 
 
-def related(expressions: Mapping[str, Expression], others: Iterable[str]) -> list[list[str]]:
+def variable_groups(
+    expressions: Mapping[str, Expression], others: Iterable[str]
+) -> list[list[str]]:
     """The variables, in groups that share no expression."""
     groups = [{name} for name in others]
     for used in (each.variables for each in expressions.values()):
@@ -113,11 +123,11 @@ def related(expressions: Mapping[str, Expression], others: Iterable[str]) -> lis
     return [sorted(group) for group in groups]
 
 
-def _telling(column: Column, most_levels: int | None) -> Positions:
+def _representative_rows(column: Column, most_levels: int | None) -> Positions:
     """A row with a gap; and one for each level, or those that show a number's range."""
     if column.missing is not None:
         present = np.flatnonzero(~column.missing)
-        rest = _telling(column.take(present), most_levels) if len(present) else present
+        rest = _representative_rows(column.take(present), most_levels) if len(present) else present
         return np.append(present[rest], column.missing.argmax())
     if column.kind != "number":
         rows = np.full(len(column.levels), -1)
@@ -236,22 +246,24 @@ class Means:
 
 
 @dataclass(frozen=True)
-class Survey:
+class ColumnSummary:
     """``means`` has each numeric column by its name, and each level by its factor's and its own."""
 
-    groups: tuple[Witnesses, ...]
+    groups: tuple[RepresentativeRows, ...]
     means: Means
 
     @classmethod
-    def of(cls, arms: frozenset[str], weights: str | None, rows: Rows) -> Survey:
+    def of(cls, arms: frozenset[str], weights: str | None, rows: Rows) -> ColumnSummary:
         expressions, variables = rows.evaluator.expressions, rows.variables
         values = {key: rows.evaluator.evaluate(key, variables, rows.index) for key in expressions}
         groups = []
-        for turn, names in enumerate(related(expressions, filter(None, [weights]))):
+        for turn, names in enumerate(variable_groups(expressions, filter(None, [weights]))):
             own = {
                 k: v for k, v in values.items() if not expressions[k].variables.isdisjoint(names)
             }
-            groups.append(Witnesses.of({n: rows.columns[n] for n in names}, own, arms, turn))
+            groups.append(
+                RepresentativeRows.of({n: rows.columns[n] for n in names}, own, arms, turn)
+            )
 
         numbers = [c for c in rows.columns.values() if c.kind == "number" and c.missing is None]
         columns = {c.name: c for c in (*numbers, *(c for value in values.values() for c in value))}
@@ -260,9 +272,9 @@ class Survey:
             means |= zip(_keys(column), averages.point((column,)).tolist(), strict=True)
         return cls(tuple(groups), Means(len(rows), rows.scale, means))
 
-    def merged(self, other: Survey) -> Survey:
-        groups = tuple(map(Witnesses.merged, self.groups, other.groups))
-        return Survey(groups, self.means.merged(other.means))
+    def merged(self, other: ColumnSummary) -> ColumnSummary:
+        groups = tuple(map(RepresentativeRows.merged, self.groups, other.groups))
+        return ColumnSummary(groups, self.means.merged(other.means))
 
 
 def _keys(column: Column) -> list[Any]:
@@ -270,30 +282,30 @@ def _keys(column: Column) -> list[Any]:
 
 
 @dataclass(frozen=True)
-class Answers:
+class ComputedStats:
     """The means of some products, and the distributions of some columns by their names."""
 
     products: Means
     distributions: dict[str, Distribution]
 
-    def merged(self, other: Answers) -> Answers:
+    def merged(self, other: ComputedStats) -> ComputedStats:
         both = {name: d.merged(other.distributions[name]) for name, d in self.distributions.items()}
-        return Answers(self.products.merged(other.products), both)
+        return ComputedStats(self.products.merged(other.products), both)
 
 
 @dataclass(frozen=True)
-class Questions:
+class PendingStats:
     """The averages that only a finished design can ask for, and that need a pass of their own."""
 
     products: list[Sequence[Piece]] = field(default_factory=list)
     columns: list[str] = field(default_factory=list)
 
-    def answered(self, rows: Rows, values: Values, weights: Array | None) -> Answers:
+    def computed_on(self, rows: Rows, values: Values, weights: Array | None) -> ComputedStats:
         averages = Averages(rows.weights)
         products = {_key(pieces): averages.product(pieces, values) for pieces in self.products}
         named = {value[0].name: value[0] for value in values.values()} | rows.columns
         found = {name: Distribution.of(named[name].floats(), weights) for name in self.columns}
-        return Answers(Means(len(rows), rows.scale, products), found)
+        return ComputedStats(Means(len(rows), rows.scale, products), found)
 
 
 def _key(pieces: Sequence[Piece]) -> tuple[tuple[str, int], ...]:
@@ -301,15 +313,15 @@ def _key(pieces: Sequence[Piece]) -> tuple[tuple[str, int], ...]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Surveyed(Averages):
+class StreamedAverages(Averages):
     """The averages of all the rows, for columns that hold only their witnesses.
 
     Until it has ``answers``, it notes its ``questions`` and goes by the witnesses.
     """
 
     means: Means
-    questions: Questions = field(default_factory=Questions)
-    answers: Answers | None = None
+    pending: PendingStats = field(default_factory=PendingStats)
+    computed: ComputedStats | None = None
 
     def point(self, value: Value) -> Array:
         return np.array([self.means.means[key] for column in value for key in _keys(column)])
@@ -317,16 +329,16 @@ class Surveyed(Averages):
     def product(self, pieces: Sequence[Piece], values: Values) -> float:
         if len(pieces) == 1:
             return pieces[0].at(self.point(values[pieces[0].key]))
-        if self.answers is not None:
-            return self.answers.products.means[_key(pieces)]
-        self.questions.products.append(pieces)
+        if self.computed is not None:
+            return self.computed.products.means[_key(pieces)]
+        self.pending.products.append(pieces)
         return super().product(pieces, values)
 
     def percentiles(self, column: Column) -> tuple[float, ...]:
-        if self.answers is not None:
+        if self.computed is not None:
             ranks = np.multiply(SHARES, self.means.count + 1)
-            return tuple(self.answers.distributions[column.name].at_ranks(ranks).tolist())
-        self.questions.columns.append(column.name)
+            return tuple(self.computed.distributions[column.name].at_ranks(ranks).tolist())
+        self.pending.columns.append(column.name)
         return super().percentiles(column)
 
 
@@ -340,7 +352,7 @@ class Levels:
 
     @classmethod
     def of(cls, name: str, number: int, partition: Any) -> Levels:
-        with withheld():
+        with suppressed():
             column = snapshot(partition).column(name)
         factor = column.as_factor()
         present = factor.values if factor.missing is None else factor.values[~factor.missing]

@@ -36,7 +36,7 @@ from bksens.streaming.partitions import ArrowBatches, Batches
 
 
 @dataclass(frozen=True)
-class Meanings:
+class CellLookup:
     """What each distinct cell of a column means. Without ``values``, the cells are missing."""
 
     places: dict[Cell, int]
@@ -60,7 +60,7 @@ class LargeTable(Batches):
     path: Path
     batches: ArrowBatches
     stored: dict[str, str]
-    meanings: dict[str, Meanings] = field(default_factory=dict)
+    meanings: dict[str, CellLookup] = field(default_factory=dict)
     attrs: dict[Any, Any] = field(default_factory=dict)
     chosen: dict[str, Mapping[str, list[Any]]] = field(default_factory=dict)
     kind, example = "large Parquet file or folder", ""
@@ -210,9 +210,9 @@ class _Tally:
                 "values to interpret. Save it as floating-point numbers or as integers."
             )
 
-    def interpreted(self) -> tuple[Meanings, Provenance]:
+    def interpreted(self) -> tuple[CellLookup, Provenance]:
         if not self.seen:
-            return Meanings({}, None), Provenance()
+            return CellLookup({}, None), Provenance()
         # A cell that occurs again gets a second row, which stands for all the others.
         rows, counts = np.array(list(self.seen.values())).T
         again = np.flatnonzero(counts > 1)
@@ -229,11 +229,11 @@ class _Tally:
         if self.codes is None:
             values, provenances, _ = interpreted(contents, self.options, required=True)
             places = {cell: place for place, cell in enumerate(self.seen)}
-            return Meanings(places, values[self.name]), provenances[self.name]
+            return CellLookup(places, values[self.name]), provenances[self.name]
         with recording() as notes:
             kept = interpretation.present(contents, self.name, self.options, required=False).present
         missing = dict.fromkeys(self.seen.keys() - set(kept), 0)
-        return Meanings(missing, None), Provenance([note.marked for note in notes])
+        return CellLookup(missing, None), Provenance([note.marked for note in notes])
 
 
 def _factorized(column: pd.Series) -> tuple[Any, list[Cell]]:

@@ -19,7 +19,7 @@ from bksens.data.rows import (
     count_missing,
     describe_missing,
     refuse_no_rows,
-    sift,
+    select_rows,
     with_mean_one,
 )
 from bksens.data.screening import refuse_infinite
@@ -29,7 +29,7 @@ from bksens.design.coding import fill
 from bksens.design.evaluation import Evaluator, Value
 from bksens.design.matrix import Design, Request
 from bksens.design.products import warn_of_products
-from bksens.errors import BksensError, Message, option, recording, suggestion, withheld
+from bksens.errors import BksensError, Message, option, recording, suggestion, suppressed
 from bksens.linalg import Array, Flags, Positions
 from bksens.progress import progress_bar
 from bksens.streaming.partitions import Partitions
@@ -80,7 +80,7 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class Found(Generic[Result]):
+class PassResult(Generic[Result]):
     """A pass's result, or None without rows; ``sizes`` are each partition's rows used.
 
     ``notes`` are the warnings that came with the columns, from reading a file. ``order`` has a
@@ -94,12 +94,12 @@ class Found(Generic[Result]):
     notes: tuple[Message, ...]
     order: tuple[int, ...]
 
-    def merged(self, other: Found[Result]) -> Found[Result]:
+    def merged(self, other: PassResult[Result]) -> PassResult[Result]:
         counts = RowCounts(*np.add(astuple(self.counts), astuple(other.counts)).tolist())
         result = merge(self.result, other.result)
         notes = tuple(dict.fromkeys(self.notes + other.notes))
         sizes, order = self.sizes + other.sizes, self.order + other.order
-        return Found(result, counts, self.gaps + other.gaps, sizes, notes, order)
+        return PassResult(result, counts, self.gaps + other.gaps, sizes, notes, order)
 
 
 def merge(first: Result | None, second: Result | None) -> Result | None:
@@ -141,14 +141,14 @@ class Reader:
         progress: bool | None,
         width: int = 0,
         also: Sequence[str] = (),
-    ) -> Found[Result]:
+    ) -> PassResult[Result]:
         """``task`` makes arrays of ``width`` columns, and may look at the columns in ``also``."""
         columns = list(dict.fromkeys([*self._names(), *filter(None, [self.subset]), *also]))
         evaluator = replace(self.evaluator, namespace=self.evaluator.namespace.for_workers())
         most = _MOST_CELLS // max(width, len(self.variables))
         on_partition = partial(replace(self, evaluator=evaluator)._on_partition, task, most)
         with progress_bar(label, progress) as advance:
-            found = partitions.reduce(columns, on_partition, Found.merged, advance)
+            found = partitions.reduce(columns, on_partition, PassResult.merged, advance)
         with recording() as messages:
             messages.extend(found.notes)
         return found
@@ -158,21 +158,21 @@ class Reader:
 
     def _on_partition(
         self, task: Callable[[Rows], Result], most: int, number: int, partition: Any
-    ) -> Found[Result]:
+    ) -> PassResult[Result]:
         result: Result | None = None
         try:
             # Warnings are raised once, for the whole table, where the user can see them.
-            with withheld() as notes:
+            with suppressed() as notes:
                 table = snapshot(partition)
                 columns = {name: table.column(name) for name in self._names()}
                 keep, counts, gaps = self._sifted(table, columns)
-            with withheld():
+            with suppressed():
                 for rows in self._pieces(number, table, columns, keep, most):
                     result = merge(result, task(rows))
         except BksensError as error:
             raise BksensError(f"Partition {number}: {error.message.marked}") from error.__cause__
         size, order = int(np.count_nonzero(keep)), _checksum(columns[n] for n in self.variables)
-        return Found(result, counts, Counter(gaps), (size,), tuple(notes), (order,))
+        return PassResult(result, counts, Counter(gaps), (size,), tuple(notes), (order,))
 
     @property
     def _complete(self) -> list[str]:
@@ -186,7 +186,7 @@ class Reader:
         needed = [*(columns[name] for name in self._complete), *filter(None, [weight])]
         subset = None if self.subset is None else _true(table.column(self.subset))
         others = None if self.arms is None else _not_among(columns[self.arms[0]], self.arms[1])
-        keep, counts, gaps = sift(len(table), needed, weight, subset, others)
+        keep, counts, gaps = select_rows(len(table), needed, weight, subset, others)
         labels, before = [columns[name] for name in self.labels], np.count_nonzero(keep)
         gaps = count_missing(labels, keep) | gaps
         if labels:
@@ -237,7 +237,7 @@ def _not_among(column: Column, levels: frozenset[Any]) -> Flags:
     return others if factor.missing is None else others & ~factor.missing
 
 
-def changed() -> BksensError:
+def data_changed() -> BksensError:
     return BksensError(
         "The data gave other rows than when it was last read. Files may have changed, or the "
         "table may come from a random or unordered step, such as a sample or a join. Save it, for "
@@ -296,7 +296,7 @@ class Part:
         local = replace(
             self.design, matrix=self.matrix, exposure_values=self.exposure, positions=rows.positions
         )
-        with withheld() as messages:
+        with suppressed() as messages:
             if local.names.mediators:
                 warn_of_products(local, rows.table)
         return messages
@@ -311,7 +311,7 @@ class Stream:
     design
         The design itself, with no origin.
     sizes, order
-        Those that the first pass `Found`.
+        Those that the first pass `PassResult`.
     """
 
     partitions: Partitions
@@ -340,11 +340,11 @@ class Stream:
         label: str,
         progress: bool | None,
         also: Sequence[str] = (),
-    ) -> Found[Result]:
+    ) -> PassResult[Result]:
         """One pass. The task and its result may travel, and the rows do not."""
         # Each partition brings its own evaluator.
         encoder = replace(self.design.encoder, evaluator=None)  # type: ignore[arg-type]
-        design = replace(self.design, encoder=encoder, predictor=None)
+        design = replace(self.design, encoder=encoder, scenarios=None)
         on_rows = partial(_on_rows, task, design, self.exposure_of)
         width = 1 + design.matrix.shape[1]
         return self.reader.run(self.partitions, on_rows, label, progress, width, also)
@@ -359,9 +359,9 @@ class Stream:
         """The result of a pass that must find the same rows as the first did."""
         return self.confirmed(self.scan(task, label, progress, also))
 
-    def confirmed(self, found: Found[Result]) -> Result:
+    def confirmed(self, found: PassResult[Result]) -> Result:
         if found.result is None or found.counts != self.design.rows:
-            raise changed()
+            raise data_changed()
         return found.result
 
 
@@ -401,9 +401,9 @@ def column_for(partitions: Partitions, given: Any, argument: str) -> tuple[Parti
     return extended, name
 
 
-def enough(found: Found[Result], missing: str) -> Result:
+def checked_result(found: PassResult[Result], missing: str) -> Result:
     """The result of a pass, unless it found too few rows, or gaps where none may be."""
     refuse_no_rows(found.counts, describe_missing(found.gaps, missing))
     if found.result is None:
-        raise changed()
+        raise data_changed()
     return found.result

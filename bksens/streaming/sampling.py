@@ -11,17 +11,17 @@ import numpy as np
 from bksens import limits, linalg, seed_constants
 from bksens.data.rows import Grouping
 from bksens.errors import BksensError, option, recording
-from bksens.inference.coordinates import Pairs
+from bksens.inference.coordinates import VechCoordinates
 from bksens.inference.draws import Draws, RandomDraws, Resampling
 from bksens.inference.sampling import Options, Sampling, named
 from bksens.inference.sandwich import Influence, RowInfluence, TabulatedInfluence
 from bksens.linalg import Array
 from bksens.regression.basis import Basis
 from bksens.regression.checked import CheckedDesign
-from bksens.regression.units import Dealing, Units
-from bksens.streaming.clusters import ByCell, ByRank, Census, Labelled, take_census
-from bksens.streaming.passes import Part, Stream, changed, needs_rows
-from bksens.streaming.sums import Clusters, Squares, Totals, Whitener, n_products
+from bksens.regression.units import BucketAssignment, Units
+from bksens.streaming.clusters import ByCell, ByRank, ClusterCounts, Labelled, count_clusters
+from bksens.streaming.passes import Part, Stream, data_changed, needs_rows
+from bksens.streaming.sums import Clusters, OuterProductSums, UnitSums, Whitener, n_products
 
 # One pass carries at most this many numbers for the clusters that span partitions, 80 MB.
 _UNFINISHED_CELLS = 10_000_000
@@ -34,7 +34,7 @@ class Streamed(Sampling):
     """The groupings' codes are for the cells of the ``census``, which stand for the rows."""
 
     stream: Stream
-    census: Census | None
+    cluster_counts: ClusterCounts | None
     n_buckets: int
     progress: bool | None
     influences: dict[bytes, Influence] = field(default_factory=dict)
@@ -44,18 +44,18 @@ class Streamed(Sampling):
         stream = checked.stream
         assert stream is not None
         _refuse_what_needs_rows(options, stream)
-        census = groups = other_groups = strata = None
+        cluster_counts = groups = other_groups = strata = None
         if options.groups is not None or options.strata is not None:
             labelled = Labelled.of(stream, options.groups, options.strata)
             ranked = options.groups is None
             with recording() as raised:
-                checked, stream, census = take_census(
+                checked, stream, cluster_counts = count_clusters(
                     checked, labelled.stream, ranked, options.progress
                 )
-                groups, other_groups, strata = labelled.groupings(census.cells.table())
+                groups, other_groups, strata = labelled.groupings(cluster_counts.cells.table())
             if strata and checked.nobs < stream.design.rows.given:
                 strata = labelled.with_empty_units(
-                    strata, census.cells, options.nest, options.progress
+                    strata, cluster_counts.cells, options.nest, options.progress
                 )
             warnings = tuple(dict.fromkeys([*checked.design.warnings, *raised]))
             if warnings != checked.design.warnings:
@@ -65,7 +65,7 @@ class Streamed(Sampling):
         return cls(
             **vars(Sampling.grouped(checked, options, groups, other_groups, strata)),
             stream=stream,
-            census=census,
+            cluster_counts=cluster_counts,
             n_buckets=options.buckets or usual,
             progress=options.progress,
         )
@@ -74,23 +74,23 @@ class Streamed(Sampling):
     def units(self) -> Units:
         if self.groups is not None:
             return super().units
-        if self.strata is None or self.census is None:
+        if self.strata is None or self.cluster_counts is None:
             return Units.of(self.checked.nobs)
-        sizes = np.bincount(self.strata.codes, self.census.rows).astype(np.intp)
+        sizes = np.bincount(self.strata.codes, self.cluster_counts.rows).astype(np.intp)
         return Units(self.checked.nobs, None, None, np.r_[0, np.cumsum(sizes)], self.strata.empty)
 
     @property
     def exposure_shares(self) -> Array | None:
-        if self.groups is None or self.census is None:
+        if self.groups is None or self.cluster_counts is None:
             return None
-        return np.bincount(self.groups.codes, self.census.exposure) / self.checked.nobs
+        return np.bincount(self.groups.codes, self.cluster_counts.exposure) / self.checked.nobs
 
     def buckets(self, options: Options, seed: int) -> Units | None:
         if options.cov_type != "bootstrap" or self.n_buckets >= self.units.count:
             return None
         if self.groups is not None:
             return self.units.in_buckets(self.n_buckets, seed)
-        return Units.dealt(self._dealing(seed))
+        return Units.of_buckets(self._assignment(seed))
 
     def resampling(self, basis: Basis, draws: Draws) -> Resampling:
         assert isinstance(draws, RandomDraws)
@@ -113,7 +113,7 @@ class Streamed(Sampling):
         if self.units.empty is not None:  # A bucket may have been dealt no row that is used.
             draws = replace(draws, units=draws.units.keeping(totals.codes))
         if len(totals.codes) != draws.units.count or not totals.are_of(basis):
-            raise changed()
+            raise data_changed()
         return Resampling(basis, draws, totals.sums.T)
 
     def influence(self, progress: bool | None, clusters: Grouping | None = None) -> Influence:
@@ -122,24 +122,24 @@ class Streamed(Sampling):
         key = b"" if clusters is None else clusters.codes.tobytes()
         if key not in self.influences:
             self.influences[key] = _Influence(
-                self.stream, self.census, clusters, strata, self.units, progress
+                self.stream, self.cluster_counts, clusters, strata, self.units, progress
             )
         return self.influences[key]
 
-    def _dealing(self, seed: int) -> Dealing:
-        return Dealing(self.units.sampled, self.n_buckets, seed)
+    def _assignment(self, seed: int) -> BucketAssignment:
+        return BucketAssignment(self.units.sampled, self.n_buckets, seed)
 
     def _finder(self, draws: RandomDraws) -> ByCell | ByRank:
-        units, census = draws.units, self.census
-        dealing = None if units is self.units else self._dealing(draws.seed)
-        if census is None:
-            return ByRank.unstratified(self.stream.sizes, dealing)
+        units, cluster_counts = draws.units, self.cluster_counts
+        assignment = None if units is self.units else self._assignment(draws.seed)
+        if cluster_counts is None:
+            return ByRank.unstratified(self.stream.sizes, assignment)
         if self.groups is None:
             assert self.strata is not None
-            return ByRank.stratified(census, self.strata.codes, dealing)
+            return ByRank.stratified(cluster_counts, self.strata.codes, assignment)
         codes = np.empty(len(self.groups.codes), np.intp)
         codes[units.order] = units.per_row(np.arange(units.count), slice(0, units.count))
-        return ByCell(census.cells.without_sums(), codes)
+        return ByCell(cluster_counts.cells.without_sums(), codes)
 
 
 def _refuse_what_needs_rows(options: Options, stream: Stream) -> None:
@@ -151,8 +151,8 @@ def _refuse_what_needs_rows(options: Options, stream: Stream) -> None:
         raise needs_rows(option("cov_type", options.cov_type), stream.partitions, remedy)
 
 
-def _products(whitener: Whitener, finder: ByCell | ByRank, part: Part) -> Totals:
-    return Totals.of_products(
+def _products(whitener: Whitener, finder: ByCell | ByRank, part: Part) -> UnitSums:
+    return UnitSums.of_products(
         whitener.on(part.matrix, part.weights, part.exposure), finder.of(part)
     )
 
@@ -162,7 +162,7 @@ class _Influence:
     """Makes a pass for the pairs that are asked for, and keeps a root of their covariance."""
 
     stream: Stream
-    census: Census | None
+    cluster_counts: ClusterCounts | None
     groups: Grouping | None
     strata: Grouping | None
     units: Units
@@ -175,57 +175,62 @@ class _Influence:
             return RowInfluence(self.units, False).count
         return self.groups.size
 
-    def blocks(self, pairs: Pairs) -> Iterator[Array]:
-        every = Pairs.every(pairs.basis)
+    def blocks(self, vech: VechCoordinates) -> Iterator[Array]:
+        every = VechCoordinates.every(vech.basis)
         at_hand = every.count <= _FEW_PAIRS or every.term in self.tables
-        if pairs.term and pairs.term not in self.tables and at_hand:
-            yield from TabulatedInfluence(self.count, self._table(every)).blocks(pairs)
+        if vech.term and vech.term not in self.tables and at_hand:
+            yield from TabulatedInfluence(self.count, self._table(every)).blocks(vech)
         else:
-            yield self._table(pairs).T
+            yield self._table(vech).T
 
-    def _table(self, pairs: Pairs) -> Array:
-        if pairs.term not in self.tables:
-            if pairs.size > limits.MAX_STREAMED_PAIRS:
+    def _table(self, vech: VechCoordinates) -> Array:
+        if vech.term not in self.tables:
+            if vech.size > limits.MAX_STREAMED_PAIRS:
                 raise BksensError(
-                    f"These standard errors need the covariance of {pairs.size:,} moments, and the "
+                    f"These standard errors need the covariance of {vech.size:,} moments, and the "
                     f"limit for data in partitions is {limits.MAX_STREAMED_PAIRS:,}. Use "
                     f"{option('cov_type', 'bootstrap')}."
                 )
             # Few units span few directions, and the root then has one row for each.
-            self.tables[pairs.term] = linalg.principal_root(self._squares(pairs))[-self.count :]
-        return self.tables[pairs.term]
+            self.tables[vech.term] = linalg.principal_root(self._squares(vech))[-self.count :]
+        return self.tables[vech.term]
 
-    def _squares(self, pairs: Pairs) -> Array:
-        whitener, label = Whitener(pairs.basis), "Standard errors"
-        if self.groups is None or self.census is None:
-            found = self.stream.reduce(partial(_of_rows, whitener, pairs), label, self.progress)
-            if not found.is_of(pairs.basis):
-                raise changed()
+    def _squares(self, vech: VechCoordinates) -> Array:
+        whitener, label = Whitener(vech.basis), "Standard errors"
+        if self.groups is None or self.cluster_counts is None:
+            found = self.stream.reduce(partial(_of_rows, whitener, vech), label, self.progress)
+            if not found.is_of(vech.basis):
+                raise data_changed()
             return found.squares
-        codes, census = self.groups.codes, self.census
+        codes, cluster_counts = self.groups.codes, self.cluster_counts
         homes = np.zeros(self.groups.size, np.intp)
         homes[codes] = 0 if self.strata is None else self.strata.codes
-        spanning = np.cumsum(np.bincount(codes, census.spread) > 1)
-        turns = spanning // max(1, _UNFINISHED_CELLS // pairs.size)
-        sizes, finder = np.bincount(codes, census.rows), ByCell(census.cells.without_sums(), codes)
+        spanning = np.cumsum(np.bincount(codes, cluster_counts.spread) > 1)
+        turns = spanning // max(1, _UNFINISHED_CELLS // vech.size)
+        sizes, finder = (
+            np.bincount(codes, cluster_counts.rows),
+            ByCell(cluster_counts.cells.without_sums(), codes),
+        )
         sampled = np.bincount(homes) if self.strata is None else self.units.sampled
         passes = [Clusters(sizes, homes, turns == turn, sampled) for turn in np.unique(turns)]
-        tasks = (partial(_of_clusters, whitener, pairs, finder, each) for each in passes)
-        found = reduce(Squares.merged, (self.stream.reduce(t, label, self.progress) for t in tasks))
-        if not found.is_of(pairs.basis):
-            raise changed()
+        tasks = (partial(_of_clusters, whitener, vech, finder, each) for each in passes)
+        found = reduce(
+            OuterProductSums.merged, (self.stream.reduce(t, label, self.progress) for t in tasks)
+        )
+        if not found.is_of(vech.basis):
+            raise data_changed()
         return found.squares if self.strata is None else found.within_strata(passes[0])
 
 
-def _on(whitener: Whitener, pairs: Pairs, part: Part) -> Pairs:
-    return replace(pairs, basis=whitener.on(part.matrix, part.weights, part.exposure))
+def _on(whitener: Whitener, vech: VechCoordinates, part: Part) -> VechCoordinates:
+    return replace(vech, basis=whitener.on(part.matrix, part.weights, part.exposure))
 
 
-def _of_rows(whitener: Whitener, pairs: Pairs, part: Part) -> Squares:
-    return Squares.of_rows(_on(whitener, pairs, part), len(part.rows))
+def _of_rows(whitener: Whitener, vech: VechCoordinates, part: Part) -> OuterProductSums:
+    return OuterProductSums.of_rows(_on(whitener, vech, part), len(part.rows))
 
 
 def _of_clusters(
-    whitener: Whitener, pairs: Pairs, finder: ByCell, clusters: Clusters, part: Part
-) -> Squares:
-    return Squares.of_clusters(_on(whitener, pairs, part), finder.of(part), clusters)
+    whitener: Whitener, vech: VechCoordinates, finder: ByCell, clusters: Clusters, part: Part
+) -> OuterProductSums:
+    return OuterProductSums.of_clusters(_on(whitener, vech, part), finder.of(part), clusters)

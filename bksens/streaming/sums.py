@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bksens.inference.coordinates import Pairs
+from bksens.inference.coordinates import VechCoordinates
 from bksens.inference.sandwich import RowInfluence
 from bksens.linalg import Array, Flags, Positions, norm, solve_lower, transpose
 from bksens.regression import basis
-from bksens.regression.basis import Basis, Marginals
-from bksens.regression.units import Units, pairs_of, stratum_factors, unpacked
+from bksens.regression.basis import Basis, MeansAndVariances
+from bksens.regression.units import Units, lower_triangle, stratum_factors, unvech
 
 # On the rows that a basis came from, its Gram matrix is nearer than this to the identity.
 _DRIFT = 1e-3
@@ -19,7 +19,7 @@ _BLOCK_CELLS = 1 << 20
 
 
 @dataclass(frozen=True)
-class Root:
+class IncrementalQR:
     """The R of a QR decomposition of the constant and the columns less their ``centres``.
 
     Unlike sums of products, it loses no digits to a large mean or to nearly collinear columns.
@@ -31,17 +31,17 @@ class Root:
     nobs: int
 
     @classmethod
-    def of(cls, matrix: Array, weights: Array | None) -> Root:
+    def of(cls, matrix: Array, weights: Array | None) -> IncrementalQR:
         centres = matrix.mean(axis=0)
         whole = basis.of_columns(matrix, centres, weights, progress=False)
         return cls(whole, centres, basis.single_precision(matrix), len(matrix))._about_means()
 
-    def merged(self, other: Root) -> Root:
+    def merged(self, other: IncrementalQR) -> IncrementalQR:
         # The heavier part's centres are the nearer to the means of both.
         light, heavy = sorted((self, other), key=lambda each: abs(each.triangle[0, 0]))
         both = basis.stacked([heavy.triangle, light._about(heavy.centres).triangle])
         single = np.array([self.single[0] & other.single[0], self.single[1] | other.single[1]])
-        return Root(both, heavy.centres, single, self.nobs + other.nobs)._about_means()
+        return IncrementalQR(both, heavy.centres, single, self.nobs + other.nobs)._about_means()
 
     def basis(self, n_columns: int, n_targets: int, progress: bool | None) -> Basis:
         """That of the first columns. A further one is an exposure that is none of the targets."""
@@ -65,17 +65,17 @@ class Root:
         )
         return replace(found, unspanned=marginals)
 
-    def _about_means(self) -> Root:
+    def _about_means(self) -> IncrementalQR:
         return self._about(self.centres + self.triangle[0, 1:] / self.triangle[0, 0])
 
-    def _about(self, centres: Array) -> Root:
+    def _about(self, centres: Array) -> IncrementalQR:
         moved = self.triangle.copy()
         moved[0, 1:] += moved[0, 0] * (self.centres - centres)
         return replace(self, triangle=moved, centres=centres)
 
 
 @dataclass(frozen=True, kw_only=True)
-class WithExposure(Marginals):
+class WithExposure(MeansAndVariances):
     exposure_mean: float
 
 
@@ -106,25 +106,25 @@ class Whitener:
 
 
 @dataclass(frozen=True)
-class Totals:
+class UnitSums:
     """``sums`` has a row for each of the units in ``codes``, which are in order."""
 
     codes: Positions
     sums: Array
 
     @classmethod
-    def of(cls, codes: Positions, values: Array) -> Totals:
+    def of(cls, codes: Positions, values: Array) -> UnitSums:
         """The (·, m) values, summed by their codes."""
         present, units = _units(codes)
         block = slice(0, units.count)
         return cls(present, units.totals(units.rows_of(values, block).T, block).T)
 
     @classmethod
-    def of_products(cls, basis: Basis, codes: Positions) -> Totals:
+    def of_products(cls, basis: Basis, codes: Positions) -> UnitSums:
         """What `Resampling` needs of the basis's rows, which are in these units."""
         (present, units), rows = _units(codes), basis.rows
         assert rows is not None
-        first, second = pairs_of(range(basis.width))
+        first, second = lower_triangle(range(basis.width))
         sums, cells = np.empty((units.count, n_products(basis))), first * basis.width + second
         # Equally large units are one stack of matrix products, and other threads run meanwhile.
         for members in units.by_size(max(1, _BLOCK_CELLS // basis.width**2)):
@@ -135,23 +135,23 @@ class Totals:
             sums[:, len(cells) :] = basis.marginals.sums(rows, units, slice(0, units.count)).T
         return cls(present, sums)
 
-    def merged(self, other: Totals) -> Totals:
+    def merged(self, other: UnitSums) -> UnitSums:
         if np.array_equal(self.codes, other.codes):
-            return Totals(self.codes, self.sums + other.sums)
+            return UnitSums(self.codes, self.sums + other.sums)
         codes = np.union1d(self.codes, other.codes)
         sums = np.zeros((len(codes), self.sums.shape[1]))
         sums[np.searchsorted(codes, self.codes)] = self.sums
         sums[np.searchsorted(codes, other.codes)] += other.sums
-        return Totals(codes, sums)
+        return UnitSums(codes, sums)
 
     def are_of(self, basis: Basis) -> bool:
         """Whether these products are those of the rows that the basis came from."""
-        gram = unpacked(self.sums.sum(axis=0)[None] / basis.nobs, basis.width)[0]
+        gram = unvech(self.sums.sum(axis=0)[None] / basis.nobs, basis.width)[0]
         return bool(np.abs(gram - np.eye(basis.width)).max() < _DRIFT)
 
 
 def n_products(basis: Basis) -> int:
-    """The sums that `Totals.of_products` has for each unit."""
+    """The sums that `UnitSums.of_products` has for each unit."""
     marginals = 0 if basis.unspanned is None else 1 + 2 * basis.marginals.width
     return basis.width * (basis.width + 1) // 2 + marginals
 
@@ -170,7 +170,7 @@ class Clusters:
 
 
 @dataclass(frozen=True)
-class Squares:
+class OuterProductSums:
     """The sum of the outer products of the units' influence, as far as it is known.
 
     Attributes
@@ -183,42 +183,44 @@ class Squares:
     """
 
     squares: Array
-    strata: Totals
-    unfinished: Totals
+    strata: UnitSums
+    unfinished: UnitSums
 
     @classmethod
-    def of_rows(cls, pairs: Pairs, count: int) -> Squares:
-        squares, total = np.zeros((pairs.size, pairs.size)), np.zeros((1, pairs.size))
-        for block in RowInfluence(Units.of(count), False).blocks(pairs):
+    def of_rows(cls, vech: VechCoordinates, count: int) -> OuterProductSums:
+        squares, total = np.zeros((vech.size, vech.size)), np.zeros((1, vech.size))
+        for block in RowInfluence(Units.of(count), False).blocks(vech):
             squares += block @ block.T
             total += block.sum(axis=1)
-        unfinished = Totals(np.empty(0, np.intp), np.empty((0, 2 + pairs.size)))
-        return cls(squares, Totals(np.zeros(1, np.intp), total), unfinished)
+        unfinished = UnitSums(np.empty(0, np.intp), np.empty((0, 2 + vech.size)))
+        return cls(squares, UnitSums(np.zeros(1, np.intp), total), unfinished)
 
     @classmethod
-    def of_clusters(cls, pairs: Pairs, codes: Positions, clusters: Clusters) -> Squares:
+    def of_clusters(
+        cls, vech: VechCoordinates, codes: Positions, clusters: Clusters
+    ) -> OuterProductSums:
         present, units = _units(codes)
-        influence = np.hstack(list(RowInfluence(units, False).blocks(pairs))).T
+        influence = np.hstack(list(RowInfluence(units, False).blocks(vech))).T
         influence *= clusters.taken[present, None]
         assert units.edges is not None
         homes, seen = clusters.homes[present], np.diff(units.edges) / clusters.sizes[present]
         sums = np.column_stack([seen, seen * stratum_factors(clusters.sampled)[homes], influence])
         taken = clusters.taken[present]
-        strata = Totals.of(homes, influence)
-        return cls._finished(np.zeros(()), strata, Totals(present[taken], sums[taken]))
+        strata = UnitSums.of(homes, influence)
+        return cls._finished(np.zeros(()), strata, UnitSums(present[taken], sums[taken]))
 
-    def merged(self, other: Squares) -> Squares:
+    def merged(self, other: OuterProductSums) -> OuterProductSums:
         strata = self.strata.merged(other.strata)
         unfinished = self.unfinished.merged(other.unfinished)
-        return Squares._finished(self.squares + other.squares, strata, unfinished)
+        return OuterProductSums._finished(self.squares + other.squares, strata, unfinished)
 
     @classmethod
-    def _finished(cls, squares: Array, strata: Totals, clusters: Totals) -> Squares:
+    def _finished(cls, squares: Array, strata: UnitSums, clusters: UnitSums) -> OuterProductSums:
         """A cluster is squared as soon as all its rows are in, and then travels no further."""
         whole = np.abs(clusters.sums[:, 0] - 1) < 1e-11
         done = clusters.sums[whole]
         scaled = done[:, 2:] * np.sqrt(done[:, 1:2] / done[:, :1])
-        rest = Totals(clusters.codes[~whole], clusters.sums[~whole])
+        rest = UnitSums(clusters.codes[~whole], clusters.sums[~whole])
         return cls(squares + scaled.T @ scaled, strata, rest)
 
     def is_of(self, basis: Basis) -> bool:

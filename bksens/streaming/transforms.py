@@ -13,7 +13,7 @@ from patsy.mgcv_cubic_splines import CC, CR, TE
 from patsy.splines import BS
 from patsy.state import Center, Standardize
 
-from bksens.design.evaluation import Evaluator, presented
+from bksens.design.evaluation import Evaluator, placeholder_values
 from bksens.design.inputs import Distribution
 from bksens.errors import BksensError
 from bksens.linalg import Array
@@ -23,7 +23,7 @@ _KNOWN = {Center, Standardize, BS, CR, CC, TE}
 
 
 @dataclass(frozen=True)
-class Spread:
+class SumsOfSquares:
     """The count of some rows, their columns' means, and the sums of squares about those."""
 
     count: int
@@ -31,59 +31,63 @@ class Spread:
     squares: Array
 
     @classmethod
-    def of(cls, values: Any) -> Spread:
+    def of(cls, values: Any) -> SumsOfSquares:
         columns = np.ascontiguousarray(np.asarray(values, float).reshape(len(values), -1).T)
         means = columns.mean(axis=1)
         return cls(len(values), means, ((columns - means[:, None]) ** 2).sum(axis=1))
 
-    def merged(self, other: Spread) -> Spread:
+    def merged(self, other: SumsOfSquares) -> SumsOfSquares:
         count, gap = self.count + other.count, other.means - self.means
         squares = self.squares + other.squares + gap**2 * (self.count * other.count / count)
-        return Spread(count, self.means + gap * (other.count / count), squares)
+        return SumsOfSquares(count, self.means + gap * (other.count / count), squares)
 
 
 @dataclass(frozen=True)
-class Lessons:
+class TransformStats:
     """For each transform, by its expression and its name: its data, and its other arguments."""
 
     found: dict[tuple[str, str], tuple[Any, dict[str, Any]]]
 
     @classmethod
-    def of(cls, depth: int, rows: Rows) -> Lessons:
+    def of(cls, depth: int, rows: Rows) -> TransformStats:
         """Those of the transforms that have ``depth`` others inside them."""
         found: dict[tuple[str, str], Any] = {}
         for key, factor, state in _stateful(rows.evaluator, depth):
-            listeners = {n: _Listener(state["transforms"][n]) for n in state["pass_bins"][depth]}
-            state["transforms"] |= listeners
-            data = presented(rows.evaluator.expressions[key], rows.variables, rows.index)
+            recorders = {n: _Recorder(state["transforms"][n]) for n in state["pass_bins"][depth]}
+            state["transforms"] |= recorders
+            data = placeholder_values(rows.evaluator.expressions[key], rows.variables, rows.index)
             try:
                 with np.errstate(all="ignore"):
                     factor.memorize_chunk(state, depth, data)
-                found |= {(key, name): each.heard for name, each in listeners.items()}
+                found |= {(key, name): each.recorded for name, each in recorders.items()}
             except Exception:
                 # Evaluating these rows alone says what is wrong in the usual words.
-                replace(rows.evaluator, learnt={}).evaluate(key, rows.variables, rows.index)
+                replace(rows.evaluator, transform_state={}).evaluate(
+                    key, rows.variables, rows.index
+                )
                 raise
         return cls(found)
 
-    def merged(self, other: Lessons) -> Lessons:
+    def merged(self, other: TransformStats) -> TransformStats:
         pairs = self.found.items()
-        return Lessons({at: (data.merged(other.found[at][0]), rest) for at, (data, rest) in pairs})
+        return TransformStats(
+            {at: (data.merged(other.found[at][0]), rest) for at, (data, rest) in pairs}
+        )
 
-    def taught(self, evaluator: Evaluator, depth: int) -> Evaluator:
-        learnt = {key: dict(each) for key, each in evaluator.learnt.items()}
+    def fitted(self, evaluator: Evaluator, depth: int) -> Evaluator:
+        transform_state = {key: dict(each) for key, each in evaluator.transform_state.items()}
         for key, _, state in _stateful(evaluator, depth):
             for name in state["pass_bins"][depth]:
                 transform = state["transforms"][name]
                 try:
-                    _teach(transform, *self.found[key, name])
+                    _fit_transform(transform, *self.found[key, name])
                 except ValueError as error:
                     raise BksensError(
                         f"The term {evaluator.expressions[key].name!r} cannot be evaluated: "
                         f"ValueError: {error}. Mend it, or compute it as a column of the data."
                     ) from error
-                learnt.setdefault(key, {})[name] = vars(transform)
-        return replace(evaluator, learnt=learnt)
+                transform_state.setdefault(key, {})[name] = vars(transform)
+        return replace(evaluator, transform_state=transform_state)
 
 
 def passes_needed(evaluator: Evaluator) -> int:
@@ -106,15 +110,15 @@ def _stateful(evaluator: Evaluator, depth: int) -> Iterator[tuple[str, Any, dict
     for key, expression in evaluator.expressions.items():
         factor, state = EvalFactor(expression.code), dict[str, Any]()
         if expression.use != "whole" and factor.memorize_passes_needed(state, env) > depth:
-            for name, attributes in evaluator.learnt.get(key, {}).items():
+            for name, attributes in evaluator.transform_state.get(key, {}).items():
                 vars(state["transforms"][name]).update(attributes)
             yield key, factor, state
 
 
-class _Listener:
+class _Recorder:
     """Takes a transform's place, to summarise what it is given."""
 
-    heard: tuple[Spread | Distribution, dict[str, Any]]
+    recorded: tuple[SumsOfSquares | Distribution, dict[str, Any]]
 
     def __init__(self, transform: Any) -> None:
         self.transform = transform
@@ -129,12 +133,12 @@ class _Listener:
         if not np.isfinite(values).all():
             raise ValueError("a transform is given NaN or infinite values")
         if isinstance(self.transform, Center | Standardize | TE):
-            self.heard = (Spread.of(values), arguments)
+            self.recorded = (SumsOfSquares.of(values), arguments)
         else:
-            self.heard = (Distribution.of(values.reshape(len(values))), arguments)
+            self.recorded = (Distribution.of(values.reshape(len(values))), arguments)
 
 
-def _teach(transform: Any, data: Any, arguments: dict[str, Any]) -> None:
+def _fit_transform(transform: Any, data: Any, arguments: dict[str, Any]) -> None:
     """Show the transform a few values that leave it as all the rows would."""
     if isinstance(transform, Standardize):
         transform.current_n, transform.current_mean = data.count, data.means
@@ -158,5 +162,5 @@ def _teach(transform: Any, data: Any, arguments: dict[str, Any]) -> None:
 def _mean_basis(spline: Any, data: Distribution, arguments: dict[str, Any]) -> Array:
     """The means of a cubic spline's columns before they are centred, which takes one away."""
     df = arguments["df"] and arguments["df"] + 1
-    _teach(spline, data, arguments | {"df": df, "constraints": None})
+    _fit_transform(spline, data, arguments | {"df": df, "constraints": None})
     return np.asarray(np.average(spline.transform(data.values), axis=0, weights=data.totals))

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from bksens import BaronKenny
 from bksens.bounds import search
 from bksens.bounds.exact import AnyNumber
-from bksens.bounds.region import ESTIMATE, T_STATISTIC, Goal
+from bksens.bounds.region import ESTIMATE, T_STATISTIC, Objective
 
 KINDS = ("ordinary", "ordinary", "aligned", "orthogonal", "faint", "collinear", "scales", "strong")
 RANDOM_STARTS = 32
@@ -60,7 +60,7 @@ def improvement(fit, name, rhos, row, seed):
     region = AnyNumber(rhos[None], effect.n_mediators, effect.contrast)
     starts = np.random.default_rng(seed).standard_normal((1, RANDOM_STARTS, sum(region.sizes)))
     starts /= search.Balls(region.sizes).radii(starts)
-    limit, sign = Goal(fit._view.fit.reference.critical(0.05)), np.sign(row["observed"])
+    limit, sign = Objective(fit._view.fit.reference.critical(0.05)), np.sign(row["observed"])
     width = row["ci_upper"] - row["ci_lower"]
     claims = [
         (1, ESTIMATE, row["lower"], width),
@@ -71,14 +71,14 @@ def improvement(fit, name, rhos, row, seed):
     if sign * row["worst_estimate"] > 0:
         claims.append((sign, T_STATISTIC, row["worst_t"], 1 + abs(row["worst_t"])))
     gains = []
-    for side, goal, claimed, size in claims:
+    for side, objective, claimed, size in claims:
 
-        def objective(points, _, side=side, goal=goal):
+        def function(points, _, side=side, objective=objective):
             estimate, error = effect.at(region.phi(effect, points))
-            return goal.value(side * estimate, error)
+            return objective.value(side * estimate, error)
 
         gains.append(
-            (side * claimed - search.minimise(objective, region.sizes, starts)[0][0]) / size
+            (side * claimed - search.multistart(function, region.sizes, starts)[0][0]) / size
         )
     return max(gains)
 

@@ -6,7 +6,7 @@ import pytest
 from bksens.bounds import proof, relaxation, spheres
 from bksens.bounds.exact import AnyNumber
 from bksens.bounds.proof import Lift
-from bksens.bounds.region import Goal
+from bksens.bounds.region import Objective
 from bksens.linalg import unit, with_one
 from tests import oracle
 
@@ -29,7 +29,7 @@ def quadratic(case):
 @pytest.mark.parametrize("case", ["ordinary", "hard", "repeated", "no slope"])
 def test_the_trust_region_step_beats_brute_force(case):
     form, points = quadratic(case), unit(np.random.default_rng(1).standard_normal((100_000, 3)))
-    point = spheres.minimise_quadratic(form[None])
+    point = spheres.minimize_quadratic(form[None])
     assert np.linalg.norm(point) == pytest.approx(1)
     assert 0 <= values(form, points).min() - values(form, point)[0] < 1e-3
 
@@ -38,7 +38,7 @@ def test_the_trust_region_step_beats_brute_force(case):
 @pytest.mark.parametrize("case", ["ordinary", "hard"])
 def test_only_a_true_bound_on_a_sphere_is_proven(case, solver):
     form = quadratic(case)[None]
-    point = spheres.minimise_quadratic(form)
+    point = spheres.minimize_quadratic(form)
     form[0, 0, 0] -= values(form[0], point)[0]
     assert proof.on_sphere(form, point, solver)[0]
     form[0, 0, 0] -= 1e-5
@@ -48,10 +48,10 @@ def test_only_a_true_bound_on_a_sphere_is_proven(case, solver):
 @pytest.mark.parametrize("name", ["indirect", "indirect[m1]"])
 def test_only_a_true_bound_on_two_spheres_is_proven(name):
     ((_, effect),) = oracle.model_of(oracle.random_data(1, 2)).fit("HC1")._select(name)
-    region, goal = AnyNumber(np.array([[0.1, 0.2, 0.1]]), 2, np.ones(1)), Goal(1.96)
-    optimum, lift = region.lowest(effect, goal), Lift(3, effect.singles_out)
+    region, objective = AnyNumber(np.array([[0.1, 0.2, 0.1]]), 2, np.ones(1)), Objective(1.96)
+    optimum, lift = region.minimize(effect, objective), Lift(3, effect.singles_out)
     for excess, holds in ((0, True), (1e-4, False)):
-        form = spheres._lifted_form(region, effect, goal, lift, optimum.value + excess)
+        form = spheres._lifted_form(region, effect, objective, lift, optimum.value + excess)
         x, z = np.hsplit(optimum.point, 2)
         assert proof.on_two_spheres(form, lift, x, z)[0] == holds
         weak = proof.weakest_direction(form, lift, x, z)[0]

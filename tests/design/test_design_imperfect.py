@@ -126,7 +126,7 @@ def test_imputations_share_their_transforms_and_defaults(imputed, build, form):
         ]
         assert_allclose(part.matrix[order, :-1], np.array(expected, dtype=float).T, atol=1e-12)
         assert_array_equal(groups.codes[order], table.school)
-    assert fewer.predictor.moderators["x"].mean == pytest.approx(
+    assert fewer.scenarios.moderators["x"].mean == pytest.approx(
         np.average(stacked.x, weights=stacked.w)
     )
 
@@ -137,7 +137,7 @@ def test_identical_imputations_give_the_design_of_one(frame, build):
     for part in several.imputations:
         assert_array_equal(part.matrix, one.matrix)
         assert_array_equal(part.exposure_values, one.exposure_values)
-    assert_allclose(*(each.predictor.moderators["x"].quantiles for each in (one, several)))
+    assert_allclose(*(each.scenarios.moderators["x"].quantiles for each in (one, several)))
 
 
 def test_a_function_sees_one_imputation_at_a_time(imputed, build):

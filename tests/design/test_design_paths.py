@@ -68,8 +68,8 @@ def test_fits_and_predictions_are_those_of_patsy(frame, build, outcome, mediator
     name, treated, control = contrast
     arms = {"control": control} if name in ("arm", "k") else {}
     built = build(f"y ~ {outcome}", frame, name, f"m ~ {mediator}", **arms)
-    predictor = pickle.loads(pickle.dumps(built.predictor))
-    (comparison,) = predictor.comparisons(values, treated, control)
+    scenarios = pickle.loads(pickle.dumps(built.scenarios))
+    (comparison,) = scenarios.comparisons(values, treated, control)
     for regression, right, target in zip(
         built.system.regressions, (mediator, outcome), "my", strict=True
     ):
@@ -96,7 +96,7 @@ def test_the_blocks_of_a_moderated_chain(frame, build):
         (5, (1, 2, 4)),
         (7, (2, 4, 5, 6)),
     ]
-    assert built.predictor.moderators["w"].terms == ("w",)
+    assert built.scenarios.moderators["w"].terms == ("w",)
 
 
 def test_ways_to_say_a_chain(frame, build):
@@ -123,10 +123,10 @@ def test_a_covariance_matrix_follows_the_order_of_the_system(frame):
     cov = frame[["y", "a", "m", "w", "x", "z"]].cov()
     built = design.from_covariance(cov, 120, mediators="m ~ a + x + w", **roles)
     assert_allclose(built.cov, frame[["x", "z", "w", "a", "m", "y"]].cov())
-    (comparison,) = built.predictor.comparisons({}, 25, 20)
+    (comparison,) = built.scenarios.comparisons({}, 25, 20)
     assert (comparison.treated.constant - comparison.control.constant)[2] == 5
     with pytest.raises(BksensError, match="no means"):
-        built.predictor.comparisons({}, treated=25)
+        built.scenarios.comparisons({}, treated=25)
     with pytest.raises(BksensError, match="'a:w' is not a label of cov.*means"):
         design.from_covariance(cov, 120, mediators="m ~ a * w", **roles)
 
@@ -144,13 +144,13 @@ def test_arms_and_a_categorical_mediator(frame, build, arrays):
     assert_array_equal(built.matrix, expected)
     assert built.names.mediator_columns == {"g": (0, 1), "m": (2,)}
     assert (built.system, built.exposure_position) == (System.parallel(2, 3, 1), None)
-    doctor, soccer = built.predictor.comparisons({"g": "mid"})
+    doctor, soccer = built.scenarios.comparisons({"g": "mid"})
     assert (doctor.label, soccer.label) == ("doctor", "soccer")
     assert_allclose(doctor.held, [0, 1, frame.m.mean()])
-    (between,) = built.predictor.comparisons({}, "soccer", "doctor")
+    (between,) = built.scenarios.comparisons({}, "soccer", "doctor")
     assert_array_equal((between.treated.constant - between.control.constant)[:2], [-1, 1])
 
-    assert make(treated=["soccer", "doctor"]).predictor.contrast().treated == ("soccer", "doctor")
+    assert make(treated=["soccer", "doctor"]).scenarios.contrast().treated == ("soccer", "doctor")
     assert make(treated=["soccer"], control="doctor").rows.other_arms == (arm == "placebo").sum()
     fewer = design.regroup(built, groups=frame.school.where(frame.x > 0))[0]
     assert_array_equal(fewer.matrix, expected[frame.x > 0])
@@ -161,7 +161,7 @@ def test_the_defaults_are_weighted_means_and_shares(frame, build):
     age, m, k, low = (
         np.average(v, weights=frame.w) for v in (frame.age, frame.m, frame.k, frame.g == "low")
     )
-    (usual,) = built.predictor.comparisons({})
+    (usual,) = built.scenarios.comparisons({})
     for scenario, value in ((usual.control, age), (usual.treated, age + 1)):
         at = scenario.constant + scenario.slopes @ usual.held
         found = dict(zip(built.names.system_columns, at, strict=True))
@@ -171,13 +171,13 @@ def test_the_defaults_are_weighted_means_and_shares(frame, build):
             "age:g[T.low]": value * low,
         }
         assert {name: found[name] for name in expected} == pytest.approx(expected)
-    contrast = built.predictor.contrast()
+    contrast = built.scenarios.contrast()
     assert (contrast.per_unit, contrast.in_deviations, usual.distance) == (True, True, 1)
-    assert built.predictor.moderators["g"].levels == ("high", "low", "mid")
+    assert built.scenarios.moderators["g"].levels == ("high", "low", "mid")
 
 
 def test_percentiles_are_those_of_spss(frame, build):
-    moderator = build("y ~ a * x + m", frame).predictor.moderators["x"]
+    moderator = build("y ~ a * x + m", frame).scenarios.moderators["x"]
     assert_allclose(moderator.quantiles, np.percentile(frame.x, [16, 50, 84], method="weibull"))
 
 
@@ -186,15 +186,15 @@ def test_percentiles_are_those_of_spss(frame, build):
     [(lambda d: 3 + 4 * d.a, 4), (lambda d: d.x - 1e9 / 7, 1), (lambda d: d.w * 1e20, 65536)],
 )
 def test_the_default_effect_is_exactly_per_unit(frame, build, values, distance):
-    (usual,) = build("y ~ a + m", frame.assign(a=values(frame))).predictor.comparisons({})
+    (usual,) = build("y ~ a + m", frame.assign(a=values(frame))).scenarios.comparisons({})
     assert usual.treated.constant[0] - usual.control.constant[0] == usual.distance == distance
 
 
 def test_an_exposure_or_mediator_named_as_a_term(frame, build):
     built = build("y ~ np.log(age) * np.sqrt(m)", frame, "np.log(age)", "np.sqrt(m)")
-    (usual,) = built.predictor.comparisons({"np.sqrt(m)": 1.5})
+    (usual,) = built.scenarios.comparisons({"np.sqrt(m)": 1.5})
     assert usual.treated.constant[0] == pytest.approx(np.log(frame.age).mean() + 1)
-    (stated,) = built.predictor.comparisons({"m": 4}, 25, 20)
+    (stated,) = built.scenarios.comparisons({"m": 4}, 25, 20)
     assert_allclose([stated.treated.constant[0], stated.control.constant[0]], np.log([25, 20]))
     assert (usual.held, stated.held, built.exposure_position, built.exposure_values) == (
         1.5,
@@ -218,8 +218,8 @@ def test_an_exposure_or_mediator_named_as_a_term(frame, build):
 )
 def test_transforms_that_use_every_row_keep_what_they_took_from_them(frame, build, term, expected):
     env = {"zscore": lambda values: (values - values.mean()) / values.std()}
-    predictor = build(f"y ~ a * {term} + m", frame, eval_env=env).predictor
-    for each in (predictor, pickle.loads(pickle.dumps(predictor))):
+    scenarios = build(f"y ~ a * {term} + m", frame, eval_env=env).scenarios
+    for each in (scenarios, pickle.loads(pickle.dumps(scenarios))):
         assert each.comparisons({"w": 1.9})[0].treated.constant[0] == pytest.approx(
             expected(frame.w)
         )
@@ -231,10 +231,10 @@ def test_transforms_that_use_every_row_keep_what_they_took_from_them(frame, buil
 def test_a_moderator_that_is_no_function_of_one_value_goes_by_its_term(frame, build, term):
     frame["id"] = frame.age.map("site {}".format)
     env = {"pd": pd, "size": frame.id.value_counts().to_dict()}
-    predictor = build(f"y ~ a * {term} + m", frame, eval_env=env).predictor
-    assert list(predictor.moderators) == [term]
+    scenarios = build(f"y ~ a * {term} + m", frame, eval_env=env).scenarios
+    assert list(scenarios.moderators) == [term]
     with pytest.raises(BksensError, match="'w' moderates nothing"):
-        predictor.comparisons({"w": 1})
+        scenarios.comparisons({"w": 1})
 
 
 @pytest.mark.parametrize(
@@ -295,15 +295,15 @@ def test_models_that_are_refused(frame, build, formula, options, message):
 def test_values_that_are_refused(frame, build, arguments, message):
     built = build("y ~ arm * np.log(w) + m * C(g) + x", frame, "arm", control="placebo")
     with pytest.raises(BksensError, match=message):
-        built.predictor.comparisons(**arguments)
+        built.scenarios.comparisons(**arguments)
 
 
 def test_values_far_outside_the_data_are_pointed_out(frame, build):
-    predictor = build("y ~ age * w + m", frame, "age").predictor
-    predictor.comparisons({"w": 0, "m": 0}, 100, 0)
+    scenarios = build("y ~ age * w + m", frame, "age").scenarios
+    scenarios.comparisons({"w": 0, "m": 0}, 100, 0)
     for arguments in ({"values": {"w": 5}}, {"values": {"m": 50}}, {"treated": 200}):
         with pytest.warns(DataWarning, match="far outside"):
-            predictor.comparisons(**arguments)
+            scenarios.comparisons(**arguments)
     share = frame.assign(a=frame.w / 10)
     build("y ~ center(a) * x + m", share)
     for formula in ("y ~ a * m", "y ~ a + I(a**2) + m"):
@@ -321,8 +321,8 @@ def test_a_moderator_from_a_file_is_set_by_its_label(frame, build, tmp_path):
     path = tmp_path / "study.dta"
     table = frame[["y", "a", "m"]].assign(sex=1 + frame.flag)
     table.to_stata(path, write_index=False, value_labels={"sex": {1: "male", 2: "female"}})
-    predictor = build("y ~ a * sex + m", read_table(path)).predictor
+    scenarios = build("y ~ a * sex + m", read_table(path)).scenarios
     with pytest.warns(DataWarning, match="label for code 2"):
-        assert predictor.comparisons({"sex": "female"})[0].treated.constant[0] == 2
+        assert scenarios.comparisons({"sex": "female"})[0].treated.constant[0] == 2
     with pytest.raises(BksensError, match="not a level"):
-        predictor.comparisons({"sex": "other"})
+        scenarios.comparisons({"sex": "other"})

@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from bksens import BaronKenny, DataWarning, InferenceWarning, LinearOVB
-from bksens.regression.units import Dealing
+from bksens.regression.units import BucketAssignment
 from bksens.streaming import passes, sampling
 from tests.streaming.tables import (
     ROLES,
@@ -199,7 +199,9 @@ def test_dealing_fills_the_buckets_evenly_and_pairs_rows_by_chance_alone():
     sizes = np.array([1, 7, 1003])
     homes = np.repeat([0, 1, 2], sizes)
     ranks = np.concatenate([np.arange(size) for size in sizes])
-    dealt = np.array([Dealing(sizes, 100, seed).buckets(ranks, homes) for seed in range(300)])
+    dealt = np.array(
+        [BucketAssignment(sizes, 100, seed).buckets(ranks, homes) for seed in range(300)]
+    )
     counts = np.bincount(dealt[0])
     assert counts[:3].tolist() in ([1, 4, 3], [1, 3, 4]) and set(counts[3:]) == {10, 11}
     for gap in (1, 2, 99, 198, 500):
