@@ -172,3 +172,8 @@ def suggestion(name: object, choices: Iterable[object]) -> str:
     folded = {choice.casefold(): choice for choice in known}
     nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     return f"Did you mean {folded[nearest[0]]!r}?" if nearest else f"Use one of {quoted(known)}."
+
+
+def named(argument: str) -> str:
+    """An argument in a message, without its value."""
+    return option(argument, python=argument)

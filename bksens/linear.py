@@ -7,16 +7,14 @@ from typing import Any, Literal, Self
 
 import pandas as pd
 
-from bksens.analyses import benchmarks, bounds, effects, stated
-from bksens.analyses.effects import Selection
+from bksens.analyses import benchmarks, bounds, stated
+from bksens.analyses.effects import Selection, coefficient_names, select_coefficients
 from bksens.analyses.view import View
-from bksens.arguments import flag
 from bksens.bounds.region import Solver
 from bksens.design import binding, build
-from bksens.design.matrix import Design
 from bksens.inference.fit import Fit
-from bksens.model import Model
-from bksens.regression.checked import check_design
+from bksens.model import Model, checked_formula
+from bksens.regression.checked import CheckedDesign
 from bksens.results.estimates import Estimates
 from bksens.results.presentation import Summarising
 
@@ -53,7 +51,7 @@ class LinearOVBResults(Estimates, Summarising):
     """
 
     def _select(self, contrast: Any) -> Selection:
-        return effects.select_coefficients(self._view, contrast)
+        return select_coefficients(self._view, contrast)
 
     def summary_frame(self, alpha: float = 0.05, *, effects: Any = None) -> pd.DataFrame:
         """The coefficients with their inference and robustness values.
@@ -249,10 +247,10 @@ class LinearOVB(Model[LinearOVBResults]):
     140
     """
 
-    def __init__(self, built: Design, progress: bool | None = None) -> None:
-        if not isinstance(built, Design):
+    def __init__(self, checked: CheckedDesign) -> None:
+        if not isinstance(checked, CheckedDesign):
             raise TypeError("Build a LinearOVB with LinearOVB.from_formula(formula, data, ...).")
-        self._checked = check_design(built, flag("progress", progress))
+        self._checked = checked
 
     @classmethod
     def from_formula(
@@ -296,9 +294,10 @@ class LinearOVB(Model[LinearOVBResults]):
         >>> LinearOVB.from_formula("y ~ a + m1 + m2", data, exposure=["m1", "m2"]).exog_names
         ['m1', 'm2']
         """
-        built = build.regression_from_formula(
+        checked = checked_formula(
             formula,
             data,
+            progress,
             exposure=exposure,
             weights=weights,
             absorb=absorb,
@@ -308,10 +307,9 @@ class LinearOVB(Model[LinearOVBResults]):
             link=link,
             imputation=imputation,
             labels=labels,
-            progress=progress,
             env=binding.capture_environment(eval_env),
         )
-        return cls(built, progress)
+        return cls(checked)
 
     def _results(self, fit: Fit) -> LinearOVBResults:
         return LinearOVBResults(self, View.of(fit))
@@ -319,7 +317,7 @@ class LinearOVB(Model[LinearOVBResults]):
     @property
     def exog_names(self) -> list[str]:
         """The names of the coefficients that the results hold."""
-        return effects.coefficient_names(self._checked.names)
+        return coefficient_names(self._checked.names)
 
     def __repr__(self) -> str:
         return f"<LinearOVB: {self.formula}, nobs={self.nobs}>"

@@ -14,15 +14,28 @@ from bksens.analyses.view import View
 from bksens.arguments import flag
 from bksens.data.rows import RowCounts
 from bksens.design import binding, build
-from bksens.design.matrix import CovarianceDesign, Design
-from bksens.inference.fit import Fit, fit_model
-from bksens.inference.sampling import Options
+from bksens.inference.fit import Fit
+from bksens.inference.fitting import checked_options, fit_model
+from bksens.inference.sampling import Options, Sampling
 from bksens.interop.models import design_of
 from bksens.regression.checked import CheckedDesign, check_design
 from bksens.results.mediation import MediationResults
+from bksens.streaming import lazy_library
 
 __all__ = ["BaronKenny"]
 Results = TypeVar("Results")
+
+
+def checked_formula(
+    formula: str, data: Any, progress: bool | None, **options: Any
+) -> CheckedDesign:
+    """The design of a formula, on a table in memory or in partitions."""
+    progress = flag("progress", progress)
+    if any(map(lazy_library, data if isinstance(data, list | tuple) else [data])):
+        from bksens.streaming import build as streamed
+
+        return streamed.from_formula(formula, data, progress, **options)
+    return check_design(build.from_formula(formula, data, **options), progress)
 
 
 class Model(ABC, Generic[Results]):
@@ -43,14 +56,12 @@ class Model(ABC, Generic[Results]):
     @property
     def rows(self) -> RowCounts:
         """How many rows were given, and how many were left out for each reason."""
-        design = self._checked.design
-        return design.rows if isinstance(design, Design) else RowCounts(design.nobs)
+        return self._checked.design.rows
 
     @property
     def formula(self) -> str | None:
         """The formula that the model was built from, if any."""
-        design = self._checked.design
-        return design.formula if isinstance(design, Design) else None
+        return self._checked.design.spec.formula
 
     @property
     def covariate_names(self) -> list[str]:
@@ -151,7 +162,13 @@ class Model(ABC, Generic[Results]):
             nest=nest,
             buckets=buckets,
         )
-        fit = fit_model(self._checked, options.with_defaults(self._defaults))
+        options = checked_options(options, self._checked, self._defaults)
+        if self._checked.design.is_streamed:
+            from bksens.streaming.sampling import Streamed
+
+            fit = fit_model(Streamed.of(self._checked, options), options)
+        else:
+            fit = fit_model(Sampling.of(self._checked, options), options)
         # Missing groups or strata may leave out more rows, which must not change this model.
         return self.of_fit(fit)._results(fit)
 
@@ -230,13 +247,10 @@ class BaronKenny(Model[MediationResults]):
             link=link,
             labels=labels,
         )
-        self._adopt(built, randomized, progress)
+        self._adopt(check_design(built, flag("progress", progress)), randomized)
 
-    def _adopt(
-        self, built: Design | CovarianceDesign, randomized: bool, progress: bool | None = None
-    ) -> Self:
-        self._randomized = bool(flag("randomized", randomized))
-        self._checked = check_design(built, flag("progress", progress))
+    def _adopt(self, checked: CheckedDesign, randomized: bool) -> Self:
+        self._checked, self._randomized = checked, bool(flag("randomized", randomized))
         return self
 
     @classmethod
@@ -339,9 +353,10 @@ class BaronKenny(Model[MediationResults]):
         ... ).moderator_names
         ['male']
         """
-        built = build.from_formula(
+        checked = checked_formula(
             formula,
             data,
+            progress,
             exposure=exposure,
             mediators=mediators,
             serial=serial,
@@ -355,10 +370,9 @@ class BaronKenny(Model[MediationResults]):
             link=link,
             labels=labels,
             imputation=imputation,
-            progress=progress,
             env=binding.capture_environment(eval_env),
         )
-        return cls.__new__(cls)._adopt(built, randomized, progress)
+        return cls.__new__(cls)._adopt(checked, randomized)
 
     @classmethod
     def from_models(
@@ -413,7 +427,7 @@ class BaronKenny(Model[MediationResults]):
             labels=labels,
             env=binding.capture_environment(eval_env),
         )
-        model = cls.__new__(cls)._adopt(built, randomized)
+        model = cls.__new__(cls)._adopt(check_design(built), randomized)
         model._defaults = defaults
         return model
 
@@ -474,7 +488,7 @@ class BaronKenny(Model[MediationResults]):
             reliability=reliability,
             labels=labels,
         )
-        return cls.__new__(cls)._adopt(built, randomized)
+        return cls.__new__(cls)._adopt(check_design(built), randomized)
 
     def _results(self, fit: Fit) -> MediationResults:
         return MediationResults(self, View.of(fit, self.randomized))

@@ -63,7 +63,7 @@ def private_reads(sources):
     """Where a folder uses a private name that it does not define, and another folder does."""
     trees = {path: ast.parse(text) for path, text in sources.items()}
     # statsmodels' wrapper has an attribute that shares its name with a method of the models.
-    owners = defaultdict(set, _results={"fitting"})
+    owners = defaultdict(set, _results={"interop"})
     for path, tree in trees.items():
         for name in filter(is_private, defined_names(tree)):
             owners[name].add(path.parts[0])

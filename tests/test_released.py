@@ -9,6 +9,7 @@ import pkgutil
 from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_info
 
 import bksens
 from bksens import seed_constants
@@ -19,6 +20,20 @@ RELEASED = {
     version: json.loads((FOLDER / f"{version}.json").read_text(encoding="utf-8"))
     for version in record.RELEASES
 }
+
+
+# The sign of a sketch's axis can rest on rounding, so 0.2.0 itself gives these percentiles where
+# OpenBLAS uses AVX-512, and the recorded ones where it does not.
+WITH_AVX_512 = {
+    "124 mediators: at_size(res)": {
+        "0": [0.92844712634, 0.860096257239, 1.94044126429],
+        "1": [1.11997271702, 1.08044488426, 2.04396617934],
+    }
+}
+AVX_512 = ("SkylakeX", "Cooperlake", "SapphireRapids")
+if any(pool.get("architecture") in AVX_512 for pool in threadpool_info()):
+    for case, columns in WITH_AVX_512.items():
+        RELEASED["0.2.0"]["outputs"][case]["columns"] |= columns
 
 
 def each(section):

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bksens.analyses import bounds, covariates, estimates, settings
+from bksens.analyses import bounds, covariates, estimates
 from bksens.analyses.covariates import STRENGTH_COLUMNS, Chosen
 from bksens.analyses.effects import Selection
-from bksens.analyses.settings import MULTIPLE, Settings, argument, broadcast
+from bksens.analyses.settings import MULTIPLE, Columns, Settings, argument, broadcast, by_effect
 from bksens.arguments import one_of
 from bksens.bounds.benchmark import CovariateStrength, WorstAlong
 from bksens.bounds.region import ESTIMATE, Interval, Optimum, minimize_t
@@ -56,7 +56,7 @@ class _Cases:
     def draws(self) -> list[tuple[Estimator, CovariateStrength]]:
         return list(covariates.in_draws(self.selection.view, self.chosen))
 
-    def labels(self) -> settings.Columns:
+    def labels(self) -> Columns:
         return {"covariate": np.array([label for label, _ in self.chosen], object)[self.covariate]}
 
     def each(self, values: Array) -> Array:
@@ -106,12 +106,12 @@ def _cases(
         yield _Cases(selection, some, settings.count, estimated, alpha, interval)
 
 
-def _joined(parts: list[dict[str, settings.Columns]], listed: bool) -> pd.DataFrame:
+def _joined(parts: list[dict[str, Columns]], listed: bool) -> pd.DataFrame:
     rows = {
         label: {name: np.concatenate([part[label][name] for part in parts]) for name in columns}
         for label, columns in parts[0].items()
     }
-    return settings.by_effect(rows, len(next(iter(rows.values()))["covariate"]), listed)
+    return by_effect(rows, len(next(iter(rows.values()))["covariate"]), listed)
 
 
 def _noted(selection: Selection, table: pd.DataFrame, strength: str) -> pd.DataFrame:
@@ -160,7 +160,7 @@ def benchmark(
     return _noted(selection, table, strength)
 
 
-def _bound(cases: _Cases, label: str, effect: Effect, multiples: Array) -> settings.Columns:
+def _bound(cases: _Cases, label: str, effect: Effect, multiples: Array) -> Columns:
     region, rows = cases.sample.times(multiples), np.arange(len(multiples))
     sign = sign_of(effect.observed)
     worst = {side: region.minimize(effect.times(side), ESTIMATE) for side in (1.0, -1.0)}
@@ -234,7 +234,7 @@ def breakdown(
 
 def _breakdown(
     cases: _Cases, label: str, effect: Effect, nulls: Array, proportions: Array
-) -> settings.Columns:
+) -> Columns:
     found = np.zeros((2, len(nulls)))
     for sign in (1.0, -1.0):
         rows = np.flatnonzero(sign * (effect.observed - nulls) > 0)
@@ -293,3 +293,17 @@ def _confirmed(quick: Gap, thorough: Gap, probes: Array) -> Array:
         before = np.outer(roots[late], [0.0, _JUST_BEFORE])
         roots[late] = first_crossings(lambda k, some: thorough(k, late[some]), before)
     return roots
+
+
+def benchmark_towards_zero(
+    selection: Selection,
+    j: Any,
+    k: Array,
+    randomized: bool,
+    alpha: float,
+    strength: str = "estimated",
+    k_a: Any = None,
+) -> pd.DataFrame:
+    """`benchmark`, with the ``limit`` that faces 0."""
+    table = benchmark(selection, j, k, {"k_a": k_a}, randomized, strength, alpha)
+    return table.assign(limit=table["ci_lower"].where(table["observed"] >= 0, table["ci_upper"]))

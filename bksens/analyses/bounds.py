@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bksens.analyses import effects, estimates, settings
-from bksens.analyses.effects import Selection
+from bksens.analyses import estimates
+from bksens.analyses.effects import Selection, select
+from bksens.analyses.estimates import estimates_table
 from bksens.analyses.settings import (
     NUMBER,
     R2,
@@ -34,7 +35,7 @@ from bksens.bounds.searched import RegionOf, bounded_regions
 from bksens.effects.effect import Effect, sign_of
 from bksens.effects.general import GeneralEffect
 from bksens.effects.reduced import ReducedEffect, aligned
-from bksens.errors import BksensError, option, quoted
+from bksens.errors import BksensError, quoted
 from bksens.linalg import Array
 from bksens.progress import Advance, progress_bar, tracked
 
@@ -172,7 +173,7 @@ def robustness_table(
 
 def overview(selection: Selection, rhos: Mapping[str, Any], alpha: float) -> pd.DataFrame:
     """The estimates as written, with their robustness values."""
-    table = estimates.estimates_table(selection, alpha)
+    table = estimates_table(selection, alpha)
     values = robustness_table(selection, rhos, None, alpha)
     for column in ("rv_estimate", "rv_ci"):
         table[column] = values[column].to_numpy()
@@ -185,7 +186,7 @@ def conditional_effects(
     view: View, w: Any, values: Any, names: Any, held: Mapping[str, Any], alpha: float
 ) -> pd.DataFrame:
     chosen = probing_values(view, w, values)
-    selections = (effects.select(view_at(view, {w: value}, None, None), names) for value in chosen)
+    selections = (select(view_at(view, {w: value}, None, None), names) for value in chosen)
     parts = [overview(selection, held, alpha) for selection in selections]
     labels = list(parts[0].index)
     rows = np.stack([part.to_numpy() for part in parts], axis=1).reshape(-1, parts[0].shape[1])
@@ -232,12 +233,7 @@ def worst_confounder(
     view, settings = selection.view, bound_settings(rhos, grid=False)
     checked = view.fit.checked
     design, basis = checked.rows("worst_confounder"), checked.basis
-    if corrections := view.fit.correction_names:
-        raise BksensError(
-            f"worst_confounder cannot be combined with {option(corrections[0])}: least squares on "
-            f"one table of observed columns would not give the worst estimate. Use worst_case for "
-            f"the bound itself."
-        )
+    view.fit.refuse("worst_confounder", "worst_confounder")
     if settings.count > 1 or len(selection) > 1:
         raise BksensError(
             "worst_confounder builds the confounder of one effect at one setting. Give one effect "
@@ -259,7 +255,9 @@ def worst_confounder(
     root_weights = basis.rows[:, :1]
     # A stream of its own, since noise from the seed that made the data would lie in their span.
     source = np.random.default_rng(generator(rng).integers(2**63, size=4))
-    noise = root_weights * view.fit.demeaned(source.standard_normal((nobs, q)))
+    noise = root_weights * checked.adjuster.residuals(
+        source.standard_normal((nobs, q)), view.fit.progress
+    )
     for _ in range(2):
         noise -= basis.rows @ (basis.rows.T @ noise) / nobs
     noise = noise @ np.linalg.inv(np.linalg.cholesky(noise.T @ noise / nobs)).T
@@ -351,9 +349,7 @@ def _less_nulls(
     ]
 
 
-def _joint_table(
-    selection: Selection, settings: Settings, columns: settings.Columns
-) -> pd.DataFrame:
+def _joint_table(selection: Selection, settings: Settings, columns: Columns) -> pd.DataFrame:
     shown: Columns = {}
     for name, values in settings.values.items():
         shown |= spread(name, values, list(selection.items))

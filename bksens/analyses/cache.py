@@ -10,12 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bksens.analyses import bounds, covariates, estimates
+from bksens.analyses import bounds, covariates
+from bksens.analyses.benchmarks import benchmark
 from bksens.analyses.bounds import BOUNDS
-from bksens.analyses.description import Description, NamedEffect, describe
 from bksens.analyses.effects import Selected, Selection, select, select_coefficients
+from bksens.analyses.estimates import Estimate, as_estimates, estimates_table
 from bksens.analyses.view import View
+from bksens.errors import Message
 from bksens.linalg import Array, Positions
+
+_MOST_COVARIATES = 20
 
 
 class AnalysisCache:
@@ -35,15 +39,6 @@ class AnalysisCache:
             found.append(self._answers[key])
         return found
 
-    @cached_property
-    def description(self) -> Description:
-        fit, described = self.view.fit, describe(self.view)
-        # A benchmark's limits are percentiles under either kind of interval.
-        if fit.interval == "wald" and not self.view.benchmark_terms:
-            return described
-        short = fit.short_tail(fit.reference.tail(self.alpha))
-        return replace(described, cautions=(*described.cautions, *short))
-
     def select(self, effects: Any) -> Selection:
         if isinstance(effects, Selection):
             return effects
@@ -51,17 +46,36 @@ class AnalysisCache:
             return select_coefficients(self.view, effects)
         return select(self.view, effects, quiet=True)
 
-    def named(self, effects: Any) -> tuple[NamedEffect, ...]:
-        items = self.select(effects).items.items()
-        return tuple(
-            NamedEffect(n, e.kind, e.mediators, e.assumes_parallel, e.arm) for n, e in items
-        )
+    def estimates(self, effects: Any) -> dict[str, Estimate]:
+        return as_estimates(estimates_table(self.select(effects), self.alpha))
 
-    def estimates(self, effects: Any) -> pd.DataFrame:
-        return estimates.estimates_table(self.select(effects), self.alpha)
+    @property
+    def cautions(self) -> tuple[Message, ...]:
+        """The fit's, and any for too few draws at this confidence level."""
+        fit = self.view.fit
+        # A benchmark's limits are percentiles under either kind of interval.
+        if fit.interval == "wald" and not self.view.benchmark_terms:
+            return fit.cautions
+        return (*fit.cautions, *fit.short_tail(fit.reference.tail(self.alpha)))
 
-    def paths(self, method: str | None = None) -> pd.DataFrame:
-        return estimates.paths(self.view, self.alpha, method)
+    def warn(self, effects: Any, j: Any, randomized: bool | None = None) -> None:
+        """Give the warnings that an analysis of these effects and benchmarks would."""
+        replace(self.select(effects), quiet=False).warn_of_completion()
+        used = covariates.blocks_used(self.view.is_randomized(randomized))
+        covariates.warn_of_noise(self.view, j, used)
+
+    def benchmarks(
+        self, effects: Any, j: Any, k: float, randomized: bool, strength: str
+    ) -> tuple[pd.DataFrame, int]:
+        """`benchmark` for ``j``, or else for the strongest covariates; and how many are weaker."""
+        selection, weaker = self.select(effects), []
+        if j is None:
+            ranked = self.ranked(selection, randomized)
+            j, weaker = ranked[:_MOST_COVARIATES], ranked[_MOST_COVARIATES:]
+        key = repr(("benchmarks", list(selection.items), j, k, randomized, strength))
+        if key not in self._answers:
+            self._answers[key] = benchmark(selection, j, k, {}, randomized, strength, self.alpha)
+        return self._answers[key], len(weaker)
 
     def robustness(
         self, effects: Any, held: Mapping[str, float], n_confounders: int | None = None
@@ -103,4 +117,4 @@ class AnalysisCache:
 
 def _weights(effect: Selected) -> list[Any]:
     """What tells a combination from another of the same label."""
-    return [(weight, part, on and on.label) for weight, part, on in effect.estimand.terms]
+    return [(weight, part, on and on.label) for weight, part, on, _ in effect.estimand.terms]

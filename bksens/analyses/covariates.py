@@ -237,3 +237,9 @@ def _between_blocks(estimator: Estimator) -> Array:
     f2[:, 0, 2] = dot(d, apply(np.linalg.inv(np.eye(d.shape[1]) + transpose(b) @ b), d))
     f2[:, 1, 2], f2[:, 2, 1] = dot(g, g), np.linalg.norm(b, 2, axis=(1, 2)) ** 2
     return (f2 / (1 + f2)).mean(axis=0)
+
+
+def one_by_one(view: View, j: Any) -> list[dict[str, list[str]]]:
+    """Each covariate or group in ``j``, as an argument that names it alone."""
+    chosen, _ = choose(view, j)
+    return [{label: [view.names.columns[c] for c in columns]} for label, columns in chosen]

@@ -16,11 +16,11 @@ import pandas as pd
 
 from bksens.analyses.settings import NUMBER, numbers
 from bksens.analyses.view import View
-from bksens.design.matrix import Design
 from bksens.design.terms import ColumnNames
 from bksens.effects.effect import Effect
-from bksens.effects.estimand import Component, Estimand
+from bksens.effects.estimand import Component, Estimand, PerReplicate, Summand
 from bksens.effects.general import TableTooLargeError
+from bksens.effects.moments import Moments
 from bksens.errors import BksensError, InferenceWarning, option, quoted, suggestion, warn
 from bksens.limits import MAX_PATHS
 from bksens.linalg import Array, norm
@@ -49,24 +49,14 @@ class Catalogue:
         self._names = {step: name for name, step in self.steps.items()}
 
     @cached_property
-    def links(self) -> list[tuple[Step, Step]]:
-        """The pairs of mediators in which the second is regressed on the first."""
-        system = self.view.system
-        slopes = next(iter(self.view.arms.values()))[0][1].treated.slopes
-        found = []
-        for later in self.steps.values():
-            if terms := system.mediator_terms(system.mediator_regressions[later[0]]):
-                held = np.abs(slopes[list(terms)]).max(axis=0)
-                found += [(earlier, later) for earlier in self.steps.values() if held[earlier[0]]]
-        return found
-
-    @cached_property
     def paths(self) -> list[Component]:
         """Every path through the mediators, the shortest first."""
         newest: list[tuple[Step, ...]] = [(step,) for step in self.steps.values()]
         routes = newest
         while newest:
-            newest = [(*r, later) for r in newest for last, later in self.links if last == r[-1]]
+            newest = [
+                (*r, later) for r in newest for last, later in self.view.links if last == r[-1]
+            ]
             routes = routes + newest
             if len(routes) > MAX_PATHS:
                 raise BksensError(
@@ -78,24 +68,19 @@ class Catalogue:
     @cached_property
     def has_parallel_mediators(self) -> bool:
         """Whether the model leaves out the path between some two mediators."""
-        return any(pair not in self.links for pair in combinations(self.steps.values(), 2))
-
-    @property
-    def has_interaction(self) -> bool:
-        comparisons = (each for arm in self.view.arms.values() for _, each in arm)
-        return any((each.treated.slopes != each.control.slopes).any() for each in comparisons)
+        return any(pair not in self.view.links for pair in combinations(self.steps.values(), 2))
 
     def _in_chain(self, step: Step) -> bool:
-        return any(step in link for link in self.links)
+        return any(step in link for link in self.view.links)
 
     def pieces(self, part: Component) -> list[Component]:
         """The direct effect and the paths that sum to an effect, or else the effect itself."""
         if part.kind in ("indirect", "total"):
-            return [Component("direct")] * (part.kind == "total") + self.paths
+            return ([Component("direct")] if part.kind == "total" else []) + self.paths
         return [part]
 
     def kind(self, part: Component) -> str:
-        return "indirect" if part.kind == "path" and not self.links else part.kind
+        return "indirect" if part.kind == "path" and not self.view.links else part.kind
 
     def mediators(self, part: Component) -> tuple[str, ...]:
         return tuple(self._names.get(s) or self.view.mediator_columns[s[0]] for s in part.steps)
@@ -111,9 +96,9 @@ class Catalogue:
         columns = [(j,) for j in range(self.view.system.n_mediators)]
         slopes = [Component(kind, (column,)) for kind in "ab" for column in columns]
         slopes += [
-            Component("d", ((i,), (j,))) for one, two in self.links for i in one for j in two
+            Component("d", ((i,), (j,))) for one, two in self.view.links for i in one for j in two
         ]
-        whole = [*MAIN_EFFECTS, *_OF_INTERACTION * self.has_interaction]
+        whole = [*MAIN_EFFECTS, *(_OF_INTERACTION if self.view.interacts else ())]
         return whole + [self.name(part) for part in (*self.paths, *slopes)]
 
     def names(self) -> list[str]:
@@ -148,7 +133,7 @@ class Catalogue:
         if not len(steps) == len(found) == wanted:
             return None
         owners = [next(own for own in self.steps.values() if step[0] in own) for step in steps]
-        if any(link not in self.links for link in pairwise(owners)):
+        if any(link not in self.view.links for link in pairwise(owners)):
             return None
         if kind == "indirect" and self._in_chain(owners[0]):
             through = [self.name(path) for path in self.paths if owners[0] in path.steps]
@@ -179,6 +164,7 @@ class Selected:
         Whether it sets apart mediators that the model takes not to cause one another.
     """
 
+    label: str
     estimand: Estimand
     kind: str | None = None
     mediators: tuple[str, ...] = ()
@@ -214,7 +200,10 @@ class Selection:
             yield label, effect
 
     def only(self, label: str) -> Selection:
-        return replace(self, items={label: self.items[label]})
+        return self.among([label])
+
+    def among(self, labels: Iterable[str]) -> Selection:
+        return replace(self, items={label: self.items[label] for label in labels})
 
     @property
     def is_complete(self) -> bool:
@@ -309,15 +298,32 @@ def select(view: View, effects: Any, quiet: bool = False) -> Selection:
 
 def estimand(view: View, terms: Iterable[tuple[float, Any, Component]]) -> Estimand:
     """The sum of each weight times an arm's effect, on the view's scale."""
-    weighted = tuple(
-        (weight * sign, part, comparison)
-        for weight, arm, part in terms
-        for sign, comparison in view.arms[arm]
+    return Estimand(
+        tuple(
+            Summand(weight * sign, part, comparison, _standardizing(view, part))
+            for weight, arm, part in terms
+            for sign, comparison in view.arms[arm]
+        )
     )
+
+
+def _standardizing(view: View, part: Component) -> PerReplicate | None:
+    """For a standardized view, the standard deviation of the cause over that of the response."""
+    if not view.standardized:
+        return None
+    system, checked = view.system, view.fit.checked
+    steps = [system.mediators.start + step[0] for step in part.steps]
+    cause = steps[0] if part.kind in ("b", "d") else view.exposure_deviation
+    response = steps[-1] if part.kind in ("a", "d") else system.outcomes.start
     # The moments of rows have the divisor n, and a reported standard deviation has n − 1.
-    checked = view.fit.checked
-    divisor = 1 - 1 / checked.nobs if isinstance(checked.design, Design) else 1.0
-    return Estimand(weighted, view.standardized, view.exposure_deviation, divisor)
+    per_unit = 1 - 1 / checked.nobs if checked.design.cov is None else 1.0
+
+    def ratio(moments: Moments) -> Array:
+        assert moments.variances is not None
+        above = per_unit if cause is None else moments.variances[:, cause]
+        return np.sqrt(above / moments.variances[:, response])
+
+    return ratio
 
 
 def _selected(
@@ -335,6 +341,7 @@ def _selected(
     )
     part = terms[0][2]
     return Selected(
+        label,
         estimand(catalogue.view, terms),
         catalogue.kind(part) if is_plain else None,
         catalogue.mediators(part) if is_plain else (),
@@ -353,8 +360,10 @@ def select_coefficients(view: View, contrast: Any, quiet: bool = False) -> Selec
     items = {}
     for label, weights in _parse(contrast, view.names).items():
         entries = ((weights[i, j], ((i,), (j,))) for i, j in np.argwhere(weights).tolist())
-        terms = tuple((float(weight), Component("coefficient", at), None) for weight, at in entries)
-        items[label] = Selected(Estimand(terms))
+        terms = tuple(
+            Summand(float(weight), Component("coefficient", at)) for weight, at in entries
+        )
+        items[label] = Selected(label, Estimand(terms))
     return Selection(view, items, quiet)
 
 
@@ -391,3 +400,12 @@ def _matrix(contrast: Any, known: list[str], shape: tuple[int, int]) -> Array:
             f"exposure(s). Give them by name, as {{{known[0]!r}: 1}}."
         )
     return weights
+
+
+def select_parts(view: View, parts: Mapping[str, tuple[str, Component]]) -> Selection:
+    """Under each label, one arm's component."""
+    items = {
+        label: Selected(label, estimand(view, [(1.0, arm, part)]))
+        for label, (arm, part) in parts.items()
+    }
+    return Selection(view, items)

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from itertools import product
 from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
 
-from bksens.analyses import effects
-from bksens.analyses.effects import PARALLEL_MEDIATORS, Catalogue, Selected, Selection
+from bksens.analyses.effects import (
+    PARALLEL_MEDIATORS,
+    Catalogue,
+    Selection,
+    estimand,
+    select_parts,
+)
 from bksens.analyses.settings import Columns
 from bksens.analyses.view import View
 from bksens.arguments import one_of
@@ -23,6 +29,23 @@ from bksens.inference.fit import Fit, Reference
 from bksens.linalg import Array, norm
 
 _METHODS = ("wald", "percentile", "bca")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: float
+    std_err: float
+    lower: float
+    upper: float
+
+    @property
+    def covers_zero(self) -> bool:
+        return self.lower <= 0 <= self.upper
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the model leaves out the terms that it would come from."""
+        return self.value == self.std_err == 0
 
 
 def wald_columns(estimate: Array, error: Array, reference: Reference, alpha: float) -> Columns:
@@ -66,6 +89,12 @@ def estimates_table(selection: Selection, alpha: float, method: str | None = Non
     found = pd.DataFrame({"estimate": values[:, 0], **columns}, index=index)
     found.attrs["interval"] = method
     return found
+
+
+def as_estimates(table: pd.DataFrame) -> dict[str, Estimate]:
+    """The rows of an `estimates_table`, by their labels."""
+    rows = table[["estimate", "std_err", "ci_lower", "ci_upper"]].to_numpy(float).tolist()
+    return {label: Estimate(*row) for label, row in zip(table.index, rows, strict=True)}
 
 
 def missing_information(selection: Selection) -> Columns:
@@ -115,6 +144,7 @@ def _bca_limits(selection: Selection, draws: Array, critical: float) -> Array:
 
 def _acceleration(selection: Selection) -> Array:
     """BCa's acceleration, from the jackknife within strata."""
+    selection.view.fit.refuse("BCa", option("method", "bca"))
     estimator = selection.view.estimator
     batches, (filled, sizes) = estimator.moments.jackknife()
     left_out = (_replicates(selection, Estimator(estimator.system, each)) for each in batches)
@@ -127,27 +157,33 @@ def _acceleration(selection: Selection) -> Array:
     return cubes / (6 * np.where(squares > 0, squares, 1.0) ** 1.5)
 
 
-def paths(view: View, alpha: float, method: str | None = None) -> pd.DataFrame:
-    """A row for each arm and path. A factor has a path for each of its dummies."""
+def routes(view: View) -> dict[str, tuple[str, Component]]:
+    """Each arm's path along each sequence of the mediators' columns, by its label."""
     catalogue, labels = Catalogue(view), view.mediator_columns
-    routes = {
-        catalogue.label(arm, " -> ".join(labels[j] for j in route)): (arm, [(j,) for j in route])
+    return {
+        catalogue.label(arm, " -> ".join(labels[j] for j in route)): (
+            arm,
+            Component("path", tuple((j,) for j in route)),
+        )
         for arm in view.arms
         for path in catalogue.paths
         for route in product(*path.steps)
     }
 
+
+def paths(view: View, alpha: float, method: str | None = None) -> pd.DataFrame:
+    """A row for each arm and path. A factor has a path for each of its dummies."""
+    every = routes(view)
+
     def along(kind: str, steps: slice) -> Selection:
-        parts = {
-            n: (1.0, arm, Component(kind, tuple(on[steps]))) for n, (arm, on) in routes.items()
-        }
-        return Selection(view, {n: Selected(effects.estimand(view, [p])) for n, p in parts.items()})
+        parts = {n: (arm, Component(kind, path.steps[steps])) for n, (arm, path) in every.items()}
+        return select_parts(view, parts)
 
     slopes = {"a": slice(1), "d": slice(None), "b": slice(-1, None)}
     columns = {}
-    for kind in "adb" if catalogue.links else "ab":
+    for kind in "adb" if view.links else "ab":
         values = along(kind, slopes[kind]).summarised()
-        exists = [kind != "d" or len(on) > 1 for _, on in routes.values()]
+        exists = [kind != "d" or len(path.steps) > 1 for _, path in every.values()]
         columns[kind] = np.where(exists, values[:, 0], np.nan)
         columns[f"{kind}_std_err"] = np.where(exists, norm(values[:, 1:]), np.nan)
     whole = estimates_table(along("path", slice(None)), alpha, method)
@@ -156,7 +192,7 @@ def paths(view: View, alpha: float, method: str | None = None) -> pd.DataFrame:
     )
     table = table.rename_axis("mediator")
     table.attrs.update(whole.attrs)
-    if catalogue.has_parallel_mediators:
+    if Catalogue(view).has_parallel_mediators:
         table["assumes_parallel_mediators"] = True
         table.attrs["note"] = PARALLEL_MEDIATORS
     return table
@@ -169,9 +205,7 @@ def proportion_mediated(view: View, alpha: float) -> pd.DataFrame:
     """
     catalogue, interval, rows = Catalogue(view), view.interval(alpha), {}
     for arm in view.arms:
-        both = [
-            effects.estimand(view, [(1.0, arm, Component(kind))]) for kind in ("indirect", "total")
-        ]
+        both = [estimand(view, [(1.0, arm, Component(kind))]) for kind in ("indirect", "total")]
         values = np.stack([view.estimator.summarised(each) for each in both])
         if abs(values[1, 0]) <= 1e-12 * norm(values[1, 1:]):
             raise BksensError(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bksens.analyses import bounds, estimates, settings
+from bksens.analyses import bounds, estimates
 from bksens.analyses.bounds import worst_values
 from bksens.analyses.effects import Selection
 from bksens.analyses.settings import (
@@ -35,7 +35,7 @@ from bksens.errors import BksensError, UnboundedWarning, warn
 from bksens.limits import MAX_MARGINAL_CONFOUNDERS
 from bksens.linalg import Array, dot, polar_rotation, symmetric_root
 from bksens.progress import progress_bar
-from bksens.regression import basis
+from bksens.regression.basis import basis_of_rows
 
 LADDER = np.array([0.0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5])
 
@@ -213,7 +213,7 @@ def _ladder(selection: Selection, alpha: float) -> pd.DataFrame:
         r_a, r_m, r_y = found
         # Only the correlations that `sensitivity` would take back are shown.
         rows[label] = {"r_a": r_a[:, 0]} if r_a.shape[1] == 1 else {}
-        rows[label] |= {} if _has_products(view) else settings.spread("r_m", r_m)
+        rows[label] |= {} if _has_products(view) else spread("r_m", r_m)
         rows[label] |= {
             "r_y": r_y[:, 0],
             "rho_a": dot(r_a, r_a),
@@ -221,7 +221,7 @@ def _ladder(selection: Selection, alpha: float) -> pd.DataFrame:
             "rho_y": dot(r_y, r_y),
             **adjusted(view, effect, Confounders.one(r_a, r_m, r_y), alpha),
         }
-    return selection.noted(settings.by_effect(rows, len(LADDER), True))
+    return selection.noted(by_effect(rows, len(LADDER), True))
 
 
 def error_correlation(selection: Selection, corr: Any, alpha: float) -> pd.DataFrame:
@@ -253,7 +253,7 @@ def error_correlation(selection: Selection, corr: Any, alpha: float) -> pd.DataF
         label: {"corr": given.values, **adjusted(view, effect, confounders, alpha)}
         for label, effect in selected
     }
-    return selection.noted(settings.by_effect(rows, len(given.values), given.listed))
+    return selection.noted(by_effect(rows, len(given.values), given.listed))
 
 
 def coefficient_sensitivity(
@@ -355,7 +355,7 @@ def _whitened_residuals(name: str, block: pd.DataFrame, controls: pd.DataFrame) 
     """The block's residuals on the controls, whitened by the symmetric root."""
     size, n_controls = block.shape[1], controls.shape[1]
     matrix = np.hstack([controls.to_numpy(float).reshape(len(block), -1), block.to_numpy(float)])
-    found = basis.of_rows(matrix, size, None)
+    found = basis_of_rows(matrix, size, None)
     for redundant in found.redundant:
         if redundant.column >= n_controls:
             raise BksensError(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,66 @@ from bksens.design.terms import ColumnNames
 from bksens.effects.estimand import Comparison, Scenario
 from bksens.effects.estimator import Estimator
 from bksens.effects.system import System
-from bksens.errors import BksensError, InferenceWarning, option, quoted, suppressed, warn
+from bksens.errors import BksensError, InferenceWarning, Message, option, quoted, suppressed, warn
 from bksens.inference.fit import Fit
+from bksens.regression.families import Family
 
 # For each treated arm, comparisons and their weights. A moderation is a difference of two.
 Arms = dict[str, tuple[tuple[float, Comparison], ...]]
+
+Value = str | float
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A moderator's or a mediator's value. An averaged factor has none: it is at its shares."""
+
+    name: str
+    value: Value | None
+    is_mean: bool = False
+    is_quantile: bool = False
+
+
+@dataclass(frozen=True)
+class Change:
+    """A moderator's move from one value to another."""
+
+    name: str
+    start: Value
+    end: Value
+    per_unit: bool = False
+
+
+@dataclass(frozen=True)
+class ReportedContrast:
+    """What a view's effects compare.
+
+    Attributes
+    ----------
+    treated, control
+        The arms, or the exposure's values. ``per_unit`` effects are divided by their distance.
+    is_curved
+        Whether the effect of one unit depends on where it starts.
+    at, held
+        The moderators' values, and the mediators' for the controlled direct effect.
+    changes
+        The effects are differences over these.
+    in_deviations
+        Whether standardized effects are also per standard deviation of the exposure.
+    variable
+        What stated values are values of: ``p``, where the exposure is ``np.log(p)``.
+    """
+
+    treated: tuple[Value, ...] = ()
+    control: Value | None = None
+    per_unit: bool = True
+    is_curved: bool = False
+    at: tuple[Setting, ...] = ()
+    held: tuple[Setting, ...] = ()
+    changes: tuple[Change, ...] = ()
+    standardized: bool = False
+    in_deviations: bool = False
+    variable: str | None = None
 
 
 class Estimators:
@@ -189,6 +245,50 @@ class View:
         barred = {term for moderator in moderators for term in moderator.terms}
         return {term: own for term, own in self.fit.checked.terms.items() if term not in barred}
 
+    @property
+    def family(self) -> Family:
+        return self.fit.checked.family
+
+    @cached_property
+    def links(self) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
+        """The pairs of mediators, by their own columns, where the second is regressed on the first."""
+        system, steps, links = self.system, self.names.mediator_columns.values(), []
+        for later in steps:
+            if terms := system.mediator_terms(system.mediator_regressions[later[0]]):
+                slopes = next(iter(self.arms.values()))[0][1].treated.slopes
+                held = np.abs(slopes[list(terms)]).max(axis=0)
+                links += [(earlier, later) for earlier in steps if held[earlier[0]]]
+        return links
+
+    @cached_property
+    def interacts(self) -> bool:
+        """Whether a mediator's slope differs between treatment and control."""
+        comparisons = (each for arm in self.arms.values() for _, each in arm)
+        return any((each.treated.slopes != each.control.slopes).any() for each in comparisons)
+
+    @cached_property
+    def added_terms(self) -> dict[str, list[str]]:
+        """For each regression that leaves terms out, by its target, those that completion adds."""
+        terms, added = self.terms, {}
+        for own, full in zip(
+            self.system.regressions, self.system.completed.regressions, strict=True
+        ):
+            if lacking := [terms[j] for j in full.regressors if j not in own.regressors]:
+                added[terms[own.target]] = list(dict.fromkeys(lacking))
+        return added
+
+    @cached_property
+    def reported(self) -> ReportedContrast:
+        with suppressed():  # A value far outside the data was warned of when it was stated.
+            return _reported(self) if self.names.mediators else ReportedContrast()
+
+    def data_warnings(self) -> tuple[Message, ...]:
+        """Those of the design, and of any stated value that lies far outside the data."""
+        with suppressed() as far:
+            if self.names.mediators:
+                replace(self, changes=tuple(each for each in self.changes if each[1])).compared()
+        return tuple(dict.fromkeys((*self.fit.checked.warnings, *far)))
+
     def is_randomized(self, override: bool | None) -> bool:
         return self.randomized if flag("randomized", override) is None else bool(override)
 
@@ -249,7 +349,7 @@ def moderation(view: View, w: Any, values: Any) -> View:
 
 def standardized(view: View) -> View:
     has_products = any(len(view.names.factors.get(t, ())) > 1 for t in view.names.system_terms)
-    if has_products and view.fit.cov_type == "nonrobust":
+    if has_products and view.fit.kind.method == "normal theory":
         warn(
             "Classical standard errors of standardized effects take every term to be normal, which "
             f"a product is not, so they can be too small. Use {option('cov_type', 'HC1')} or the "
@@ -274,11 +374,48 @@ def probing_values(view: View, w: Any, values: Any = None) -> list[Any]:
     return list(dict.fromkeys(chosen))
 
 
-def added_terms(view: View) -> dict[str, tuple[str, ...]]:
-    """For each regression that leaves terms out, by its target, those that completion adds."""
-    written, found = view.fit.checked.system, {}
-    terms = view.terms
-    for own, full in zip(written.regressions, written.completed.regressions, strict=True):
-        if added := [terms[j] for j in full.regressors if j not in own.regressors]:
-            found[terms[own.target]] = tuple(dict.fromkeys(added))
-    return found
+def as_value(value: Any) -> Value:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    return float(value) if is_number else str(value)
+
+
+def changes_of(view: View) -> tuple[Change, ...]:
+    stated = dict(view.changes)
+    return tuple(
+        Change(
+            name,
+            as_value(start),
+            as_value(end),
+            not (stated[name] or view.scenarios.moderator(name).levels),
+        )
+        for name, start, end, _ in view.moderations()
+    )
+
+
+def _reported(view: View) -> ReportedContrast:
+    contrast, scenarios, moved = view.contrast, view.scenarios, changes_of(view)
+    # A change per unit is centred on the moderator's value. Any other change replaces that value.
+    replaced = {each.name for each in moved if not each.per_unit}
+    stated = {name: Setting(name, as_value(value)) for name, value in view.values.items()}
+    at = [
+        stated.get(name) or Setting(name, each.mean, is_mean=True)
+        for name, each in scenarios.moderators.items()
+        if name not in replaced
+    ]
+    held = [each for name, each in stated.items() if name not in scenarios.moderators]
+    comparisons = [each for arm in view.arms.values() for _, each in arm]
+    interacts = np.any([(c.treated.slopes != c.control.slopes).any(axis=0) for c in comparisons], 0)
+    means = zip(scenarios.mediator_means.items(), comparisons[0].held, interacts, strict=True)
+    held += [Setting(name, mean, True) for (name, mean), used, on in means if on and used == mean]
+    return ReportedContrast(
+        tuple(map(as_value, contrast.treated)),
+        as_value(contrast.control),
+        contrast.per_unit,
+        bool(interacts.any()) or not scenarios.exposure.is_linear,
+        tuple(at),
+        tuple(held),
+        moved,
+        view.standardized,
+        contrast.in_deviations,
+        None if view.treated is None and view.control is None else scenarios.exposure.stated.name,
+    )

@@ -11,7 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from bksens.bounds.proof import Lift
+from bksens.bounds.lift import Lift
 from bksens.linalg import Array
 
 _TOLERANCE = 1e-7

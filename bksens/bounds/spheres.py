@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bksens.bounds import proof
-from bksens.bounds.proof import Lift
+from bksens.bounds.lift import Lift
 from bksens.bounds.region import Objective, Optimum, Region, Solver
 from bksens.effects.reduced import ReducedEffect
 from bksens.linalg import Array, apply, dot, transpose, unit, with_one

@@ -10,11 +10,13 @@ from typing import Any
 
 import pandas as pd
 
+from bksens import combinations
 from bksens.data.columns import read_column
 from bksens.data.screening import find_level
 from bksens.errors import BksensError, DataWarning, quoted, warn
 from bksens.files.cells import UnknownColumnError
 from bksens.files.reading import read_table
+from bksens.inference.cov_types import cov_type_named
 from bksens.streaming.parquet import LargeTable, is_large, read_large
 
 # Stata's mi commands number the imputations and the original rows in these columns.
@@ -110,8 +112,15 @@ def _read(
 
 def _needs_rows(arguments: Namespace) -> bool:
     """Whether the flags ask for something that sums over partitions cannot give."""
-    flags = (arguments.absorb, arguments.link, arguments.imputation, arguments.skip_rows)
-    return any(flags) or str(arguments.cov_type).lower() in ("hc3", "jackknife")
+    given = {
+        "absorb": arguments.absorb,
+        "link": arguments.link,
+        "imputations": arguments.imputation,
+    }
+    features = [name for name, value in given.items() if value]
+    if arguments.cov_type:
+        features.append(cov_type_named(arguments.cov_type).method)
+    return bool(arguments.skip_rows) or not combinations.combine([*features, "partitions"])
 
 
 def regressed(arguments: Namespace) -> list[str]:

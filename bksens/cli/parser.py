@@ -13,8 +13,10 @@ from typing import Any, NoReturn
 from bksens._version import __version__
 from bksens.cli.model import MODERATED_PATHS
 from bksens.errors import BksensError, suggestion
+from bksens.inference.cov_types import COV_TYPES
+from bksens.inference.fitting import INTERVALS
+from bksens.regression.families import FAMILIES
 
-_LINKS, _INTERVALS = ("logit", "probit"), ("wald", "percentile")
 _USAGE = (
     "bksens FILE --outcome Y --exposure A --mediators M [M ...]\n"
     "              [--covariates C [C ...]] [options]"
@@ -119,20 +121,20 @@ def _add_paths(group: Any) -> None:
 
 
 def _add_corrections(group: Any) -> None:
-    _one(group, "--link", "LINK", "logit or probit, for a binary outcome", choices=_LINKS)
+    _one(group, "--link", "LINK", "logit or probit, for a binary outcome", choices=tuple(FAMILIES))
     _many(group, "--reliability", "NAME=R", "correct for the measurement error of these columns")
     _one(group, "--imputation", "COLUMN", "the column that numbers the imputations of a long file")
 
 
 def _add_inference(group: Any) -> None:
-    kinds = ("bootstrap", "HC0", "HC1", "HC3", "cluster", "jackknife", "nonrobust")
+    kinds = tuple(COV_TYPES)
     _one(group, "--weights", "W", "a column of sampling weights")
     _many(group, "--groups", "G", "a column of clusters, or two for two-way clustering")
     _one(group, "--strata", "S", "a column of strata")
     _switch(group, "--nest", "the labels of the clusters start again in each stratum")
     _many(group, "--absorb", "F", "columns of fixed effects, or interactions such as state:year")
     _one(group, "--cov-type", "KIND", f"{', '.join(kinds)} (default: bootstrap)", choices=kinds)
-    _one(group, "--interval", "KIND", "wald (the default) or percentile", choices=_INTERVALS)
+    _one(group, "--interval", "KIND", "wald (the default) or percentile", choices=INTERVALS)
     _one(group, "--n-boot", "N", "the number of bootstrap draws (default: 1000)", type=_positive)
     _one(
         group,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -46,7 +46,18 @@ def labelled_matrix(cov: Any) -> pd.DataFrame:
     return frame
 
 
-def entries(frame: pd.DataFrame, labels: list[Any]) -> Array:
+def checked_covariance(frame: pd.DataFrame, labels: Sequence[Any], n_covariates: int) -> Array:
+    """The whole matrix of these labels. Only the first ``n_covariates`` may have no variance."""
+    names = tuple(map(str, labels))
+    matrix = _mirrored(_entries(frame, list(labels)), names)
+    _check_variances(matrix, names, n_covariates)
+    matrix = _symmetric(matrix, names)
+    _check_semidefinite(matrix)
+    matrix.flags.writeable = False
+    return matrix
+
+
+def _entries(frame: pd.DataFrame, labels: list[Any]) -> Array:
     positions = []
     for side, known in (("columns", list(frame.columns)), ("rows", list(frame.index))):
         for label in labels:
@@ -72,7 +83,7 @@ def _numbers(values: pd.Series, name: str) -> Array:
     return column.floats()
 
 
-def mirrored(matrix: Array, names: tuple[str, ...]) -> Array:
+def _mirrored(matrix: Array, names: tuple[str, ...]) -> Array:
     full = np.where(np.isnan(matrix), matrix.T, matrix)
     if not np.isfinite(full).all():
         i, j = np.argwhere(~np.isfinite(full))[0]
@@ -83,7 +94,7 @@ def mirrored(matrix: Array, names: tuple[str, ...]) -> Array:
     return full
 
 
-def check_variances(matrix: Array, names: tuple[str, ...], covariates: int) -> None:
+def _check_variances(matrix: Array, names: tuple[str, ...], covariates: int) -> None:
     for j, variance in enumerate(np.diag(matrix)):
         if variance < 0 or (variance == 0 and (j >= covariates or matrix[j].any())):
             raise BksensError(
@@ -98,7 +109,7 @@ def _correlations(matrix: Array) -> Array:
     return matrix / scale / scale[:, None]
 
 
-def symmetric(matrix: Array, names: tuple[str, ...]) -> Array:
+def _symmetric(matrix: Array, names: tuple[str, ...]) -> Array:
     correlations = _correlations(matrix)
     uneven = np.argwhere(np.abs(correlations - correlations.T) > _ASYMMETRY)
     if len(uneven):
@@ -111,7 +122,7 @@ def symmetric(matrix: Array, names: tuple[str, ...]) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def check_semidefinite(matrix: Array) -> None:
+def _check_semidefinite(matrix: Array) -> None:
     least = np.linalg.eigvalsh(_correlations(matrix))[0]
     if least < -_NEGATIVE_EIGENVALUE * len(matrix):
         raise BksensError(

@@ -35,13 +35,13 @@ class Imputed(Dataset):
         self.count = len(tables if order is None else order)
 
     def stacked(self, name: str) -> Column:
-        """A column in every imputation, one after another."""
+
         if self.order is None:
             return stack([table.column(name) for table in self.tables])
         return self.spread(self.tables[0].column(name))
 
     def spread(self, column: Column) -> Column:
-        """The same for values that the user gave for the rows of the first or the long table."""
+
         return (
             stack([column] * self.count) if self.order is None else column.take(self.order.ravel())
         )

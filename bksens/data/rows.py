@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bksens.arguments import one_of
 from bksens.data.columns import Column, in_label_order, is_sequence, read_column, split_columns
 from bksens.data.screening import refuse_infinite, refuse_misread, warn_of_missing_codes
 from bksens.data.table import Dataset
@@ -45,6 +45,10 @@ class RowCounts:
     missing: int = 0
     zero_weight: int = 0
 
+    @property
+    def used(self) -> int:
+        return self.given - self.outside_subset - self.other_arms - self.missing - self.zero_weight
+
 
 @dataclass(frozen=True, kw_only=True)
 class RowsUsed:
@@ -62,108 +66,130 @@ class RowsUsed:
         The sets of fixed effects.
     """
 
-    positions: Positions | None
-    index: pd.Index
     rows: RowCounts
-    weights: Array | None
-    weights_scale: float
-    weights_name: str | None
-    absorb: tuple[Grouping, ...]
+    positions: Positions | None = None
+    index: pd.Index = field(default_factory=partial(pd.RangeIndex, 0))
+    weights: Array | None = None
+    weights_scale: float = 1.0
+    weights_name: str | None = None
+    absorb: tuple[Grouping, ...] = ()
+
+    def take(self, kept: Any) -> RowsUsed:
+        """Some of these rows, by their positions among them or by a slice."""
+        weights, scale = _with_mean_one(None if self.weights is None else self.weights[kept])
+        absorb = (Column(each.name, "number", each.codes[kept]) for each in self.absorb)
+        return RowsUsed(
+            rows=self.rows,
+            positions=kept if self.positions is None else self.positions[kept],
+            index=self.index[kept],
+            weights=weights,
+            weights_scale=scale * self.weights_scale,
+            weights_name=self.weights_name,
+            absorb=tuple(map(make_grouping, absorb)),
+        )
+
+    def with_labels(self, labels: Sequence[Column]) -> tuple[RowsUsed, dict[str, int]]:
+        """The rows that have these clusters or strata too, and each one's missing values."""
+        labels = [column.take(self.positions) for column in labels]
+        if not any((gaps := count_missing(labels)).values()):
+            return self, gaps
+        kept = np.flatnonzero(complete_rows(labels))
+        counts = replace(self.rows, missing=self.rows.missing + len(self.index) - len(kept))
+        return replace(self.take(kept), rows=counts), gaps
 
 
 def choose_rows(
     table: Dataset,
     required: Sequence[Column],
-    *,
     missing: str,
-    weights: Any = None,
-    absorb: Any = None,
-    subset: Any = None,
-    other_arms: Flags | None = None,
+    weights: Any,
+    absorb: Any,
+    subset: Any,
+    other_arms: Flags | None,
 ) -> RowsUsed:
-    """Leave out, in order, rows outside the subset, in other arms, incomplete or of no weight."""
-    one_of("missing", missing, ("drop", "raise"))
+    """`select_rows` for a table in memory, from the user's arguments."""
+
     weight = None if weights is None else table.resolve(weights, "weights")
     effects = label_columns(table, absorb, "absorb")
-    needed = [*required, *effects, *([] if weight is None else [weight])]
-
-    inside = None if subset is None else subset_mask(table, subset)
-    keep, counts, missing_by_name = select_rows(len(table), needed, weight, inside, other_arms)
-    gaps = describe_missing(missing_by_name, missing)
-    refuse_no_rows(counts, gaps)
-
-    positions = None if keep.all() else np.flatnonzero(keep)
-    scaled, scale = None, 1.0
+    inside = None if subset is None else _subset_mask(table, subset)
+    sample, gaps = select_rows(table.index, required, weight, effects, inside, other_arms)
+    check_rows_left(sample.rows, gaps, missing)
     if weight is not None:
-        warn_of_missing_codes(weight.take(positions))
-        scaled, scale = with_mean_one(weight.take(positions).floats())
-    return RowsUsed(
-        positions=positions,
-        index=table.index if positions is None else table.index[positions],
-        rows=counts,
-        weights=scaled,
-        weights_scale=scale,
-        weights_name=None if weight is None else weight.name,
-        absorb=tuple(make_grouping(column.take(positions)) for column in effects),
-    )
+        warn_of_missing_codes(weight.take(sample.positions))
+    return sample
 
 
 def select_rows(
-    size: int,
-    needed: Sequence[Column],
+    index: pd.Index,
+    required: Sequence[Column],
     weight: Column | None,
+    absorb: Sequence[Column],
     subset: Flags | None,
     other_arms: Flags | None,
-) -> tuple[Flags, RowCounts, dict[str, int]]:
-    """The rows to keep, the counts of the others, and each needed column's missing values."""
-    keep = np.ones(size, dtype=bool)
+) -> tuple[RowsUsed, dict[str, int]]:
+    """Leave out, in order, rows outside the subset, in other arms, incomplete or of no weight.
+
+    Also returns the missing values in each column.
+    """
+    needed, keep = [*required, *absorb, *filter(None, [weight])], np.ones(len(index), dtype=bool)
     outside = _leave_out(keep, None if subset is None else ~subset)
     in_other_arms = _leave_out(keep, other_arms)
     gaps = count_missing(needed, keep)
     incomplete = sum(_leave_out(keep, column.missing) for column in needed)
     unweighted = _leave_out(keep, None if weight is None else _zero_weights(weight, keep))
-    return keep, RowCounts(size, outside, in_other_arms, incomplete, unweighted), gaps
+    positions = None if keep.all() else np.flatnonzero(keep)
+    weights, scale = _with_mean_one(None if weight is None else weight.take(positions).floats())
+    sample = RowsUsed(
+        rows=RowCounts(len(index), outside, in_other_arms, incomplete, unweighted),
+        positions=positions,
+        index=index if positions is None else index[positions],
+        weights=weights,
+        weights_scale=scale,
+        weights_name=None if weight is None else weight.name,
+        absorb=tuple(make_grouping(column.take(positions)) for column in absorb),
+    )
+    return sample, gaps
 
 
 def count_missing(columns: Sequence[Column], among: Flags | None = None) -> dict[str, int]:
+    """The columns that have missing values, each with its count."""
+    masks = {column.name: column.missing for column in columns if column.missing is not None}
     return {
-        column.name: int(
-            np.count_nonzero(column.missing if among is None else column.missing & among)
-        )
-        for column in columns
-        if column.missing is not None
+        name: int(np.count_nonzero(mask if among is None else mask & among))
+        for name, mask in masks.items()
     }
 
 
-def describe_missing(counts: dict[str, int], missing: str) -> str:
-    """Say which columns have missing values, or raise where the user asked for that."""
-    gaps = ", ".join(f"{name!r} ({count:,})" for name, count in counts.items() if count)
-    if gaps and missing == "raise":
+def describe_missing(gaps: Mapping[str, int]) -> str:
+    return ", ".join(f"{name!r} ({count:,})" for name, count in gaps.items() if count)
+
+
+def check_rows_left(counts: RowCounts, gaps: Mapping[str, int], missing: str) -> None:
+    """Refuse fewer than two rows, and any missing value if the user asked for that."""
+    where = describe_missing(gaps)
+    if where and missing == "raise":
         raise BksensError(
-            f"Values are missing in {gaps}. Fill them in, or pass {option('missing', 'drop')} to "
+            f"Values are missing in {where}. Fill them in, or pass {option('missing', 'drop')} to "
             "leave those rows out."
         )
-    return gaps
-
-
-def refuse_no_rows(counts: RowCounts, gaps: str) -> None:
-    reasons = {
-        "outside the subset": counts.outside_subset,
-        "in other arms": counts.other_arms,
-        f"with missing values, in {gaps}": counts.missing,
-        "with zero weight": counts.zero_weight,
-    }
-    left = counts.given - sum(reasons.values())
-    if left < 2:
+    if counts.used < 2:
+        reasons = {
+            "outside the subset": counts.outside_subset,
+            "in other arms": counts.other_arms,
+            f"with missing values, in {where}": counts.missing,
+            "with zero weight": counts.zero_weight,
+        }
         lost = "".join(f" Left out: {count:,} {why}." for why, count in reasons.items() if count)
         raise BksensError(
-            f"Too few rows: {left} of the {counts.given:,} given can be used.{lost} The model "
-            "needs more complete rows than it has columns."
+            f"Too few rows: {counts.used} of the {counts.given:,} given can be used.{lost} The "
+            "model needs more complete rows than it has columns."
         )
 
 
-def with_mean_one(weights: Array) -> tuple[Array, float]:
+def _with_mean_one(weights: Array | None) -> tuple[Array | None, float]:
     """The weights divided by their mean, and that mean."""
+    if weights is None or not len(weights):
+        return weights, 1.0
     scaled = weights / weights.max()  # first, so that the sum cannot overflow
     return scaled / scaled.mean(), float(weights.max() * scaled.mean())
 
@@ -192,7 +218,7 @@ def _zero_weights(weight: Column, keep: Flags) -> Flags:
     return weight.values == 0
 
 
-def subset_mask(table: Dataset, subset: Any) -> Flags:
+def _subset_mask(table: Dataset, subset: Any) -> Flags:
     if isinstance(subset, set | frozenset):
         subset = list(subset)
     if not is_sequence(subset):
@@ -240,10 +266,6 @@ def make_grouping(column: Column) -> Grouping:
         factor = in_label_order(factor)
     codes = np.array(factor.values, dtype=np.intp)
     return Grouping(column.name, codes, len(factor.levels))
-
-
-def narrow_grouping(grouping: Grouping, kept: Positions) -> Grouping:
-    return make_grouping(Column(grouping.name, "number", grouping.codes[kept]))
 
 
 def crossed(first: Grouping, second: Grouping) -> Grouping:
@@ -365,7 +387,8 @@ def groupings(
 
 def check_count(count: int, argument: str, most: int) -> None:
     if not 0 < count <= most:
+        wanted = "one column or two" if most == 2 else "one column"
         raise BksensError(
-            f"{option(argument)} must be one column{' or two' * (most == 2)}, but has {count}. "
+            f"{option(argument)} must be {wanted}, but has {count}. "
             "For their combinations, join the names, as in 'state:year'."
         )

@@ -28,8 +28,11 @@ _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 class Dataset:
     """Named columns, read only when asked for, and the rows that other values must match.
 
-    ``labelled`` says that the index is the user's own, and not just the positions.
+    ``labelled`` says that the index is the user's own, and not just the positions. The methods
+    that speak of imputations are for `Imputed` to override: a plain table is one imputation.
     """
+
+    count = 1
 
     def __init__(
         self, names: list[str], store: pd.DataFrame | list[Any], index: pd.Index, labelled: bool
@@ -58,6 +61,14 @@ class Dataset:
                 "build the model again from the data."
             )
         return read_column(values, str(name))
+
+    def stacked(self, name: str) -> Column:
+        """A column in every imputation, one after another."""
+        return self.column(name)
+
+    def spread(self, column: Column) -> Column:
+        """The same for values that the user gave for the rows of the first or the long table."""
+        return column
 
     def resolve(self, given: Any, argument: str) -> Column:
         """The column for an argument that takes a name or values for the rows."""
@@ -210,12 +221,3 @@ def table_of_arrays(given: NamedColumns, weights: Any, absorb: Any) -> Dataset:
         extras += [("absorb", item) for item in absorb]
     indexed = [pair for pair in extras if isinstance(pair[1], pd.Series | pd.DataFrame)]
     return shared_rows([*given, *indexed])
-
-
-class Partitioned(Dataset):
-    """The names of a table in partitions, with no rows, which is enough to bind a formula."""
-
-    def __init__(self, partitions: Any) -> None:
-        names = partitions.names
-        super().__init__(names, [np.empty(0)] * len(names), pd.RangeIndex(0), labelled=False)
-        self.partitions = partitions

@@ -6,7 +6,6 @@ from bksens.design.build import (
     from_arrays,
     from_covariance,
     from_formula,
-    regression_from_formula,
     regroup,
 )
 
@@ -16,6 +15,5 @@ __all__ = [
     "from_arrays",
     "from_covariance",
     "from_formula",
-    "regression_from_formula",
     "regroup",
 ]

@@ -1,28 +1,20 @@
-"""Designs from a formula, from arrays or from a covariance matrix, and again on fewer rows."""
+"""Designs from a formula, from arrays or from a covariance matrix, and again on fewer rows.
+
+The rows are chosen from the raw variables, and the formula is then evaluated on just those rows.
+"""
 
 from __future__ import annotations
 
-import functools
 import itertools
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, ParamSpec, Protocol
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from patsy import EvalEnvironment
 
-from bksens.arguments import flag
 from bksens.data.columns import Column, NamedColumns, read_column
-from bksens.data.covariance import (
-    check_semidefinite,
-    check_variances,
-    checked_count,
-    entries,
-    labelled_matrix,
-    mirrored,
-    symmetric,
-)
+from bksens.data.covariance import checked_count, checked_covariance, labelled_matrix
 from bksens.data.imputations import (
     Imputed,
     check_levels,
@@ -35,144 +27,101 @@ from bksens.data.imputations import (
 from bksens.data.rows import (
     Grouping,
     RowCounts,
+    RowsUsed,
     check_count,
+    check_rows_left,
     choose_rows,
-    complete_rows,
     count_missing,
     describe_missing,
     groupings,
     label_columns,
-    narrow_grouping,
-    refuse_no_rows,
     with_empty_units,
-    with_mean_one,
 )
 from bksens.data.screening import refuse_infinite, warn_of_missing_codes
 from bksens.data.table import (
     Dataset,
-    Partitioned,
     named_columns,
     one_column,
     refuse_duplicates,
     shared_rows,
     table_of_arrays,
 )
-from bksens.design.binding import Binder, Expression, Namespace, Variable, used_as_numbers
-from bksens.design.coding import as_covariate, check_size, code_covariates, fill, picklable
+from bksens.design.binding import Expression, Variable, used_as_numbers
+from bksens.design.coding import Encoder, Values, as_covariate, check_size, code_covariates, fill
 from bksens.design.evaluation import Evaluator, Value
 from bksens.design.inputs import Averages, Input, Number
-from bksens.design.matrix import (
-    CovarianceDesign,
-    Design,
-    Evaluated,
-    Layout,
-    Request,
-    lay_out,
-    split_imputations,
-)
+from bksens.design.matrix import Design, build_design, noisy_terms, split_imputations, with_labels
 from bksens.design.products import warn_of_products
-from bksens.design.roles import (
-    ProductExposure,
-    Roles,
-    find_products,
-    mediation_roles,
-    plain_roles,
+from bksens.design.scenarios import Exposure, scenario_builder
+from bksens.design.spec import (
+    Spec,
+    data_features,
+    formula_spec,
+    plain_spec,
     read_mediators,
-    refuse_nonlinear_terms,
-    regression_roles,
-    texts_of,
+    with_options,
 )
-from bksens.design.scenarios import Exposure, ScenarioBuilder, scenario_builder
-from bksens.design.syntax import Term, plain_term, read_formula, refuse_unquoted
-from bksens.design.targets import Arms, contrast_option
-from bksens.design.terms import Plan, make_plan
-from bksens.errors import BksensError, Message, option, recording
-from bksens.files.cells import is_numbering, warn_of_stacking
+from bksens.design.syntax import check_is_text, plain_term
+from bksens.design.targets import Arms
+from bksens.design.terms import arrange_terms
+from bksens.errors import BksensError, option, recording
 from bksens.linalg import Array, Flags, Positions
-from bksens.streaming.partitions import partitions_of
-from bksens.streaming.passes import needs_rows
 
 Variables = dict[str, Variable]
-Arguments = ParamSpec("Arguments")
 _IMPUTED_ARMS = f"the arm is imputed. Keep every arm, by leaving out {option('treated')}."
 
 
-@dataclass(frozen=True)
-class FormulaRecipe:
-    """``expressions`` go by their factors' keys. Variables hold ``copies`` imputations, stacked."""
-
-    request: Request
-    expressions: dict[str, Expression]
-    outside: Variables
-    namespace: Namespace
-    copies: int = 1
-
-    def read(self, table: Dataset) -> Variables:
-        slots = [slot for each in self.expressions.values() for slot in each.slots.values()]
-        found = {}
-        for name in dict.fromkeys(slot.variable for slot in slots):
-            if name not in self.outside:
-                column = table.stacked(name) if isinstance(table, Imputed) else table.column(name)
-                found[name] = Variable((column,), "column")
-                continue
-            found[name] = variable = self.outside[name]
-            if isinstance(table, Imputed):
-                found[name] = replace(variable, columns=tuple(map(table.spread, variable.columns)))
-        return found
-
-    def take(self, variables: Variables, kept: Positions | None) -> Variables:
-        """The variables on the same rows of each imputation."""
-        if kept is None:
-            return variables
-        size = len(next(iter(variables.values())).columns[0].values) // self.copies
-        return _take(variables, (size * np.arange(self.copies)[:, None] + kept).ravel())
-
-    def build(self, variables: Variables, index: pd.Index, weights: Array | None) -> Layout:
-        evaluator = Evaluator(self.expressions, self.namespace)
-        values = {key: self._value(evaluator, key, variables, index) for key in self.expressions}
-        complete = {
-            name: variable.columns[0]
-            for name, variable in variables.items()
-            if variable.form == "column" and variable.columns[0].missing is None
-        }
-        weights = None if weights is None else np.tile(weights, self.copies)
-        nobs = len(index) * self.copies
-        layout = lay_out(
-            self.request,
-            Evaluated(values, complete, evaluator, nobs, Averages(weights, self.copies)),
+def from_formula(
+    formula: str,
+    data: Any,
+    *,
+    imputation: Any = None,
+    weights: Any = None,
+    absorb: Any = None,
+    subset: Any = None,
+    **options: Any,
+) -> Design:
+    """The other ``options`` are those of `formula_spec`."""
+    check_is_text(formula)
+    with recording() as raised:
+        table = read_data(data, imputation)
+        spec = formula_spec(
+            formula, table, features=data_features(absorb, table.count > 1), **options
         )
-        for key in layout.encoder.levels if self.copies > 1 else ():
-            check_levels(values[key][0], self.copies)
-        return layout
+        variables = _read_variables(spec, table)
+        required, others = _columns(variables, spec.required), _other_arms(spec, variables)
+        if isinstance(table, Imputed):
+            required = [table.first(column) for column in required]
+            others = table.same(others, _IMPUTED_ARMS)
+        sample = choose_rows(table, required, spec.missing, weights, absorb, subset, others)
+        if table.count == 1:
+            warn_if_stacked(table, sample.positions)
 
-    def rebuild(
-        self, design: Design, kept: Positions, weights: Array | None
-    ) -> tuple[Layout, FormulaRecipe]:
-        variables = self.take(self.read(design.origin.table), design.positions)
-        if self.namespace.has_user_code():
-            again = self.build(variables, design.index, design.weights).matrix
-            _refuse_drift(again[: len(design.matrix)], design.matrix)
-        return self.build(self.take(variables, kept), design.index[kept], weights), self
+        variables = _on_rows(variables, sample.positions, table)
+        for column in _columns(variables, spec.required):
+            refuse_infinite(column.name, column.values)
+        check_order(_columns(variables, spec.required), table.count)
+        design = _evaluated(spec, table, sample, variables)
+        for column in _columns(variables, used_as_numbers(spec.expressions.values())):
+            warn_of_missing_codes(column)
+        warn_of_products(design, table)
+    return design.with_warnings(raised)
 
-    def _value(
-        self, evaluator: Evaluator, key: str, variables: Variables, index: pd.Index
-    ) -> Value:
-        """Transforms learn from all the imputations, and are then applied to each by itself."""
-        expression, size = self.expressions[key], len(index)
-        if self.copies == 1 or expression.use == "whole":
-            return evaluator.evaluate(key, variables, index)
-        used = {name: variables[name] for name in expression.variables}
-        columns: list[Column] = [column for each in used.values() for column in each.columns]
 
-        def part(number: int) -> Value:
-            return evaluator.evaluate(key, _take(used, number * size + np.arange(size)), index)
-
-        if all(is_constant(column.values, self.copies) for column in columns):
-            parts = [part(0)] * self.copies
+def _read_variables(spec: Spec, table: Dataset) -> Variables:
+    """Each variable in every imputation, one after another."""
+    variables = {}
+    for name in spec.variables:
+        if outside := spec.outside.get(name):
+            variables[name] = replace(outside, columns=tuple(map(table.spread, outside.columns)))
         else:
-            evaluator.evaluate(key, used, pd.RangeIndex(size * self.copies))
-            parts = [part(number) for number in range(self.copies)]
-        return tuple(stack(each) for each in zip(*parts, strict=True))
+            variables[name] = Variable((table.stacked(name),), "column")
+    return variables
+
+
+def _columns(variables: Variables, names: Iterable[str]) -> list[Column]:
+    wanted = set(names)
+    return [column for name in variables if name in wanted for column in variables[name].columns]
 
 
 def _take(variables: Variables, kept: Positions) -> Variables:
@@ -182,47 +131,147 @@ def _take(variables: Variables, kept: Positions) -> Variables:
     }
 
 
-def _refuse_drift(again: Array, first: Array) -> None:
-    """The user's functions may read variables that have changed since the model was built."""
-    if again.shape != first.shape or not np.allclose(again, first, rtol=1e-12, atol=0):
-        raise BksensError(
-            "Rows with no group or stratum must be left out, which means evaluating the formula "
-            "again, but a function in it now gives other values than it did. Build the model "
-            "again, or leave those rows out before building it."
-        )
+def _on_rows(variables: Variables, kept: Positions | None, table: Dataset) -> Variables:
+    """The variables on the same rows of each imputation."""
+    if kept is None:
+        return variables
+    return _take(variables, (len(table) * np.arange(table.count)[:, None] + kept).ravel())
 
 
-class Recipe(Protocol):
-    def rebuild(
-        self, design: Design, kept: Positions, weights: Array | None
-    ) -> tuple[Layout, Recipe]:
-        """Build again on the rows at ``kept`` among those of ``design``, with these weights."""
+def _other_arms(spec: Spec, variables: Variables) -> Flags | None:
+    factor = spec.exposures[0].factors[0]
+    if spec.arms is None or not spec.arms.picked or factor.subject not in variables:
+        return None
+    column = variables[factor.subject].columns[0]
+    return spec.arms.others(column if factor.name == factor.subject else column.as_factor())
 
 
-@dataclass(frozen=True)
-class Origin:
-    """The data that a design came from, and how to build it again."""
-
-    table: Dataset
-    missing: str
-    recipe: Recipe
-
-
-def keeping_warnings(build: Callable[Arguments, Design]) -> Callable[Arguments, Design]:
-    """Store the warnings that building a design raises in it, for the summary and the report."""
-
-    @functools.wraps(build)
-    def recorded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Design:
-        with recording() as raised:
-            design = build(*args, **kwargs)
-        return _with_warnings(design, raised)
-
-    return recorded
+def _evaluated(spec: Spec, table: Dataset, sample: RowsUsed, variables: Variables) -> Design:
+    """The design of a formula, from its variables on the rows used."""
+    evaluator, count = Evaluator(spec.expressions, spec.namespace), table.count
+    values = {
+        key: _value(evaluator, key, variables, sample.index, count) for key in spec.expressions
+    }
+    complete = {
+        name: variable.columns[0]
+        for name, variable in variables.items()
+        if variable.form == "column" and variable.columns[0].missing is None
+    }
+    weights = None if sample.weights is None else np.tile(sample.weights, count)
+    design = build_design(spec, sample, values, complete, evaluator, Averages(weights, count))
+    for key in design.factors if count > 1 else ():
+        check_levels(values[key][0], count)
+    return split_imputations(replace(design, table=table), count)
 
 
-def _with_warnings(design: Design, raised: list[Message]) -> Design:
-    every = tuple(dict.fromkeys([*design.warnings, *raised]))
-    return design if every == design.warnings else replace(design, warnings=every)
+def _value(
+    evaluator: Evaluator, key: str, variables: Variables, index: pd.Index, count: int
+) -> Value:
+    """Transforms are fitted to all ``count`` imputations, and then applied to each by itself."""
+    expression, size = evaluator.expressions[key], len(index)
+    if count == 1 or expression.use == "whole":
+        return evaluator.evaluate(key, variables, index)
+    used = {name: variables[name] for name in expression.variables}
+
+    def part(number: int) -> Value:
+        return evaluator.evaluate(key, _take(used, number * size + np.arange(size)), index)
+
+    if all(is_constant(column.values, count) for column in _columns(used, used)):
+        parts = [part(0)] * count
+    else:
+        evaluator.evaluate(key, used, pd.RangeIndex(size * count))
+        parts = [part(number) for number in range(count)]
+    return tuple(stack(each) for each in zip(*parts, strict=True))
+
+
+def from_arrays(
+    outcome: Any,
+    exposure: Any,
+    mediators: Any,
+    covariates: Any = None,
+    *,
+    serial: bool = False,
+    treated: Any = None,
+    control: Any = None,
+    weights: Any = None,
+    absorb: Any = None,
+    **options: Any,
+) -> Design:
+    """Names are used as typed, and never evaluated. Unnamed columns are y, a, m1… and c1…."""
+    with recording() as raised:
+        given_y = one_column(outcome, "outcome", "y", None)
+        nobs = len(given_y[0][1])
+        given_a = one_column(exposure, "exposure", "a", nobs)
+        given_m = named_columns(mediators, "mediators", "m", nobs)
+        given_c = [] if covariates is None else named_columns(covariates, "covariates", "c", nobs)
+        given = [*given_y, *given_a, *given_m, *given_c]
+        a, m, y, c = ([name for name, _ in part] for part in (given_a, given_m, given_y, given_c))
+        spec = plain_spec(a[0], [(name, None) for name in m], y[0], c, serial)
+        check_size(dict.fromkeys(c, 1), nobs, len(m) + 2)
+
+        table, arms = table_of_arrays(given, weights, absorb), Arms(treated, control)
+        columns = [read_column(values, name) for name, values in given]
+        spec = with_options(replace(spec, arms=arms), data_features(absorb), **options)
+        others = arms.others(columns[1])
+        sample = choose_rows(table, columns, spec.missing, weights, absorb, None, others)
+        design = _of_columns(spec, table, sample, _Kept(columns, sample.positions))
+        labels = (*design.names.columns, *design.names.targets)
+        _screen(design.matrix, labels, columns, sample.positions)
+        warn_of_products(design, table)
+    return design.with_warnings(raised)
+
+
+def _of_columns(spec: Spec, table: Dataset, sample: RowsUsed, values: Values) -> Design:
+    evaluator, averages = Evaluator(spec.expressions), Averages(sample.weights)
+    return replace(build_design(spec, sample, values, {}, evaluator, averages), table=table)
+
+
+def from_covariance(
+    cov: Any,
+    nobs: Any,
+    *,
+    outcome: Any,
+    exposure: Any,
+    mediators: Any,
+    covariates: Any = (),
+    serial: bool = False,
+    **options: Any,
+) -> Design:
+    """The design of a mediation model from second moments. One triangle of ``cov`` is enough."""
+    for argument, label in (("outcome", outcome), ("exposure", exposure)):
+        if len(_as_list(label)) != 1:
+            raise BksensError(f"{argument} must be one label of cov, not {label!r}.")
+    frame = labelled_matrix(cov)
+    given = [_as_list(each) for each in (exposure, mediators, outcome, covariates)]
+    as_given = {str(label): label for label in itertools.chain(frame.columns, *given)}
+    (a,), m, (y,), c = ([str(label) for label in each] for each in given)
+    spec = plain_spec(a, read_mediators(m, set(map(str, frame.columns))), y, c, serial)
+    _refuse_other_terms(spec)
+    numbers = {t.factors[0].key: (Column(t.name, "number", np.empty(0)),) for t in spec.terms}
+    plain = {key: Expression.plain(column.name) for key, (column,) in numbers.items()}
+    spec = with_options(replace(spec, expressions=plain), {}, **options)
+    noisy = noisy_terms(spec, numbers)
+    terms, names, system = arrange_terms(spec, numbers, 0, {k for term in noisy for k in term.key})
+    rows = RowCounts(checked_count(nobs))
+    labels = [as_given.get(text, text) for text in (*names.columns, *names.targets)]
+
+    # Without products no effect depends on a mean, so all are taken to be 0.
+    cause, *through = (
+        Number(term.name, dict.fromkeys(term.key)) for term in (*spec.exposures, *spec.mediators)
+    )
+    held: dict[str, Input] = {each.name: each for each in through}
+    return Design(
+        rows=rows,
+        spec=spec,
+        cov=checked_covariance(frame, labels, len(names.columns)),
+        names=with_labels(spec, names),
+        system=system,
+        encoder=Encoder(Evaluator(plain), (), {}),
+        matrix=np.empty((0, len(labels))),
+        scenarios=scenario_builder(terms, names, system, Exposure.of(cause), held, [], {}, None),
+        exposure_position=system.exposure.start,
+        reliability={names.system_columns.index(term.name): r for term, r in noisy.items()},
+    )
 
 
 def regroup(
@@ -233,20 +282,23 @@ def regroup(
     ``groups`` and ``strata`` are names of columns of the original data, or values for its rows.
     Where none is missing and nothing is warned of, the design returned is the one given.
     """
+    table = design.table
+    assert table is not None
     with recording() as raised:
-        clusters = _labels(design, groups, "groups", most=2)
-        layers = _labels(design, strata, "strata", most=1)
-        design = _on_complete_rows(design, [c.take(design.positions) for c in clusters + layers])
+        clusters, layers = _labels(table, groups, "groups", 2), _labels(table, strata, "strata", 1)
+        sample, gaps = design.with_labels(clusters + layers)
+        if sample is not design:
+            check_rows_left(sample.rows, gaps, design.spec.missing)
+            design = _rebuilt(design, table, sample).with_warnings(design.warnings)
         used = design.positions
         on_used = ([each.take(used) for each in part] for part in (clusters, layers))
         first, second, stratified = groupings(*on_used)
     if stratified is not None and used is not None:
         stratified = with_empty_units(stratified, clusters, layers[0], used, nest)
-    return _with_warnings(design, raised), first, second, stratified
+    return design.with_warnings(raised), first, second, stratified
 
 
-def _labels(design: Design, given: Any, argument: str, most: int) -> list[Column]:
-    table = design.origin.table
+def _labels(table: Dataset, given: Any, argument: str, most: int) -> list[Column]:
     by_row = isinstance(given, tuple) and len(given) == len(table)
     columns = label_columns(table, list(given) if by_row else given, argument)
     if given is not None:
@@ -254,187 +306,22 @@ def _labels(design: Design, given: Any, argument: str, most: int) -> list[Column
     return columns
 
 
-def _on_complete_rows(design: Design, columns: list[Column]) -> Design:
-    origin: Origin = design.origin
-    gaps = describe_missing(count_missing(columns), origin.missing)
-    if not gaps:
-        return design
-    kept = np.flatnonzero(complete_rows(columns))
-    counts = replace(design.rows, missing=design.rows.missing + len(design.index) - len(kept))
-    refuse_no_rows(counts, gaps)
-    weights, scale = (None, 1.0) if design.weights is None else with_mean_one(design.weights[kept])
-    layout, recipe = origin.recipe.rebuild(design, kept, weights)
-    narrowed = replace(
-        design,
-        **vars(layout),
-        positions=kept if design.positions is None else design.positions[kept],
-        index=design.index[kept],
-        rows=counts,
-        weights=weights,
-        weights_scale=scale * design.weights_scale,
-        absorb=tuple(narrow_grouping(grouping, kept) for grouping in design.absorb),
-        origin=replace(origin, recipe=recipe),
-    )
-    return split_imputations(narrowed, len(design.imputations) or 1)
-
-
-@keeping_warnings
-def from_formula(
-    formula: str,
-    data: Any,
-    *,
-    exposure: Any,
-    mediators: Any,
-    serial: bool = False,
-    treated: Any = None,
-    control: Any = None,
-    imputation: Any = None,
-    env: EvalEnvironment,
-    **options: Any,
-) -> Design:
-    """The design of a mediation model, whose outcome regression is ``formula``."""
-    left, right = read_formula(formula)
-    table = _read(data, imputation)
-    texts = texts_of(mediators, "mediators")
-    named = {factor.name for term in right for factor in term.factors}
-    through = read_mediators(texts, named)
-    formulas = [formula, *(text for text in texts if "~" in text and text not in named)]
-    written = [*right, *(term for _, side in through for term in side or ())]
-    names = [name for name, _ in through]
-    products = find_products(texts_of(exposure, "exposure"), written, names, table)
-    for product in products:
-        right, exposure = product.put_in(right), product.renamed(exposure)
-        through = [(name, side and product.put_in(side)) for name, side in through]
-    sides = [term for _, side in through for term in side or ()]
-    binder, expressions = _bind(table, env, formulas, left + right + sides, products)
-    roles = mediation_roles(left, right, exposure, through, serial, expressions)
-    arms = Arms(treated, control)
-    _refuse_arms_of_a_number(roles, arms)
-    design = _design(formula, table, binder, expressions, roles, arms, **options)
-    if not isinstance(table, Partitioned):  # whose columns are searched as they are summed
-        warn_of_products(design, table)
-    return design
-
-
-@keeping_warnings
-def regression_from_formula(
-    formula: str,
-    data: Any,
-    *,
-    exposure: Any,
-    imputation: Any = None,
-    env: EvalEnvironment,
-    **options: Any,
-) -> Design:
-    """The design of one regression, with any number of outcomes and exposures."""
-    left, right = read_formula(formula)
-    table = _read(data, imputation)
-    products = find_products(texts_of(exposure, "exposure"), right, [], table)
-    for product in products:
-        right, exposure = product.put_in(right), product.renamed(exposure)
-    binder, expressions = _bind(table, env, [formula], left + right, products)
-    roles = regression_roles(left, right, exposure)
-    return _design(formula, table, binder, expressions, roles, None, **options)
-
-
-def _read(data: Any, imputation: Any) -> Dataset:
-    listed = data if isinstance(data, list | tuple) else [data]
-    partitions = next(filter(None, map(partitions_of, listed)), None)
-    if partitions is None:
-        return read_data(data, imputation)
-    if imputation is not None or listed is data:
-        remedy = "Load the imputations into memory."
-        raise needs_rows("Pooling imputations", partitions, remedy)
-    return Partitioned(partitions)
-
-
-def _bind(
-    table: Dataset,
-    env: EvalEnvironment,
-    formulas: list[str],
-    terms: list[Term],
-    products: list[ProductExposure],
-) -> tuple[Binder, dict[str, Expression]]:
-    for formula in formulas:
-        refuse_unquoted(formula, table)
-    binder = Binder(table.tables[0] if isinstance(table, Imputed) else table, env)
-    factors = {factor.key: factor for term in terms[::-1] for factor in term.factors}
-    factors |= {each.factor.key: replace(each.factor, code=each.code) for each in products}
-    written = dict.fromkeys(factor.key for term in terms for factor in term.factors)
-    return binder, {key: binder.bind(factors[key]) for key in written}
-
-
-def _design(
-    formula: str,
-    table: Dataset,
-    binder: Binder,
-    expressions: dict[str, Expression],
-    roles: Roles,
-    arms: Arms | None,
-    *,
-    reliability: Any = None,
-    link: Any = None,
-    labels: Any = None,
-    missing: str = "drop",
-    progress: bool | None = None,
-    **row_options: Any,
-) -> Design:
-    refuse_nonlinear_terms(roles, expressions)
-    request = Request.of(roles, arms, reliability, link, labels, row_options.get("absorb"))
-    # One dict of labels can serve every model of a study.
-    used = {name for each in expressions.values() for name in each.variables}
-    own = {name: text for name, text in request.labels.items() if name in used or name not in table}
-    request = replace(request, labels=own)
-    copies = table.count if isinstance(table, Imputed) else 1
-    recipe = FormulaRecipe(request, expressions, binder.outside, binder.namespace, copies)
-    if isinstance(table, Partitioned):
-        row_options |= {"missing": missing, "progress": flag("progress", progress)}
-        for name in filter(is_numbering, table.names):
-            warn_of_stacking(name)
-        from bksens.streaming.build import streamed_design
-
-        return streamed_design(formula, table.partitions, recipe, **row_options)
-    variables = recipe.read(table)
-    needed = frozenset().union(*(each.needs_complete for each in expressions.values()))
-    required, others = _columns(variables, needed), _other_arms(roles, arms, variables)
-    if isinstance(table, Imputed):
-        required = [table.first(column) for column in required]
-        others = table.same(others, _IMPUTED_ARMS)
-    sample = choose_rows(table, required, missing=missing, other_arms=others, **row_options)
-    if copies == 1:
-        warn_if_stacked(table, sample.positions)
-    variables = recipe.take(variables, sample.positions)
-    for column in _columns(variables, needed):
-        refuse_infinite(column.name, column.values)
-    check_order(_columns(variables, needed), copies)
-    layout = recipe.build(variables, sample.index, sample.weights)
-    for column in _columns(variables, used_as_numbers(expressions.values())):
-        warn_of_missing_codes(column)
-    origin = Origin(table, missing, recipe)
-    design = Design(**vars(layout), **vars(sample), origin=origin, formula=formula)
-    return split_imputations(design, copies)
-
-
-def _columns(variables: Variables, names: Container[str]) -> list[Column]:
-    return [column for name in variables if name in names for column in variables[name].columns]
-
-
-def _refuse_arms_of_a_number(roles: Roles, arms: Arms) -> None:
-    (named,) = roles.exposures[0].factors
-    if arms.picked and roles.exposure_keys != {named.key} and named.name == named.subject:
-        raise BksensError(
-            f"{option('treated')} and {option('control')} pick arms, but the formula has "
-            f"functions of {named.name!r}. To compare two values, leave both out and use "
-            f"{contrast_option(arms.treated, arms.control)}."
-        )
-
-
-def _other_arms(roles: Roles, arms: Arms | None, variables: Variables) -> Flags | None:
-    factor = roles.exposures[0].factors[0]
-    if arms is None or not arms.picked or factor.subject not in variables:
-        return None
-    column = variables[factor.subject].columns[0]
-    return arms.others(column if factor.name == factor.subject else column.as_factor())
+def _rebuilt(design: Design, table: Dataset, sample: RowsUsed) -> Design:
+    """The design on some of its rows, where a level may be gone and a transform may differ."""
+    spec, kept = design.spec, sample.positions
+    if spec.formula is not None:
+        variables = _read_variables(spec, table)
+        if spec.namespace.has_user_code():
+            again = _evaluated(spec, table, design, _on_rows(variables, design.positions, table))
+            _refuse_drift(again.matrix, design.matrix)
+        return _evaluated(spec, table, sample, _on_rows(variables, kept, table))
+    # Arrays are not copied, since the matrix and the factors hold all that they said.
+    pairs = zip((*design.names.columns, *design.names.targets), design.matrix.T, strict=True)
+    columns = {name: Column(name, "number", numbers) for name, numbers in pairs}
+    columns |= {factor.name: factor for factor in design.factors.values()}
+    if design.positions is not None and kept is not None:
+        kept = np.searchsorted(design.positions, kept)
+    return _of_columns(spec, table, sample, _Kept([columns[name] for name in spec.variables], kept))
 
 
 class _Kept(Mapping[str, Value]):
@@ -453,84 +340,6 @@ class _Kept(Mapping[str, Value]):
         return len(self.columns)
 
 
-@dataclass(frozen=True)
-class ArrayRecipe:
-    """``factors`` are on the rows used. The numbers need no second copy: they are in the matrix."""
-
-    request: Request
-    factors: tuple[Column, ...] = ()
-
-    def build(
-        self, columns: list[Column], kept: Positions | None, nobs: int, weights: Array | None
-    ) -> tuple[Layout, ArrayRecipe]:
-        values = _Kept(columns, kept)
-        plain = {key: Expression.plain(column.name) for key, column in values.columns.items()}
-        layout = lay_out(
-            self.request, Evaluated(values, {}, Evaluator(plain), nobs, Averages(weights))
-        )
-        factors = [values[key][0].as_factor() for key in layout.encoder.levels]
-        own = [replace(f, values=f.values.copy(), levels=picklable(f.levels)) for f in factors]
-        return layout, replace(self, factors=tuple(own))
-
-    def rebuild(
-        self, design: Design, kept: Positions, weights: Array | None
-    ) -> tuple[Layout, ArrayRecipe]:
-        labels = (*design.names.columns, *design.names.targets)
-        pairs = zip(labels, design.matrix.T, strict=True)
-        columns = {name: Column(name, "number", numbers) for name, numbers in pairs}
-        columns |= {factor.name: factor for factor in self.factors}
-        return self.build(
-            [columns[term.name] for term in self.request.roles.terms], kept, len(kept), weights
-        )
-
-
-@keeping_warnings
-def from_arrays(
-    outcome: Any,
-    exposure: Any,
-    mediators: Any,
-    covariates: Any = None,
-    *,
-    serial: bool = False,
-    treated: Any = None,
-    control: Any = None,
-    weights: Any = None,
-    absorb: Any = None,
-    missing: str = "drop",
-    reliability: Any = None,
-    link: Any = None,
-    labels: Any = None,
-) -> Design:
-    """The design of a mediation model. Unnamed columns are y, a, m1… and c1…."""
-    given_y = one_column(outcome, "outcome", "y", None)
-    nobs = len(given_y[0][1])
-    given_a = one_column(exposure, "exposure", "a", nobs)
-    given_m = named_columns(mediators, "mediators", "m", nobs)
-    given_c = [] if covariates is None else named_columns(covariates, "covariates", "c", nobs)
-    given = [*given_y, *given_a, *given_m, *given_c]
-    a, m, y, c = ([name for name, _ in part] for part in (given_a, given_m, given_y, given_c))
-    roles = plain_roles(a[0], [(name, None) for name in m], y[0], c, serial)
-    check_size(dict.fromkeys(c, 1), nobs, len(m) + 2)
-    table = table_of_arrays(given, weights, absorb)
-
-    columns = [read_column(values, name) for name, values in given]
-    arms = Arms(treated, control)
-    request = Request.of(roles, arms, reliability, link, labels, absorb)
-    others = arms.others(columns[1])
-    sample = choose_rows(
-        table, columns, missing=missing, weights=weights, absorb=absorb, other_arms=others
-    )
-    layout, recipe = ArrayRecipe(request).build(
-        columns, sample.positions, len(sample.index), sample.weights
-    )
-    _screen(
-        layout.matrix, (*layout.names.columns, *layout.names.targets), columns, sample.positions
-    )
-    design = Design(**vars(layout), **vars(sample), origin=Origin(table, missing, recipe))
-    warn_of_products(design, table)
-    return design
-
-
 def blocks(y: Any, x: Any, given: Any = None) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """Three float frames on the same rows, with factors as dummies. ``given`` may be empty."""
     parts = [named_columns(y, "y", "y", None)]
@@ -540,7 +349,7 @@ def blocks(y: Any, x: Any, given: Any = None) -> tuple[pd.DataFrame, pd.DataFram
         raise BksensError("y and x each need at least one column.")
     parts.append([] if given is None else named_columns(given, "given", "c", nobs))
     index = shared_rows([pair for part in parts for pair in part]).index
-    refuse_no_rows(RowCounts(len(index)), "")
+    check_rows_left(RowCounts(len(index)), {}, "drop")
     y_frame, x_frame, given_frame = (_complete_frame(part, index) for part in parts)
     return y_frame, x_frame, given_frame
 
@@ -548,7 +357,7 @@ def blocks(y: Any, x: Any, given: Any = None) -> tuple[pd.DataFrame, pd.DataFram
 def _complete_frame(part: NamedColumns, index: pd.Index) -> pd.DataFrame:
     refuse_duplicates(name for name, _ in part)
     columns = [read_column(values, name) for name, values in part]
-    gaps = describe_missing(count_missing(columns), "drop")
+    gaps = describe_missing(count_missing(columns))
     if gaps:
         raise BksensError(f"Values are missing in {gaps}. Drop those rows or fill them in first.")
     values = {key: as_covariate(value) for key, value in _Kept(columns, None).items()}
@@ -573,55 +382,9 @@ def _screen(
             warn_of_missing_codes(column.take(kept))
 
 
-def from_covariance(
-    cov: Any,
-    nobs: Any,
-    *,
-    outcome: Any,
-    exposure: Any,
-    mediators: Any,
-    covariates: Any = (),
-    serial: bool = False,
-    reliability: Any = None,
-    labels: Any = None,
-) -> CovarianceDesign:
-    """The design of a mediation model from second moments. One triangle of ``cov`` is enough."""
-    for argument, label in (("outcome", outcome), ("exposure", exposure)):
-        if len(_as_list(label)) != 1:
-            raise BksensError(f"{argument} must be one label of cov, not {label!r}.")
-    frame = labelled_matrix(cov)
-    given = [_as_list(each) for each in (exposure, mediators, outcome, covariates)]
-    as_given = {str(label): label for label in itertools.chain(frame.columns, *given)}
-    (a,), m, (y,), c = ([str(label) for label in each] for each in given)
-    roles = plain_roles(a, read_mediators(m, set(map(str, frame.columns))), y, c, serial)
-    _refuse_other_terms(roles)
-    numbers = {t.factors[0].key: (Column(t.name, "number", np.empty(0)),) for t in roles.terms}
-    plain = {key: Expression.plain(column.name) for key, (column,) in numbers.items()}
-    request = Request.of(roles, None, reliability, labels=labels)
-    noisy = request.noisy(plain, numbers)
-    plan = make_plan(roles, numbers, 0, apart={key for term in noisy for key in term.key})
-    count = checked_count(nobs)
-
-    texts = (*plan.names.columns, *plan.names.targets)
-    matrix = mirrored(entries(frame, [as_given.get(text, text) for text in texts]), texts)
-    check_variances(matrix, texts, len(plan.names.columns))
-    matrix = symmetric(matrix, texts)
-    check_semidefinite(matrix)
-    matrix.flags.writeable = False
-    design = CovarianceDesign(
-        cov=matrix,
-        nobs=count,
-        names=plan.names,
-        system=plan.system,
-        scenarios=_predictor(plan, roles),
-        exposure_position=plan.system.exposure.start,
-    )
-    return request.applied(design, noisy, plain)
-
-
-def _refuse_other_terms(roles: Roles) -> None:
-    refuse_duplicates(term.name for term in (*roles.outcomes, *roles.written))
-    for term in roles.written:
+def _refuse_other_terms(spec: Spec) -> None:
+    refuse_duplicates(term.name for term in (*spec.outcomes, *spec.written))
+    for term in spec.written:
         if len(term.factors) > 1 or term.name != term.factors[0].subject:
             raise BksensError(
                 f"The term {term.name!r} is not a label of cov. Products and transforms need the "
@@ -630,18 +393,19 @@ def _refuse_other_terms(roles: Roles) -> None:
             )
 
 
-def _predictor(plan: Plan, roles: Roles) -> ScenarioBuilder:
-    """Without products no effect depends on a mean, so all are taken to be 0."""
-    exposure, *mediators = (
-        Number(term.name, dict.fromkeys(term.key)) for term in (*roles.exposures, *roles.mediators)
-    )
-    held: dict[str, Input] = {each.name: each for each in mediators}
-    return scenario_builder(plan, Exposure.of(exposure), held, [], {}, None)
-
-
 def _as_list(labels: Any) -> list[Any]:
     if labels is None:
         return []
     return (
         list(labels) if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]
     )
+
+
+def _refuse_drift(again: Array, first: Array) -> None:
+    """The user's functions may read variables that have changed since the model was built."""
+    if again.shape != first.shape or not np.allclose(again, first, rtol=1e-12, atol=0):
+        raise BksensError(
+            "Rows with no group or stratum must be left out, which means evaluating the formula "
+            "again, but a function in it now gives other values than it did. Build the model "
+            "again, or leave those rows out before building it."
+        )

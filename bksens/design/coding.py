@@ -49,12 +49,6 @@ class Piece:
         codes = value[0].values
         return codes == self.index if self.contrast is None else self.contrast[codes, self.index]
 
-    def by_level(self, n_levels: int) -> NDArray[Any]:
-        """A factor's column at each of its levels."""
-        if self.contrast is None:
-            return np.asarray(np.arange(n_levels) == self.index)
-        return self.contrast[:, self.index]
-
     def at(self, point: NDArray[Any]) -> float:
         """Given a number's columns, or the share of each level."""
         if self.contrast is None:

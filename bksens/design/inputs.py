@@ -53,7 +53,11 @@ class Distribution:
 
     def merged(self, other: Distribution) -> Distribution:
         both = np.hstack([list(vars(self).values()), list(vars(other).values())])
-        return Distribution(*both[:, np.argsort(both[0], kind="stable")])._pooled()
+        return Distribution(*both[:, np.argsort(both[0], kind="stable")])._pooled().binned()
+
+    def percentiles(self) -> Array:
+        """As in SPSS and PROCESS, the i-th of n values has the share i / (n + 1) below it."""
+        return self.at_ranks(np.multiply(SHARES, self.totals.sum() + 1))
 
     def at_ranks(self, ranks: Array) -> Array:
         """The values at these ranks. With equal weights, the rows have the ranks 1 to n."""
@@ -64,17 +68,20 @@ class Distribution:
 
     def _pooled(self) -> Distribution:
         starts = np.flatnonzero(np.r_[True, self.values[1:] != self.values[:-1]])
-        distinct = self._summed(starts, self.values[starts])
-        values, totals, bins = distinct.values, distinct.totals, seed_constants.BINS
+        return self._summed(starts, self.values[starts])
+
+    def binned(self) -> Distribution:
+        """A summary whose size does not grow with the rows, for data in partitions."""
+        values, totals, bins = self.values, self.totals, seed_constants.BINS
         if len(values) <= 2 * bins:
-            return distinct
+            return self
         # The extremes stay as they are, and so does a value that reaches into the next bin.
         crosses = np.diff(np.floor(np.cumsum(totals) * (bins / totals.sum())), prepend=0) > 0
         crosses[[0, -1]] = True
         starts = np.flatnonzero(crosses | np.r_[True, crosses[:-1]])
         lowest = np.repeat(values[starts], np.diff(starts, append=len(values)))
         above = np.add.reduceat((values - lowest) * totals, starts)
-        return distinct._summed(starts, values[starts] + above / np.add.reduceat(totals, starts))
+        return self._summed(starts, values[starts] + above / np.add.reduceat(totals, starts))
 
     def _summed(self, starts: Positions, values: Array) -> Distribution:
         return Distribution(
@@ -104,18 +111,13 @@ class Averages:
         return self._mean(np.prod([each.of(values[each.key]) for each in pieces], 0, dtype=float))
 
     def percentiles(self, column: Column) -> tuple[float, ...]:
-        parts = [self._percentiles(each) for each in np.split(column.floats(), self.copies)]
+        weights = None if self.weights is None else np.split(self.weights, self.copies)[0]
+        imputations = np.split(column.floats(), self.copies)
+        parts = [Distribution.of(each, weights).percentiles() for each in imputations]
         return tuple(np.mean(parts, axis=0).tolist())
 
     def _mean(self, numbers: Array) -> float:
         return float(np.average(np.ascontiguousarray(numbers, float), weights=self.weights))
-
-    def _percentiles(self, numbers: Array) -> Array:
-        """As in SPSS and PROCESS, the i-th of n values has the share i / (n + 1) below it."""
-        weights = np.ones(len(numbers)) if self.weights is None else self.weights[: len(numbers)]
-        order = np.lexsort((weights, numbers))
-        ranks = np.cumsum(weights[order]) - (weights[order] - 1) / 2
-        return np.asarray(np.interp(np.multiply(SHARES, len(ranks) + 1), ranks, numbers[order]))
 
 
 def _point_in_row(value: Value, row: int) -> Array:

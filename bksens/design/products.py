@@ -31,6 +31,8 @@ _MOST_WARNINGS = 5
 
 def warn_of_products(design: Design, table: Dataset) -> None:
     names, system, matrix = design.names, design.system, design.matrix
+    if not names.mediators:  # one regression is plain least squares in any terms
+        return
     every = [(coded, label) for coded in design.encoder.terms for label in coded.labels]
     covariates = range(len(names.columns))
     # Products that the formula declares with the exposure or a mediator are in order.

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from bksens.data.columns import Column
 from bksens.data.screening import warn_of_guessed_order
-from bksens.design.coding import Encoder, Piece, Values
+from bksens.design.coding import CodedTerm, Encoder, Piece, Values
 from bksens.design.inputs import (
     Averages,
     Category,
@@ -21,11 +22,12 @@ from bksens.design.inputs import (
     term_input,
     variable_input,
 )
-from bksens.design.roles import Roles
+from bksens.design.spec import Spec
 from bksens.design.syntax import Factor, plain_term
-from bksens.design.targets import as_list, contrast_option
-from bksens.design.terms import Plan
+from bksens.design.targets import Arms, as_list, code_target, contrast_option
+from bksens.design.terms import ColumnNames
 from bksens.effects.estimand import Comparison, Scenario
+from bksens.effects.system import System
 from bksens.errors import BksensError, DataWarning, option, quoted, suggestion, warn
 from bksens.files.cells import text_of
 
@@ -201,7 +203,7 @@ class Moderator:
 
 
 def find_moderators(
-    roles: Roles,
+    spec: Spec,
     values: Values,
     variables: dict[str, Column],
     encoder: Encoder,
@@ -211,9 +213,9 @@ def find_moderators(
 
     ``variables`` are those that are one complete column.
     """
-    targets = roles.exposure_keys | roles.mediator_keys
-    others = {f.key: f for term in roles.written for f in term.factors if f.key not in targets}
-    multiplied = {key for term in roles.written if term.key & targets for key in term.key}
+    targets = spec.exposure_keys | spec.mediator_keys
+    others = {f.key: f for term in spec.written for f in term.factors if f.key not in targets}
+    multiplied = {key for term in spec.written if term.key & targets for key in term.key}
     moderating = [key for key in others if key in multiplied]
     used = {key: encoder.evaluator.expressions[key].variables for key in others}
     found: dict[str, Moderator] = {}
@@ -378,7 +380,9 @@ class ScenarioBuilder:
 
 
 def scenario_builder(
-    plan: Plan,
+    terms: Sequence[CodedTerm],
+    names: ColumnNames,
+    system: System,
     exposure: Exposure,
     mediators: dict[str, Input],
     moderators: list[Moderator],
@@ -386,8 +390,9 @@ def scenario_builder(
     averages: Averages | None,
 ) -> ScenarioBuilder:
     """Without ``averages``, as from a covariance matrix, every mean is 0."""
-    system, labels = plan.system, plan.names.system_columns
-    products = [product for coded in plan.stated for product in coded.products]
+    labels, in_system = names.system_columns, set(names.system_terms)
+    stated = [coded for coded in terms if coded.term.name in in_system]
+    products = [product for coded in stated for product in coded.products]
     targets = [regression.target for regression in system.mediator_regressions]
     own = [products[j][0] for j in targets]
     position = {(piece.key, piece.index): j for j, piece in enumerate(own)}
@@ -408,23 +413,23 @@ def scenario_builder(
         # The other factors of a covariate such as w:x are averaged over.
         return ColumnRule(mean(*rest), pieces)
 
-    terms = [coded.term for coded in plan.stated if coded.term.name in plan.names.terms]
+    covariates = [coded.term for coded in stated if coded.term.name in names.terms]
     aliases = {
         spelling: given.name
         for given, keys in [(each.input, each.usual.keys()) for each in moderators]
-        for coded in plan.stated
+        for coded in stated
         for factor in coded.term.factors
         if factor.key in keys and given.name in (factor.subject, factor.name)
         for spelling in (factor.code, factor.name)
     }
     aliases |= {
-        coded.term.code: coded.term.name for coded in plan.stated if coded.term.name in mediators
+        coded.term.code: coded.term.name for coded in stated if coded.term.name in mediators
     }
     return ScenarioBuilder(
         exposure=exposure,
         moderators={
             each.name: replace(
-                each, terms=tuple(t.name for t in terms if t.key & each.usual.keys())
+                each, terms=tuple(t.name for t in covariates if t.key & each.usual.keys())
             )
             for each in moderators
         },
@@ -434,3 +439,49 @@ def scenario_builder(
         own=tuple(own),
         columns=(*map(column, products[: system.outcomes.start]), ColumnRule(0.0)),
     )
+
+
+def exposure_of(
+    spec: Spec, coded: Values, variables: dict[str, Column], encoder: Encoder, averages: Averages
+) -> Exposure:
+    (factor,) = spec.exposures[0].factors
+    values = {key: coded[key] for key in sorted(spec.exposure_keys)}
+    if factor.key in values and values[factor.key][0].kind != "number":
+        return Exposure.of(Category.of(factor.name, values[factor.key][0], values))
+    if list(values) == [factor.key]:
+        own = term_input(factor.key, values[factor.key], averages)
+        return Exposure.of(own, _inside(factor.key, coded, variables, encoder, averages))
+    variable = variables.get(factor.name)
+    numeric = any(value[0].kind == "number" for value in values.values())
+    if variable is None or variable.kind != "number" or not numeric:
+        term = spec.expressions[next(iter(values))].name
+        raise BksensError(
+            f"The formula has no smooth function of the exposure {factor.name!r}. Name its term: "
+            f"did you mean {option('exposure', term)}?"
+        )
+    code_target((variable,), factor.name, "exposure", Arms())
+    return Exposure.of(variable_input(variable, values, encoder, averages))
+
+
+def mediator_inputs(
+    spec: Spec, coded: Values, variables: dict[str, Column], encoder: Encoder, averages: Averages
+) -> dict[str, Input]:
+    """What each mediator can be held by: its name, and the variable inside a transform."""
+    inputs = {}
+    for (factor,) in (mediator.factors for mediator in spec.mediators):
+        inputs[factor.name] = term_input(factor.key, coded[factor.key], averages)
+        if inside := _inside(factor.key, coded, variables, encoder, averages):
+            inputs[inside.name] = inside
+    return inputs
+
+
+def _inside(
+    key: str, coded: Values, variables: dict[str, Column], encoder: Encoder, averages: Averages
+) -> Input | None:
+    """The one variable inside a transform, if the transform is a function of it."""
+    expression = encoder.evaluator.expressions[key]
+    name, *others = expression.variables
+    if expression.use != "whole" and not others and name in variables:
+        with contextlib.suppress(BksensError):
+            return variable_input(variables[name], {key: coded[key]}, encoder, averages)
+    return None

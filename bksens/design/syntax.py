@@ -73,13 +73,16 @@ class Term:
         return frozenset(factor.key for factor in self.factors)
 
 
-def read_formula(formula: Any) -> tuple[list[Term], list[Term]]:
-    """The terms to the left and to the right of ``~``, without the intercept."""
+def check_is_text(formula: Any) -> None:
     if not isinstance(formula, str):
         raise BksensError(
             f"formula must be text such as 'y ~ a + m + x', not a {type(formula).__name__}. The "
             "formula comes first, then the data."
         )
+
+
+def read_formula(formula: str) -> tuple[list[Term], list[Term]]:
+    """The terms to the left and to the right of ``~``, without the intercept."""
     if _FIRST_STAGE.search(_STRING.sub("''", formula)):
         raise BksensError(f"The formula {formula!r} has a first stage. {INSTRUMENTS}")
     description = _describe(formula)

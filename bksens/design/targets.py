@@ -18,7 +18,6 @@ from bksens.data.screening import (
 )
 from bksens.design.coding import contrast_of
 from bksens.design.evaluation import Value
-from bksens.design.roles import curved_mediator
 from bksens.errors import BksensError, DataWarning, option, quoted, warn
 from bksens.files.cells import text_of
 from bksens.linalg import Flags, Positions
@@ -57,7 +56,7 @@ class Arms:
         try:
             others = ~np.isin(factor.values, self.codes(factor, "in the data"))
         except BksensError as error:
-            raise BksensError(error.message.marked + f" {remedies}" * measured) from None
+            raise BksensError(error.message.marked + (f" {remedies}" if measured else "")) from None
         if measured and others.any():
             counts = np.ones(len(others), np.intp) if counts is None else counts
             warn(
@@ -223,4 +222,12 @@ def _constant_error(role: str, name: str, value: Any) -> BksensError:
     return BksensError(
         f"The {role} {name!r} is constant: it is {value!r} in every row used. It must vary, so "
         "check the column, and which rows were left out."
+    )
+
+
+def curved_mediator(name: str, fault: str) -> BksensError:
+    return BksensError(
+        f"The mediator {name!r} {fault}, but the outcome must be linear in each mediator. Use one "
+        f"transform of it, such as a log, and name that in {option('mediators')}. To allow any "
+        f"shape, cut it into a few bands with pandas.qcut, and name that column."
     )

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from bksens import limits
 from bksens.data.table import refuse_duplicates
 from bksens.design.coding import CodedTerm, Values, check_widths, code_covariates, code_term
-from bksens.design.roles import Roles, check_mediator_count
+from bksens.design.spec import Spec, check_mediator_count
 from bksens.design.syntax import Term
 from bksens.effects.system import Regression, System
 from bksens.errors import BksensError
@@ -68,25 +68,17 @@ class ColumnNames:
         return (*self.columns, *self.targets)[-len(self.system_terms) :]
 
 
-@dataclass(frozen=True)
-class Plan:
-    """The matrix's terms: the covariates that the System leaves implied, then the System's."""
-
-    shared: tuple[CodedTerm, ...]
-    stated: tuple[CodedTerm, ...]
-    names: ColumnNames
-    system: System
-
-
-def make_plan(
-    roles: Roles,
+def arrange_terms(
+    spec: Spec,
     values: Values,
     nobs: int,
     apart: Collection[str] = (),
     ones: dict[str, int] | None = None,
     rigid: Collection[str] = (),
-) -> Plan:
-    """Sort the terms into blocks. Of ``values``, only the levels and the widths matter.
+) -> tuple[tuple[CodedTerm, ...], ColumnNames, System]:
+    """The matrix's terms: first the covariates that the System leaves implied, then its blocks.
+
+    Of ``values``, only the levels and the widths matter.
 
     Parameters
     ----------
@@ -97,13 +89,13 @@ def make_plan(
     rigid
         The factors that patsy would not code in full.
     """
-    written = {term.key: term for term in roles.written}
+    written = {term.key: term for term in spec.written}
     spanned = {key: _spanned(term, values) for key, term in written.items()}
-    spans = [{key for term in side for key in spanned[term.key]} for side in roles.regressions]
+    spans = [{key for term in side for key in spanned[term.key]} for side in spec.regressions]
     everywhere = set.intersection(*spans)
 
     def is_shared(term: Term) -> bool:
-        covariate = roles.block(term) == "covariates"
+        covariate = spec.block(term) == "covariates"
         return covariate and term.key in everywhere and term.key.isdisjoint(apart)
 
     left_to_patsy = [key for key, term in written.items() if is_shared(term)]
@@ -113,30 +105,30 @@ def make_plan(
         terms |= {k: t for k, t in spanned[key].items() if k not in covered and k not in terms}
         terms[key] = term
     shared = [term for term in terms.values() if is_shared(term)]
-    _refuse_absent_margins(roles, rigid, terms.keys(), {term.key for term in shared})
+    _refuse_absent_margins(spec, rigid, terms.keys(), {term.key for term in shared})
 
-    terms |= {each.key: each for each in _moderating(roles) if each.key not in terms}
+    terms |= {each.key: each for each in _moderating(spec) if each.key not in terms}
     rest = [term for term in terms.values() if not is_shared(term)]
-    exposure = [term for term in rest if roles.block(term) == "exposure"]
+    exposure = [term for term in rest if spec.block(term) == "exposure"]
     blocks = [
-        [term for term in rest if roles.block(term) == "covariates"],
-        sorted(exposure, key=lambda t: len(t.factors)) if roles.mediators else roles.exposures,
-        roles.mediators,
-        [term for term in rest if roles.block(term) == "mediators" and len(term.factors) > 1],
-        roles.outcomes,
+        [term for term in rest if spec.block(term) == "covariates"],
+        sorted(exposure, key=lambda t: len(t.factors)) if spec.mediators else spec.exposures,
+        spec.mediators,
+        [term for term in rest if spec.block(term) == "mediators" and len(term.factors) > 1],
+        spec.outcomes,
     ]
     check_widths([*shared, *blocks[0]], values, nobs)
     check_widths([*blocks[1], *blocks[2], *blocks[3]], values, nobs)
     coded = [[code_term(term, values, ones or {}) for term in block] for block in blocks]
     covariates = code_covariates(shared, values, nobs)
-    names = _names(roles, [term.name for term in terms.values()], covariates, coded)
-    return Plan(tuple(covariates), tuple(itertools.chain(*coded)), names, _system(coded, spans))
+    names = _names(spec, [term.name for term in terms.values()], covariates, coded)
+    return (*covariates, *itertools.chain(*coded)), names, _system(coded, spans)
 
 
-def _moderating(roles: Roles) -> list[Term]:
+def _moderating(spec: Spec) -> list[Term]:
     """What multiplies the exposure or a mediator. The completed model has it as a covariate."""
-    targets = roles.exposure_keys | roles.mediator_keys
-    products = (term for term in roles.written if term.key & targets)
+    targets = spec.exposure_keys | spec.mediator_keys
+    products = (term for term in spec.written if term.key & targets)
     others = (tuple(f for f in term.factors if f.key not in targets) for term in products)
     return [Term(factors) for factors in others if factors]
 
@@ -153,9 +145,9 @@ def _spanned(term: Term, values: Values) -> dict[Key, Term]:
 
 
 def _refuse_absent_margins(
-    roles: Roles, rigid: Collection[str], every: Collection[Key], shared: Collection[Key]
+    spec: Spec, rigid: Collection[str], every: Collection[Key], shared: Collection[Key]
 ) -> None:
-    for side in roles.regressions if rigid else ():
+    for side in spec.regressions if rigid else ():
         keys = {term.key for term in side}
         for term, factor in ((t, f) for t in side for f in t.factors if f.key in rigid):
             margin = Term(tuple(each for each in term.factors if each != factor))
@@ -199,7 +191,7 @@ def _system(blocks: list[list[CodedTerm]], spans: list[set[Key]]) -> System:
 
 
 def _names(
-    roles: Roles, order: list[str], shared: list[CodedTerm], blocks: list[list[CodedTerm]]
+    spec: Spec, order: list[str], shared: list[CodedTerm], blocks: list[list[CodedTerm]]
 ) -> ColumnNames:
     covariates, stated = [*shared, *blocks[0]], list(itertools.chain(*blocks))
     every = [*shared, *stated]
@@ -207,9 +199,9 @@ def _names(
     refuse_duplicates([*wide, *_labels(every)])
     positions = {term.name: own for term, own in _positions(covariates).items()}
     return ColumnNames(
-        exposures=tuple(term.name for term in roles.exposures),
-        mediators=tuple(term.name for term in roles.mediators),
-        outcomes=tuple(term.name for term in roles.outcomes),
+        exposures=tuple(term.name for term in spec.exposures),
+        mediators=tuple(term.name for term in spec.mediators),
+        outcomes=tuple(term.name for term in spec.outcomes),
         columns=_labels(covariates),
         targets=_labels(itertools.chain(*blocks[1:])),
         terms={name: positions[name] for name in order if name in positions},

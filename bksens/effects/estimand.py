@@ -7,8 +7,10 @@ predicted mediators can be substituted into later regressions.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise, product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -64,18 +66,25 @@ class Component:
     steps: tuple[tuple[int, ...], ...] = ()
 
 
+# A number in the sample and in each replicate, as (N,) or (1,). Confounders do not change it.
+PerReplicate = Callable[[Moments], Array]
+
+
+class Summand(NamedTuple):
+    """``weight`` times ``factor`` times an effect. One regression's coefficient has no comparison."""
+
+    weight: float
+    part: Component
+    comparison: Comparison | None = None
+    factor: PerReplicate | None = None
+
+
 @dataclass(frozen=True)
 class Estimand:
-    """A weighted sum of effects, each under its own comparison.
+    """A sum of effects, each under its own comparison, plus a ``constant``."""
 
-    A ``standardized`` one is in standard deviations: of the exposure too, if ``exposure_column``
-    gives its place in `Moments.variances`. Otherwise ``exposure_variance`` stands in for that.
-    """
-
-    terms: tuple[tuple[float, Component, Comparison | None], ...]
-    standardized: bool = False
-    exposure_column: int | None = None
-    exposure_variance: float = 1.0
+    terms: tuple[Summand, ...]
+    constant: PerReplicate | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,9 +108,9 @@ Polynomial = list[Product]
 
 def expand(estimand: Estimand, system: System, moments: Moments) -> Polynomial:
     """The estimand as a sum of products of slopes."""
-    polynomial: Polynomial = []
+    polynomial = [] if estimand.constant is None else [Product(estimand.constant(moments))]
     predictions: dict[int, _Predictions] = {}
-    for weight, part, comparison in estimand.terms:
+    for weight, part, comparison, factor in estimand.terms:
         if comparison is None:
             (outcome,), (exposure,) = part.steps
             along = np.eye(system.width)[[system.exposure.start + exposure]]
@@ -110,19 +119,9 @@ def expand(estimand: Estimand, system: System, moments: Moments) -> Polynomial:
             if id(comparison) not in predictions:
                 predictions[id(comparison)] = _Predictions(system, moments, comparison)
             found = predictions[id(comparison)].effect(part)
-        unit = _unit(estimand, part, system, moments) if estimand.standardized else np.ones(1)
-        polynomial += _times([Product(weight * unit)], found)
+        scale = np.ones(1) if factor is None else factor(moments)
+        polynomial += _times([Product(weight * scale)], found)
     return polynomial
-
-
-def _unit(estimand: Estimand, part: Component, system: System, moments: Moments) -> Array:
-    """The standard deviation of the effect's cause over that of its response."""
-    assert moments.variances is not None
-    named = [system.mediators.start + step[0] for step in part.steps]
-    cause = named[0] if part.kind in ("b", "d") else estimand.exposure_column
-    response = named[-1] if part.kind in ("a", "d") else system.outcomes.start
-    above = estimand.exposure_variance if cause is None else moments.variances[:, cause]
-    return np.sqrt(above / moments.variances[:, response])
 
 
 def _slope(regression: Regression, direction: Array) -> Polynomial:

@@ -70,7 +70,8 @@ class GeneralEffect(Effect):
     def phi(self, confounders: Confounders) -> Array:
         alpha, loadings, eta = confounders.alpha, confounders.loadings, confounders.eta
         pairs = [(eta, alpha), (loadings, eta), (loadings, alpha)]
-        pairs += [(loadings, loadings)] * self.has_chains
+        if self.has_chains:
+            pairs.append((loadings, loadings))
         matrices = [left @ transpose(right) for left, right in pairs]
         return np.concatenate([each.reshape(*each.shape[:-2], -1) for each in matrices], axis=-1)
 

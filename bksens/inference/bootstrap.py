@@ -9,23 +9,26 @@ import numpy as np
 
 from bksens.effects.moments import Moments, Replication, Terms
 from bksens.effects.system import System
-from bksens.errors import BksensError, option
+from bksens.errors import BksensError, named, option
 from bksens.inference.draws import NO_VARIANCE, DrawnGrams, GivenDraws, Resampling, varying
 from bksens.inference.jackknife import LeftOut
+from bksens.inference.latent import LatentResampling, latent_left_out
 from bksens.limits import KEPT_CELLS, MAX_REPLICATE_CELLS
 from bksens.linalg import Array, Positions, dot, gram_factor, solve_lower, transpose
 from bksens.regression.basis import Basis, rows_removed
+from bksens.regression.latent import LatentOutcome
 from bksens.regression.units import Units
 
 # Past this share of the draws, those left out are pointed out.
-NOTABLE = 0.01
+NOTABLE_LOSS = 0.01
 # With fewer draws a standard error is uncertain by over 10%, and with the second count by 5%.
-FEW, ENOUGH = 50, 200
-_CAUSES = {
-    "constant": "the exposure or a mediator did not vary in them, given the other terms",
-    "columns": "they had fewer different rows than the model has columns",
-    "separation": "the outcome was separated in them",
-    "reliability": "the reliability was impossible in them",
+FEW_DRAWS, ENOUGH_DRAWS = 50, 200
+# Why a draw is left out.
+CAUSES = {
+    "constant": "the exposure or a mediator did not vary",
+    "columns": "there were fewer different rows than columns",
+    "separation": "the outcome was separated",
+    "reliability": "the reliability was impossible",
 }
 # Past this many columns, one call to BLAS for each draw beats substitution in all at once.
 _WIDE = 24
@@ -36,56 +39,61 @@ _FITTED_EXACTLY = 1e-4
 
 
 def _remedy(reason: str, units: Units) -> str:
-    left_out = option("cov_type", "HC3" if units.edges is None else "jackknife")
-    if reason == "constant" and len(units.strata) > 2:
-        return (
-            f"Few rows or clusters carry the estimates. If the strata are pairs, pass the pair as "
-            f"{option('groups')} and leave out {option('strata', python='strata')}."
-        )
-    if reason == "constant" and units.edges is not None:
-        return (
-            f"Few clusters carry the estimates. If few are treated, pass a column that marks all "
-            f"the rows of those clusters as {option('strata')}."
-        )
-    return {
-        "constant": (
-            f"Few rows carry the estimates. If one arm is rare, pass the arms as "
-            f"{option('strata')}, or merge it with another."
-        ),
-        "columns": (
-            f"A draw holds only about 63% of the rows, so there are too many columns to resample. "
-            f"Use fewer mediators or covariates, or {left_out}."
-        ),
-        "separation": (
-            "The rarer outcome has too few rows for this many terms, or in some level of a factor. "
-            "Merge small levels, or take terms out."
-        ),
-        "reliability": (
-            "So near the least possible reliability the corrected estimates are unstable, and no "
-            "interval is to be trusted."
-        ),
-    }[reason]
+    match reason:
+        case "constant" if len(units.strata) > 2:
+            return (
+                f"Few rows or clusters carry the estimates. If the strata are pairs, pass the pair "
+                f"as {option('groups')} and leave out {named('strata')}."
+            )
+        case "constant" if units.edges is not None:
+            return (
+                f"Few clusters carry the estimates. If few are treated, pass a column that marks "
+                f"all the rows of those clusters as {option('strata')}."
+            )
+        case "constant":
+            return (
+                f"Few rows carry the estimates. If one arm is rare, pass the arms as "
+                f"{option('strata')}, or merge it with another."
+            )
+        case "columns":
+            left_out = option("cov_type", "HC3" if units.edges is None else "jackknife")
+            return (
+                f"A draw holds only about 63% of the rows, so there are too many columns to "
+                f"resample. Use fewer mediators or covariates, or {left_out}."
+            )
+        case "separation":
+            return (
+                "The rarer outcome has too few rows for this many terms, or in some level of a "
+                "factor. Merge small levels, or take terms out."
+            )
+    return (
+        "So near the least possible reliability the corrected estimates are unstable, and no "
+        "interval is to be trusted."
+    )
 
 
-def cautions(dropped: Mapping[str, int], made: int, units: Units) -> list[str]:
+def lost_draw_cautions(dropped: Mapping[str, int], made: int, units: Units) -> list[str]:
     return [
-        f"{count} of {made} bootstrap draws were left out, because {_CAUSES[reason]}. The others "
-        f"are no fair sample, so the standard errors may be too small. {_remedy(reason, units)}"
+        f"{count} of {made} bootstrap draws were left out, because {CAUSES[reason]} in them. The "
+        f"others are no fair sample, so the standard errors may be too small. "
+        f"{_remedy(reason, units)}"
         for reason, count in dropped.items()
-        if count > NOTABLE * made
+        if count > NOTABLE_LOSS * made
     ]
 
 
-def refusal(dropped: Mapping[str, int], made: int, units: Units) -> BksensError:
+def lost_draw_error(dropped: Mapping[str, int], made: int, units: Units) -> BksensError:
     """For a bootstrap that has lost most of its draws, or has fewer than two."""
     reason, lost = max(dropped, key=dropped.__getitem__), sum(dropped.values())
     if not lost:
-        return BksensError(f"The bootstrap needs 2 or more draws, and has {made}. Give {ENOUGH}.")
+        return BksensError(
+            f"The bootstrap needs 2 or more draws, and has {made}. Give {ENOUGH_DRAWS}."
+        )
     mostly = "" if dropped[reason] == lost else "mostly "
-    remedy = _remedy(reason, units) if made >= FEW else f"Make at least {ENOUGH} draws."
+    remedy = _remedy(reason, units) if made >= FEW_DRAWS else f"Make at least {ENOUGH_DRAWS} draws."
     return BksensError(
-        f"{lost} of {made} bootstrap draws cannot be used, {mostly}because {_CAUSES[reason]}. The "
-        f"rest would give no true standard error. {remedy}"
+        f"{lost} of {made} bootstrap draws cannot be used, {mostly}because {CAUSES[reason]} in "
+        f"them. The rest would give no true standard error. {remedy}"
     )
 
 
@@ -105,7 +113,7 @@ class DrawnCovariates:
     covariances: Array
 
 
-def cheap(basis: Basis, terms: Terms) -> list[tuple[int, ...]]:
+def _cheap(basis: Basis, terms: Terms) -> list[tuple[int, ...]]:
     return [tuple(term) for term in terms if min(len(term), basis.split - len(term)) <= _CHEAP]
 
 
@@ -173,7 +181,9 @@ class Bootstrap:
     known, remake
         Where they are: the loadings of the model's own terms, and the draws for any others.
     units
-        What BCa leaves out.
+        What BCa leaves out. They are buckets, if ``n_buckets`` counts them.
+    outcome
+        Under a link, the sample's fit, which BCa needs too.
     """
 
     basis: Basis
@@ -184,6 +194,9 @@ class Bootstrap:
     known: dict[tuple[int, ...], Array]
     remake: Resampling | None
     units: Units | None
+    n_buckets: int | None
+    outcome: LatentOutcome | None
+    caution: str | None
     progress: bool | None
 
     @classmethod
@@ -193,6 +206,7 @@ class Bootstrap:
         system: System,
         terms: Terms,
         units: Units,
+        n_buckets: int | None,
         inflation: float,
         progress: bool | None,
     ) -> Bootstrap:
@@ -206,17 +220,16 @@ class Bootstrap:
             resampling = replace(resampling, draws=draws.repeatable())
             count = resampling.draws.count
         keep = (count or 0) * basis.width * split <= KEPT_CELLS
-        terms = [] if keep or (count or 0) * k * split > KEPT_CELLS else cheap(basis, terms)
+        terms = [] if keep or (count or 0) * k * split > KEPT_CELLS else _cheap(basis, terms)
         finder = Loadings.of(basis, terms)
 
         stack = _Stack(basis, count or 0)
-        kept, found, made, saturated = [], [], 0, 0
+        kept, found, made, saturated, separated = [], [], 0, 0, 0
         for drawn in resampling.batches(progress):
-            made += len(drawn.factors)
+            made, separated = made + len(drawn.factors), separated + drawn.n_separated
             if made * (k**2 + keep * basis.width * split) > MAX_REPLICATE_CELLS + KEPT_CELLS:
                 raise BksensError(
-                    f"{option('resamples', python='resamples')} has too many draws for this "
-                    f"model. Give fewer."
+                    f"{named('resamples')} has too many draws for this model. Give fewer."
                 )
             # A draw with too few different rows fits the outcome exactly, too.
             exact = drawn.factors[:, -1, -1] ** 2 < _FITTED_EXACTLY
@@ -225,28 +238,38 @@ class Bootstrap:
             covariates = stack.add(drawn)
             kept += [covariates] if keep else []
             found += [finder.at(covariates)] if terms else []
-        dropped = {"constant": made - stack.count - saturated, "columns": saturated}
+        constant = made - stack.count - saturated
+        dropped = {"constant": constant, "columns": saturated, "separation": separated}
         _check_draws(stack, dropped, units)
         known = dict(zip(map(tuple, terms), _joined(found), strict=True))
-        moments, remake = stack.moments(inflation), None if keep else resampling
-        return cls(basis, system, moments, dropped, tuple(kept), known, remake, units, progress)
+        return cls(
+            basis=basis,
+            system=system,
+            moments=stack.moments(inflation),
+            dropped=dropped,
+            kept=tuple(kept),
+            known=known,
+            remake=None if keep else resampling,
+            units=units,
+            n_buckets=n_buckets,
+            outcome=resampling.outcome if isinstance(resampling, LatentResampling) else None,
+            caution=resampling.caution,
+            progress=progress,
+        )
+
+    def cautions(self) -> Iterator[str]:
+        yield from filter(None, [self.caution])
 
     @property
     def n_draws(self) -> int:
         return self.moments.replication.counts[0]
-
-    def draws(self) -> None:
-        return None
-
-    def sample_loadings(self, terms: Terms) -> list[Array]:
-        return self.basis.loadings(terms)
 
     def with_loadings(self, terms: Terms) -> Iterator[tuple[None, Array]]:
         known = dict(self.known)
         if unknown := [tuple(term) for term in terms if tuple(term) not in known]:
             found = map(Loadings.of(self.basis, unknown).at, self.kept or self._remade())
             known.update(zip(unknown, _joined(found), strict=True))
-        for term, sample in zip(terms, self.sample_loadings(terms), strict=True):
+        for term, sample in zip(terms, self.basis.loadings(terms), strict=True):
             yield None, np.concatenate([sample, known[tuple(term)]])
 
     def _remade(self) -> Iterator[DrawnCovariates]:
@@ -264,10 +287,13 @@ class Bootstrap:
             f"or a mediator does not vary. Use {option('method', 'percentile')}."
         )
         left_out = LeftOut(self.basis, self.system, self.units, refusal, self.progress)
-        return left_out.batches(), np.array([np.diff(self.units.strata), self.units.sampled])
+        batches = left_out.batches()
+        if self.outcome is not None:
+            batches = latent_left_out(batches, self.outcome, self.units)
+        return batches, np.array([np.diff(self.units.strata), self.units.sampled])
 
     def without_rows(self, terms: Terms) -> Bootstrap:
-        return replace(self, basis=self.basis.without_rows(), remake=None, units=None)
+        return replace(self, basis=self.basis.without_rows(), remake=None, units=None, outcome=None)
 
 
 class _Stack:
@@ -329,10 +355,10 @@ def _joined(batches: Iterable[list[Array]]) -> list[Array]:
 
 def _check_draws(stack: _Stack, dropped: dict[str, int], units: Units) -> None:
     if stack.count < 2:
-        raise refusal(dropped, stack.count + sum(dropped.values()), units)
+        raise lost_draw_error(dropped, stack.count + sum(dropped.values()), units)
     if not stack.differ:
         raise BksensError(
             f"Every usable bootstrap draw is the same, so the standard errors would be 0. Use more "
-            f"clusters in {option('groups', python='groups')}. Any "
-            f"{option('resamples', python='resamples')} must differ."
+            f"clusters in {named('groups')}. Any "
+            f"{named('resamples')} must differ."
         )

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import math
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from bksens.data.rows import Grouping
 from bksens.design.matrix import MANY_LEVELS, factors_of
-from bksens.errors import BksensError, Message, option
-from bksens.inference import bootstrap
-from bksens.limits import MAX_DRAWS
+from bksens.errors import BksensError, Message, named, option
+from bksens.inference.bootstrap import ENOUGH_DRAWS, FEW_DRAWS, lost_draw_cautions
+from bksens.inference.corrections import too_few_imputations
+from bksens.inference.fit import Fit
 from bksens.linalg import Array, Positions
 from bksens.regression.adjust import is_nested
 from bksens.regression.checked import CheckedDesign
-from bksens.regression.units import Units
 
 # Shares of the true variance. With 0.89 of it, a 95% interval from 30 clusters covers 93%.
 USELESS, TOO_SMALL, TOO_LARGE = 0.2, 0.89, 1.5
@@ -25,7 +24,7 @@ _NEGLIGIBLE = 0.04
 _FEW_COVARIATES = 10
 # Blocks of this many rows or clusters can be absorbed without clustering on them.
 _LARGE_BLOCK = 20
-_STRATA = option("strata", python="strata")
+_STRATA = named("strata")
 # The level of each of the three kinds of test, and the least factor worth one.
 _FALSE_ALARMS, _LEAST_FACTOR = 0.01, 1.2
 # A level with less than this share of the squared scores holds only rounding error.
@@ -36,48 +35,50 @@ _Mean = tuple[float, float]
 FEW_CLUSTERS, FEW_EFFECTIVE, FEW_LEFT_OUT = 30, 10, 5
 FEW_ROWS, FEW_ROWS_PER_COLUMN = 30, 2.5
 FEW_WEIGHTED_ROWS, UNEVEN_WEIGHTS = 200, 1.2
-FEW_EVENTS_PER_COLUMN = 8
-# A percentile with fewer draws beyond it changes too much from seed to seed.
-FEW_IN_TAIL = 10
 
 
-class Examined(Protocol):
-    """What the cautions read of a fit."""
+def cautions_of(fit: Fit) -> tuple[Message, ...]:
+    sampling, checked = fit.sampling, fit.checked
+    groups, others, effective = sampling.groups, sampling.other_groups, sampling.effective_units
+    lost = lost_draw_cautions(fit.replicates.dropped, fit.n_boot or 0, sampling.units)
+    texts = (
+        groups and _clusters(fit, groups, effective),
+        others and _clusters(fit, others, others.size),
+        _too_narrow(fit, effective) or (None if groups else _dependence_within_levels(checked)),
+        _too_wide(fit),
+        _rows(fit),
+        _weights(fit),
+        checked.family.caution(checked.design, checked.basis.width - 1),
+        *lost,
+        _few_draws(fit),
+        None if lost else _rare_rows(fit),
+        _lone_strata(fit),
+        *(fit.short_tail(fit.reference.tail(0.05)) if fit.interval == "percentile" else ()),
+        *fit.replicates.cautions(checked),
+        fit.n_imputations and too_few_imputations(fit.missing_share, fit.n_imputations),
+    )
+    return tuple(Message(text) for text in texts if text)
 
-    @property
-    def checked(self) -> CheckedDesign: ...
-    @property
-    def cov_type(self) -> str: ...
-    @property
-    def groups(self) -> Grouping | None: ...
-    @property
-    def other_groups(self) -> Grouping | None: ...
-    @property
-    def strata(self) -> Grouping | None: ...
-    @property
-    def units(self) -> Units: ...
-    @property
-    def correction(self) -> float: ...
-    @property
-    def n_draws(self) -> int | None: ...
-    @property
-    def dropped(self) -> dict[str, int]: ...
 
+def _too_narrow(fit: Fit, effective_units: float) -> str | None:
+    """The caution for levels or covariates that shrink the residuals. Refuses the worst cases.
 
-def too_narrow(fit: Examined, effective_units: float) -> str | None:
-    """The caution for levels or covariates that shrink the residuals. Refuses the worst cases."""
-    # Normal theory counts every parameter, and the other two fit them again without each unit.
-    if fit.cov_type in ("nonrobust", "HC3", "jackknife"):
+    A level's mean is fitted to its own clusters, which shrinks their residuals. With h clusters to
+    a level the variance comes out at (h − 1)/h of the truth, and at (h − 2)/(h − 1) if the levels
+    are the strata too. Leverage measures that loss for any mix of levels, dummies and sizes.
+    """
+    # Normal theory counts every parameter, and a jackknife fits them again without each unit.
+    if fit.kind.method in ("normal theory", "jackknife"):
         return None
     if fit.checked.basis.rows is None:
         return _may_be_blocks(fit)
     sets = _controls(fit, _NEGLIGIBLE * effective_units)
     losses = [_lost_share(fit, columns) for _, columns in sets]
-    kept = (1 - sum(losses)) * fit.correction
+    kept = (1 - sum(losses)) * _correction(fit)
     if not sets or kept >= TOO_SMALL:
         return None
     levels = sets[int(np.argmax(losses))][0]
-    units = "rows" if fit.groups is None else "clusters"
+    units = "rows" if fit.sampling.groups is None else "clusters"
     cause = f"There are few {units} for the number of covariate columns"
     if levels is not None:
         cause = f"Few {units} share each absorbed level of {levels.name!r}"
@@ -92,9 +93,9 @@ def too_narrow(fit: Examined, effective_units: float) -> str | None:
     )
 
 
-def too_wide(fit: Examined) -> str | None:
+def _too_wide(fit: Fit) -> str | None:
     """The caution for strata within which the exposure was balanced, but the draws are not."""
-    rows, strata = fit.checked.basis.rows, fit.strata
+    rows, strata = fit.checked.basis.rows, fit.sampling.strata
     if strata is None or rows is None:
         return None
     from scipy.special import chdtr
@@ -112,33 +113,39 @@ def too_wide(fit: Examined) -> str | None:
             _sum_of_squares(units, exposure * each) for each in (residuals, inside)
         )
         if as_fitted > TOO_LARGE * blocked:
-            small = fit.units.count < _LARGE_BLOCK * strata.size
+            small = fit.sampling.units.count < _LARGE_BLOCK * strata.size
             return (
                 f"The exposure is balanced within the strata of {strata.name!r}, as in a blocked "
                 f"trial. The standard errors count the differences between the strata as noise, so "
                 f"the intervals are too wide. If these are the trial's pairs or blocks, pass "
                 f"{option('absorb', strata.name)}"
-                + f" and {option('groups', strata.name)}, and leave out {_STRATA}" * bool(small)
+                + (
+                    f" and {option('groups', strata.name)}, and leave out {_STRATA}"
+                    if small
+                    else ""
+                )
                 + "."
             )
     return None
 
 
-def _may_be_blocks(fit: Examined) -> str | None:
+def _may_be_blocks(fit: Fit) -> str | None:
     """Data in partitions gives no leverage, so a factor with many levels is all there is to see."""
-    least = max(_FEW_COVARIATES, (1 - TOO_SMALL) * fit.units.count)
+    least = max(_FEW_COVARIATES, (1 - TOO_SMALL) * fit.sampling.units.count)
     wide = [term for term, columns in fit.checked.terms.items() if len(columns) > least]
-    if fit.cov_type not in ("HC0", "cluster") or not wide:
+    # A factor of n/df on rows that are not clustered already allows for the dummies.
+    is_corrected = fit.sampling.groups is None and _correction(fit) > 1
+    if fit.kind.method != "sandwich" or is_corrected or not wide:
         return None
     return (
-        f"{wide[0]!r} has many columns for {fit.units.count:,} rows or clusters. If a few of these "
+        f"{wide[0]!r} has many columns for {fit.sampling.units.count:,} rows or clusters. If a few of these "
         f"make up each of its levels, the intervals are too narrow. {_remedy(fit, None)}"
     )
 
 
-def _remedy(fit: Examined, levels: Grouping | None) -> str:
+def _remedy(fit: Fit, levels: Grouping | None) -> str:
     bootstrap = option("cov_type", "bootstrap")
-    alone = "" if fit.strata is None else f", and leave out {_STRATA}"
+    alone = "" if fit.sampling.strata is None else f", and leave out {_STRATA}"
     if levels is None:
         return (
             f"If these are the dummies of pairs or blocks, pass the pair or block as "
@@ -150,11 +157,11 @@ def _remedy(fit: Examined, levels: Grouping | None) -> str:
     return f"Make it a covariate, as {factor}, and use {bootstrap}{alone}."
 
 
-def _controls(fit: Examined, least: float) -> list[tuple[Grouping | None, Any]]:
+def _controls(fit: Fit, least: float) -> list[tuple[Grouping | None, Any]]:
     """Orthonormal (n, ·) columns for each absorbed set, and (None) the constant and covariates."""
     basis, sets = fit.checked.basis, list[tuple[Grouping | None, Any]]()
     assert basis.rows is not None
-    for levels in fit.checked.absorb:
+    for levels in fit.checked.design.absorb:
         if levels.size > least and not is_nested(levels.codes, _units(fit)):
             from scipy import sparse
 
@@ -164,13 +171,13 @@ def _controls(fit: Examined, least: float) -> list[tuple[Grouping | None, Any]]:
             sets.append((levels, dummies))
     # The bootstrap fits the covariates again in each draw, and loses nothing to them.
     count = basis.split + fit.checked.system.exposure.start - 1
-    least = least if fit.groups is not None else max(least, _FEW_COVARIATES)
-    if fit.cov_type in ("HC0", "HC1", "cluster") and count > least:
+    least = least if fit.sampling.groups is not None else max(least, _FEW_COVARIATES)
+    if fit.kind.method == "sandwich" and count > least:
         sets.append((None, basis.rows[:, : 1 + count] / np.sqrt(basis.nobs)))
     return sets
 
 
-def _lost_share(fit: Examined, controls: Any) -> float:
+def _lost_share(fit: Fit, controls: Any) -> float:
     """The share of its variance that the worst placed coefficient loses to these controls.
 
     That is the clusters' leverage, averaged with their squared scores as weights. What a whole
@@ -181,7 +188,9 @@ def _lost_share(fit: Examined, controls: Any) -> float:
     rows, system, units = fit.checked.basis.rows, fit.checked.system, _units(fit)
     assert rows is not None
     residuals, factors = rows[:, -1], _stratum_factors(fit)
-    parts = [(units, factors)] + ([] if fit.strata is None else [(fit.strata.codes, 1 - factors)])
+    parts = [(units, factors)] + (
+        [] if fit.sampling.strata is None else [(fit.sampling.strata.codes, 1 - factors)]
+    )
 
     def totals(codes: Positions, values: Array) -> Any:
         return sparse.csc_array((values, codes, np.arange(len(codes) + 1))) @ controls
@@ -197,16 +206,24 @@ def _lost_share(fit: Examined, controls: Any) -> float:
     return float(max(shares))
 
 
-def _units(fit: Examined) -> Positions:
-    return np.arange(fit.checked.basis.nobs) if fit.groups is None else fit.groups.codes
+def _correction(fit: Fit) -> float:
+    return fit.kind.factor(fit.sampling, fit.sampling.df_resid(fit.checked.system.completed))
 
 
-def _stratum_factors(fit: Examined) -> Array | float:
+def _units(fit: Fit) -> Positions:
+    return (
+        np.arange(fit.checked.basis.nobs)
+        if fit.sampling.groups is None
+        else fit.sampling.groups.codes
+    )
+
+
+def _stratum_factors(fit: Fit) -> Array | float:
     """For each row, h/(h − 1) where its stratum has h rows or clusters."""
-    if fit.strata is None:
+    if fit.sampling.strata is None:
         return 1.0
-    sizes = fit.units.sampled
-    return (sizes / np.maximum(sizes - 1, 1))[fit.strata.codes]
+    sizes = fit.sampling.units.sampled
+    return (sizes / np.maximum(sizes - 1, 1))[fit.sampling.strata.codes]
 
 
 def _sum_of_squares(codes: Positions, values: Array) -> float:
@@ -214,11 +231,21 @@ def _sum_of_squares(codes: Positions, values: Array) -> float:
     return max(float(totals @ totals), np.finfo(float).tiny)
 
 
-def within_levels(checked: CheckedDesign) -> str | None:
+def _dependence_within_levels(checked: CheckedDesign) -> str | None:
+    """The caution for errors that take the rows of a fixed effect's level as independent.
+
+    In a level, let s be the rows' scores for a slope, and h their leverages. If the rows are
+    independent, (Σs)² / Σ(s² / (1 − h)) has a mean of about 1. Its mean over the levels, weighted
+    by the denominators, is the factor by which clustering would raise the variance. The plain mean
+    is tested too, since in it the untreated units of a panel are evidence as well.
+    """
     rows, system = checked.basis.rows, checked.system
     if rows is None:
         return None
-    sets = [*checked.absorb, *(f for f, _ in factors_of(checked.rows("cautions"), MANY_LEVELS))]
+    sets = [
+        *checked.design.absorb,
+        *(f for f, _ in factors_of(checked.rows("cautions"), MANY_LEVELS)),
+    ]
     if not sets:
         return None
     from scipy.special import chdtrc
@@ -268,27 +295,7 @@ def _mean(ratios: Array, variances: Array, weights: Array) -> _Mean:
     return float(shares @ ratios), float(shares**2 @ variances)
 
 
-def messages(fit: Examined, effective: float) -> list[str]:
-    """``effective`` is how many equal rows or clusters would carry the exposure's variation."""
-    made = (fit.n_draws or 0) + sum(fit.dropped.values())
-    lost = bootstrap.cautions(fit.dropped, made, fit.units)
-    found = (
-        fit.groups and _clusters(fit, fit.groups, effective),
-        fit.other_groups and _clusters(fit, fit.other_groups, fit.other_groups.size),
-        too_narrow(fit, effective) or _unclustered(fit),
-        too_wide(fit),
-        _rows(fit),
-        _weights(fit),
-        _events(fit),
-        *lost,
-        _few_draws(fit),
-        None if lost else _rare_rows(fit),
-        _lone_strata(fit),
-    )
-    return [Message(text) for text in found if text]
-
-
-def _effective_clusters(fit: Examined, groups: Grouping | None) -> dict[int, float]:
+def _effective_clusters(fit: Fit, groups: Grouping | None) -> dict[int, float]:
     """How many equal rows or clusters would carry each column's variation, given the others.
 
     The columns are the System's that hold the exposure or a product: an arm or a moderator's level
@@ -307,20 +314,20 @@ def _effective_clusters(fit: Examined, groups: Grouping | None) -> dict[int, flo
     return found
 
 
-def _label(fit: Examined, column: int) -> str:
+def _label(fit: Fit, column: int) -> str:
     return fit.checked.names.system_columns[fit.checked.system_columns[column]]
 
 
-def _holds_a_dummy(fit: Examined, column: int) -> bool:
+def _holds_a_dummy(fit: Fit, column: int) -> bool:
     """A product of two measurements has long tails in any sample, and marks no small group."""
     position = fit.checked.system_columns[column] - fit.checked.design.system.width
     values = fit.checked.rows("cautions").matrix[:, position]
     return bool((values == 0).any() or len(np.unique(values)) == 2)
 
 
-def _clusters(fit: Examined, groups: Grouping, effective: float) -> str | None:
-    advice, jackknifed = "Read them as optimistic.", fit.cov_type == "jackknife"
-    if not (jackknifed or fit.strata or fit.other_groups):
+def _clusters(fit: Fit, groups: Grouping, effective: float) -> str | None:
+    advice, jackknifed = "Read them as optimistic.", fit.kind.method == "jackknife"
+    if not (jackknifed or fit.sampling.strata or fit.sampling.other_groups):
         advice += f" Those of {option('cov_type', 'jackknife')} miss less often."
     if groups.size < FEW_CLUSTERS and not jackknifed:
         return (
@@ -344,11 +351,11 @@ def _clusters(fit: Examined, groups: Grouping, effective: float) -> str | None:
     )
 
 
-def _rare_rows(fit: Examined) -> str | None:
+def _rare_rows(fit: Fit) -> str | None:
     """Only dummies count: a few rows carry a spline's or a power's column in any sample."""
-    if fit.groups or fit.strata or fit.cov_type == "nonrobust":
+    if fit.sampling.groups or fit.sampling.strata or fit.kind.method == "normal theory":
         return None
-    checked, left_out = fit.checked, fit.cov_type == "HC3"
+    checked, left_out = fit.checked, fit.kind.method == "jackknife"
     for column, count in _effective_clusters(fit, None).items():
         position = checked.system_columns[column] - checked.design.system.width
         if count >= (FEW_LEFT_OUT if left_out else FEW_EFFECTIVE):
@@ -358,20 +365,21 @@ def _rare_rows(fit: Examined) -> str | None:
                 f"In effect only {count:.1f} of the {checked.nobs} rows carry the variation of "
                 f"{_label(fit, column)!r}, as when one arm is very small. Intervals then tend to "
                 f"be too narrow. Read them as optimistic."
-                + f" Those of {option('cov_type', 'HC3')} miss less often."
-                * (not left_out)
+                + (
+                    f" Those of {option('cov_type', 'HC3')} miss less often."
+                    if not left_out
+                    else ""
+                )
             )
     return None
 
 
-def _unclustered(fit: Examined) -> str | None:
-    return None if fit.groups else within_levels(fit.checked)
-
-
-def _rows(fit: Examined) -> str | None:
+def _rows(fit: Fit) -> str | None:
     basis = fit.checked.basis
     n_columns = basis.width - len(fit.checked.names.outcomes)
-    if fit.cov_type != "bootstrap" or basis.nobs >= max(FEW_ROWS, FEW_ROWS_PER_COLUMN * n_columns):
+    if fit.kind.method != "bootstrap" or basis.nobs >= max(
+        FEW_ROWS, FEW_ROWS_PER_COLUMN * n_columns
+    ):
         return None
     return (
         f"The sample is small for the bootstrap: {basis.nobs} rows for {n_columns} coefficients. "
@@ -380,9 +388,13 @@ def _rows(fit: Examined) -> str | None:
     )
 
 
-def _weights(fit: Examined) -> str | None:
+def _weights(fit: Fit) -> str | None:
     rows = fit.checked.basis.rows
-    if rows is None or fit.groups is not None or fit.cov_type in ("HC3", "nonrobust"):
+    if (
+        rows is None
+        or fit.sampling.groups is not None
+        or fit.kind.method in ("jackknife", "normal theory")
+    ):
         return None
     # Kish's design effect. The first column holds the roots of weights that have mean 1.
     spread = np.mean(rows[:, 0] ** 4)
@@ -395,56 +407,23 @@ def _weights(fit: Examined) -> str | None:
     )
 
 
-def _events(fit: Examined) -> str | None:
-    checked, link = fit.checked, fit.checked.design.link
-    if link is None:
-        return None
-    ones = int(checked.rows(option("link", link)).matrix[:, -1].sum())
-    events, n_columns = min(ones, checked.nobs - ones), checked.basis.width - 1
-    if events >= FEW_EVENTS_PER_COLUMN * n_columns:
+def _few_draws(fit: Fit) -> str | None:
+    n_draws = fit.replicates.n_draws
+    if n_draws is None or n_draws >= FEW_DRAWS:
         return None
     return (
-        f"The rarer value of {checked.names.outcomes[0]!r} occurs in only {events} rows, for "
-        f"{n_columns} coefficients. With fewer than {FEW_EVENTS_PER_COLUMN} for each, {link} "
-        f"estimates lean away from 0, and so do their limits. Take terms out if you can. The "
-        f"intervals that miss least are those of {option('cov_type', 'bootstrap')} with "
-        f"{option('interval', 'wald')}."
-    )
-
-
-def _few_draws(fit: Examined) -> str | None:
-    if fit.n_draws is None or fit.n_draws >= bootstrap.FEW:
-        return None
-    return (
-        f"With only {fit.n_draws} bootstrap draws, the standard errors are uncertain by about "
-        f"{(2 * fit.n_draws - 2) ** -0.5:.0%} of themselves. Make at least {bootstrap.ENOUGH}, "
+        f"With only {n_draws} bootstrap draws, the standard errors are uncertain by about "
+        f"{(2 * n_draws - 2) ** -0.5:.0%} of themselves. Make at least {ENOUGH_DRAWS}, "
         f"as with {option('n_boot', 1000)}."
     )
 
 
-def short_tail(tail: float, n_draws: int) -> Message | None:
-    """For a percentile limit that leaves the share ``tail`` of the draws beyond it."""
-    if tail * n_draws >= FEW_IN_TAIL - 0.5:
-        return None
-    needed = FEW_IN_TAIL / max(tail, 1e-300) * (1 - 1e-9)
-    step = 10 ** (math.floor(math.log10(needed)) - 1)
-    needed = math.ceil(needed / step) * step
-    remedy = f"Fit again with at least {needed:,} draws, as {option('n_boot', needed)}."
-    if needed > MAX_DRAWS:
-        remedy = "No fit can make enough draws for so small an alpha, so use Wald limits."
-    return Message(
-        f"Only about {tail * n_draws:.2g} of the {n_draws:,} draws lie beyond each percentile "
-        f"limit, where {FEW_IN_TAIL} are needed, so those limits depend on the seed and tend to be "
-        f"too narrow. {remedy}"
-    )
-
-
-def _lone_strata(fit: Examined) -> str | None:
-    lone = int((fit.units.sampled == 1).sum())
-    if fit.strata is None or not lone:
+def _lone_strata(fit: Fit) -> str | None:
+    lone = int((fit.sampling.units.sampled == 1).sum())
+    if fit.sampling.strata is None or not lone:
         return None
     return (
-        f"{lone} of the {fit.strata.size} strata of {fit.strata.name!r} have one row or cluster, "
+        f"{lone} of the {fit.sampling.strata.size} strata of {fit.sampling.strata.name!r} have one row or cluster, "
         f"which adds nothing to the standard errors. If the table was filtered to a "
         f"subpopulation, give from_formula the whole table and {option('subset')}. Otherwise merge "
         f"each with a similar stratum."

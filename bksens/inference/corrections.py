@@ -14,16 +14,17 @@ from itertools import product
 
 import numpy as np
 
-from bksens.design.matrix import Design, fixed_effect_terms
-from bksens.effects.estimand import Comparison, Component, Estimand, Scenario
+from bksens.design.matrix import fixed_effect_terms
+from bksens.effects.estimand import Comparison, Component, Estimand, Scenario, Summand
 from bksens.effects.estimator import Estimator
 from bksens.effects.moments import Moments, Replication, Terms
-from bksens.errors import BksensError, Message, option, quoted
-from bksens.inference import bootstrap
-from bksens.inference.cov_types import Replicates
-from bksens.inference.sampling import named
+from bksens.errors import BksensError, named, option, quoted
+from bksens.inference.bootstrap import NOTABLE_LOSS, lost_draw_error
+from bksens.inference.cov_types import TableReplicates
+from bksens.inference.delta import DeltaMethod
 from bksens.linalg import Array, Flags, Positions, dot, norm, solve_lower, transpose
 from bksens.regression.checked import CheckedDesign
+from bksens.regression.units import Units
 
 # True scores with less than this share of some variance left are collinear, to rounding error.
 _LEAST_SHARE = 1e-9
@@ -35,12 +36,113 @@ _MANY_PARAMETERS = 0.1
 _MUCH_BETWEEN = 0.9
 
 
+@dataclass(frozen=True)
+class Replicates:
+    """The `Source` of a fit's moments: those of each imputation, pooled, then corrected.
+
+    Every imputation has the same draws. Measurement errors are unrelated to the shared covariates,
+    so the loadings need no correction.
+    """
+
+    tables: tuple[TableReplicates, ...]
+    reliabilities: Reliabilities | None = None
+
+    def _corrected(
+        self, parts: Sequence[Moments], are_draws: bool
+    ) -> tuple[Moments, Flags | slice]:
+        """The moments, and which of the parts' replicates are possible and so are in them."""
+        if self.reliabilities is None:
+            return pooled(parts), slice(None)
+        return self.reliabilities.applied(pooled(parts), are_draws)
+
+    @cached_property
+    def _own(self) -> tuple[Moments, Flags | slice]:
+        return self._corrected([each.moments for each in self.tables], self.is_bootstrap)
+
+    @property
+    def moments(self) -> Moments:
+        return self._own[0]
+
+    @property
+    def is_bootstrap(self) -> bool:
+        return self.tables[0].n_draws is not None
+
+    @property
+    def n_draws(self) -> int | None:
+        """The bootstrap draws used, in the imputation that has the fewest."""
+        return min(self.moments.replication.counts) if self.is_bootstrap else None
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """The bootstrap draws left out, by their `CAUSES`."""
+        poorest = min(self.tables, key=lambda each: each.n_draws or 0)
+        counts = {**poorest.dropped, "reliability": (poorest.n_draws or 0) - (self.n_draws or 0)}
+        return {reason: count for reason, count in counts.items() if count}
+
+    def check(self, units: Units) -> None:
+        """Refuse an impossible reliability, and a bootstrap that has lost most of its draws."""
+        used, lost = min(self.moments.replication.counts), sum(self.dropped.values())
+        if lost > used:
+            raise lost_draw_error(self.dropped, used + lost, units)
+
+    @cached_property
+    def _draws(self) -> Moments | None:
+        return None if self.is_bootstrap else next(self.with_loadings([()]))[0]
+
+    def draws(self) -> Moments | None:
+        return self._draws
+
+    def sample_loadings(self, terms: Terms) -> list[Array]:
+        by_term = zip(*(each.basis.loadings(terms) for each in self.tables), strict=True)
+        return [np.concatenate(loadings) for loadings in by_term]
+
+    def with_loadings(self, terms: Terms) -> Iterator[tuple[Moments | None, Array]]:
+        for tables in zip(*(each.with_loadings(terms) for each in self.tables), strict=True):
+            parts, loadings = zip(*tables, strict=True)
+            moments, kept = (
+                (None, self._own[1]) if self.is_bootstrap else self._corrected(parts, True)
+            )
+            yield moments, (stacked(loadings) if loadings[1:] else loadings[0])[kept]
+
+    def jackknife(self) -> tuple[Iterator[Moments], Positions]:
+        (table,) = self.tables
+        batches, strata = table.jackknife()
+        return (self._corrected([each], False)[0] for each in batches), strata
+
+    def without_rows(self, terms: Terms) -> Replicates:
+        """The same numbers with no rows. ``terms`` are the likely benchmarks."""
+        return replace(self, tables=tuple(each.without_rows(terms) for each in self.tables))
+
+    def cautions(self, checked: CheckedDesign) -> Iterator[str | None]:
+        yield from dict.fromkeys(text for each in self.tables for text in each.cautions())
+        if (stated := self.reliabilities) is not None:
+            yield from (self._near_the_limit(stated), stated.if_within)
+            yield _many_parameters(stated, checked)
+
+    def _near_the_limit(self, stated: Reliabilities) -> str | None:
+        draws, table = self.draws(), self.tables[0]
+        if draws is None or not isinstance(table, DeltaMethod):
+            return None
+        lost = table.n_normal - min(draws.replication.counts)
+        if lost <= NOTABLE_LOSS * table.n_normal:
+            return None
+        observed = pooled([each.moments for each in self.tables])
+        return (
+            f"The reliability is impossible in {lost} of {table.n_normal} normal draws, which "
+            f"percentiles and benchmarks leave out. {stated.limits(observed)} So near that limit "
+            f"the corrected estimates are unstable, and no interval is to be trusted."
+        )
+
+
 def stacked(arrays: Sequence[Array]) -> Array:
     """Each imputation's (N, ...) values, in the order of `Replication`: the samples come first."""
     return np.concatenate([*(each[:1] for each in arrays), *(each[1:] for each in arrays)])
 
 
 def pooled(parts: Sequence[Moments]) -> Moments:
+    if len(parts) == 1:
+        return parts[0]
+
     def joined(arrays: list[Array | None]) -> Array:
         return stacked([each for each in arrays if each is not None])
 
@@ -127,59 +229,6 @@ def counts_among(replication: Replication, flags: Flags) -> tuple[int, ...]:
     return tuple(int(part.sum()) for part in parts)
 
 
-@dataclass(frozen=True)
-class Pooled:
-    """Each imputation's replicates, from the same draws. `n_draws` is the least of theirs."""
-
-    parts: tuple[Replicates, ...]
-
-    @cached_property
-    def moments(self) -> Moments:
-        return pooled([each.moments for each in self.parts])
-
-    @property
-    def _poorest(self) -> Replicates:
-        return min(self.parts, key=lambda each: each.n_draws or 0)
-
-    @property
-    def n_draws(self) -> int | None:
-        return self._poorest.n_draws
-
-    @property
-    def dropped(self) -> dict[str, int]:
-        return self._poorest.dropped
-
-    @cached_property
-    def _draws(self) -> Moments | None:
-        return _pooled_if_any([each.draws() for each in self.parts])
-
-    def draws(self) -> Moments | None:
-        return self._draws
-
-    def sample_loadings(self, terms: Terms) -> list[Array]:
-        by_term = zip(*(each.sample_loadings(terms) for each in self.parts), strict=True)
-        return [np.concatenate(loadings) for loadings in by_term]
-
-    def with_loadings(self, terms: Terms) -> Iterator[tuple[Moments | None, Array]]:
-        for found in zip(*(each.with_loadings(terms) for each in self.parts), strict=True):
-            moments, loadings = zip(*found, strict=True)
-            yield _pooled_if_any(list(moments)), stacked(loadings)
-
-    def jackknife(self) -> tuple[Iterator[Moments], Positions]:
-        raise BksensError(
-            f"{option('method', 'bca')} cannot be combined with imputed data: its adjustments are "
-            f"defined for one sample. Use {option('method', 'percentile')}, which pools the draws."
-        )
-
-    def without_rows(self, terms: Terms) -> Pooled:
-        return Pooled(tuple(each.without_rows(terms) for each in self.parts))
-
-
-def _pooled_if_any(parts: list[Moments | None]) -> Moments | None:
-    given = [each for each in parts if each is not None]
-    return pooled(given) if given else None
-
-
 def largest_missing_share(checked: CheckedDesign, written: Moments) -> float:
     """The largest share of a main effect's variance that is due to the imputations."""
     estimator, count = Estimator(checked.system, written), written.replication.n_samples
@@ -192,9 +241,11 @@ def _main_effects(checked: CheckedDesign) -> list[Estimand]:
     sizes, scenarios = checked.system.sizes, checked.design.scenarios
     if scenarios is None:
         places = product(range(sizes[3]), range(sizes[1]))
-        return [Estimand(((1.0, Component("coefficient", ((i,), (j,))), None),)) for i, j in places]
+        return [
+            Estimand((Summand(1.0, Component("coefficient", ((i,), (j,)))),)) for i, j in places
+        ]
     return [
-        Estimand(((1.0, Component(kind), _on_columns(comparison, checked.system_columns)),))
+        Estimand((Summand(1.0, Component(kind), _on_columns(comparison, checked.system_columns)),))
         for comparison in scenarios.comparisons()
         for kind in ("direct", "indirect", "total")
     ]
@@ -206,18 +257,16 @@ def _on_columns(comparison: Comparison, kept: Positions) -> Comparison:
     return replace(comparison, treated=treated, control=control)
 
 
-def too_few(share: float, count: int) -> list[Message]:
+def too_few_imputations(share: float, count: int) -> str | None:
     """A standard error's relative noise is about the missing share over √(2(M − 1))."""
     needed = math.ceil(1 + (share / _NOISE) ** 2 / 2)
     if count >= needed:
-        return []
-    return [
-        Message(
-            f"{count} imputations are too few: up to {share:.0%} of an effect's variance is due to "
-            f"the missing values, so new imputations could change its standard error by over "
-            f"{_NOISE:.0%}. Make at least {needed}."
-        )
-    ]
+        return None
+    return (
+        f"{count} imputations are too few: up to {share:.0%} of an effect's variance is due to "
+        f"the missing values, so new imputations could change its standard error by over "
+        f"{_NOISE:.0%}. Make at least {needed}."
+    )
 
 
 @dataclass(frozen=True)
@@ -240,13 +289,7 @@ class Reliabilities:
         places = {int(column): place for place, column in enumerate(checked.system_columns)}
         for column, share in design.reliability.items():
             name = design.names.system_columns[column]
-            if design.link is not None:
-                raise BksensError(
-                    f"{named('reliability')} cannot be combined with {option('link', design.link)}:"
-                    f" the correction is exact only where the outcome's regression is linear. "
-                    f"Without {named('link')}, the model is a linear probability model, which can "
-                    f"be corrected."
-                )
+
             if column not in places:
                 raise BksensError(
                     f"{named('reliability')} is given for {name!r}, which is constant or a "
@@ -302,7 +345,7 @@ class Reliabilities:
         shares = self.shares
         least = {j: least_possible(moments, shares, j) for j in shares}
         alone = {j: least_possible(moments, {j: shares[j]}, j) for j in shares}
-        given = ", given the other reliabilities" * (len(shares) > 1)
+        given = ", given the other reliabilities" if len(shares) > 1 else ""
         if min(least.values()) >= 1:
             least, given = alone, ", even if the others had no error"
         listed = [f"{_rounded_up(r)} for {self.names[j]!r}" for j, r in least.items() if r < 1]
@@ -315,9 +358,9 @@ class Reliabilities:
 def _as_totals(checked: CheckedDesign, shares: dict[int, float]) -> dict[int, float]:
     """An error variance of (1 − r) times the variance within levels, as a total's reliability."""
     basis, design, totals = checked.basis, checked.design, {}
-    terms = fixed_effect_terms(design) if isinstance(design, Design) else []
+    terms = fixed_effect_terms(design)
     dummies = [column for term in terms for column in checked.terms.get(term, ())]
-    if not (checked.absorb or dummies):
+    if not (design.absorb or dummies):
         return {}
     axes = np.linalg.qr(basis.factor[1 + np.searchsorted(basis.kept, dummies)].T)[0]
     for column, share in shares.items():
@@ -333,79 +376,6 @@ def _rounded_up(share: float) -> str:
     """To three decimals, or to as many as keep it below 1."""
     digits = min(max(3, 1 - math.floor(math.log10(1 - share))), 9)
     return f"{math.floor(share * 10**digits + 1) / 10**digits:.{digits}f}"
-
-
-@dataclass(frozen=True)
-class TrueScores:
-    """The ``observed`` replicates, corrected. The errors are unrelated to the shared covariates."""
-
-    observed: Replicates
-    stated: Reliabilities
-    moments: Moments
-    possible: Flags
-
-    @classmethod
-    def of(cls, observed: Replicates, stated: Reliabilities) -> TrueScores:
-        return cls(
-            observed, stated, *stated.applied(observed.moments, observed.n_draws is not None)
-        )
-
-    @property
-    def n_draws(self) -> int | None:
-        return None if self.observed.n_draws is None else min(self.moments.replication.counts)
-
-    @property
-    def dropped(self) -> dict[str, int]:
-        impossible = (self.observed.n_draws or 0) - (self.n_draws or 0)
-        return {**self.observed.dropped, "reliability": impossible}
-
-    @cached_property
-    def _draws(self) -> Moments | None:
-        draws = self.observed.draws()
-        return draws and self.stated.applied(draws, True)[0]
-
-    def draws(self) -> Moments | None:
-        return self._draws
-
-    def sample_loadings(self, terms: Terms) -> list[Array]:
-        return self.observed.sample_loadings(terms)
-
-    def with_loadings(self, terms: Terms) -> Iterator[tuple[Moments | None, Array]]:
-        for moments, loadings in self.observed.with_loadings(terms):
-            found, possible = (
-                self.stated.applied(moments, True) if moments else (None, self.possible)
-            )
-            yield found, loadings[possible]
-
-    def jackknife(self) -> tuple[Iterator[Moments], Positions]:
-        batches, strata = self.observed.jackknife()
-        return (self.stated.applied(each, False)[0] for each in batches), strata
-
-    def without_rows(self, terms: Terms) -> TrueScores:
-        return TrueScores.of(self.observed.without_rows(terms), self.stated)
-
-    def cautions(self, checked: CheckedDesign) -> list[Message]:
-        notes = (
-            _near_the_limit(self),
-            self.stated.if_within,
-            _many_parameters(self.stated, checked),
-        )
-        return [Message(note) for note in notes if note]
-
-
-def _near_the_limit(found: TrueScores) -> str | None:
-    draws, before = found.draws(), found.observed.draws()
-    if draws is None or before is None:
-        return None
-    made = before.replication.counts[0]
-    lost = made - min(draws.replication.counts)
-    if lost <= bootstrap.NOTABLE * made:
-        return None
-    return (
-        f"The reliability is impossible in {lost} of {made} normal draws, which percentiles and "
-        f"benchmarks leave out. {found.stated.limits(found.observed.moments)} So near that limit "
-        f"the corrected estimates are unstable, and no interval is to be trusted."
-    )
 
 
 def _many_parameters(stated: Reliabilities, checked: CheckedDesign) -> str | None:

@@ -6,10 +6,10 @@ variance 1/df, or 2/df on the diagonal.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Protocol
+from types import MappingProxyType
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -17,12 +17,20 @@ from bksens import seed_constants
 from bksens.effects.moments import Moments, Replication, Terms
 from bksens.effects.system import System
 from bksens.errors import BksensError, option
-from bksens.inference import coordinates, sandwich
-from bksens.inference.coordinates import VechCoordinates
+from bksens.inference.coordinates import (
+    VechCoordinates,
+    orthonormal,
+    ranked_slopes,
+    slope_gradients,
+)
+from bksens.inference.sandwich import Sandwich, needs_sketch
 from bksens.linalg import Array, Positions, matrix_power, norm
 from bksens.regression.basis import Basis
 
 _STEP, _FORWARD_STEP = 1e-5, 1e-7
+
+# Two-way clustering is pointed out where more than this share of its eigenvalues is negative.
+_NOTABLY_NEGATIVE = 0.01
 
 
 class Covariance(Protocol):
@@ -45,7 +53,7 @@ def steps(basis: Basis, covariance: Covariance) -> Moments:
     vech = VechCoordinates.of(basis)
     root = covariance.root(vech)
     longest = max(norm(root).max(), _STEP)
-    if sandwich.needs_sketch(covariance.system):
+    if needs_sketch(covariance.system):
         # Steps in one direction take half the memory.
         root *= _FORWARD_STEP / longest
         scale = (longest / _FORWARD_STEP) ** 2
@@ -64,25 +72,31 @@ class DeltaMethod:
     seed: int
     n_normal: int
 
-    n_draws = None
+    n_draws = n_buckets = None
+    dropped: ClassVar[Mapping[str, int]] = MappingProxyType({})
 
     @classmethod
     def run(cls, basis: Basis, covariance: Covariance, seed: int, n_normal: int) -> DeltaMethod:
         return DeltaMethod(basis, steps(basis, covariance), covariance, seed, n_normal)
 
-    @property
-    def dropped(self) -> dict[str, int]:
-        return {}
-
-    @cached_property
-    def _draws(self) -> Moments:
-        return next(self.with_loadings([()]))[0]
-
-    def draws(self) -> Moments:
-        return self._draws
-
-    def sample_loadings(self, terms: Terms) -> list[Array]:
-        return self.basis.loadings(terms)
+    def cautions(self) -> Iterator[str]:
+        """For a covariance that was not positive semidefinite, or too large to find exactly."""
+        covariance, system = self.covariance, self.covariance.system
+        if (
+            isinstance(covariance, Sandwich)
+            and covariance.negative_share(self.basis) > _NOTABLY_NEGATIVE
+        ):
+            yield (
+                f"The two-way covariance had negative eigenvalues, which were set to 0. That can "
+                f"raise the standard errors, and shows that the clusters are few for a model of this "
+                f"size. Compare the errors with one set at a time in {option('groups')}."
+            )
+        most, n_draws = seed_constants.EXACT_SLOPES, seed_constants.SKETCH_DRAWS
+        if needs_sketch(system) and len(ranked_slopes(system)) > most:
+            yield (
+                f"The regressions have more than {most:,} slopes. The errors of some paths come from "
+                f"{n_draws} normal draws, and may be off by about 4%."
+            )
 
     def with_loadings(self, terms: Terms) -> Iterator[tuple[Moments, Array]]:
         replication = Replication.of(self.n_normal, 1 / (self.n_normal - 1))
@@ -100,7 +114,7 @@ class DeltaMethod:
     def without_rows(self, terms: Terms) -> DeltaMethod:
         covariance = self.covariance.without_rows(self.basis, terms, self.seed, self.n_normal)
         # A step may be one row's influence, which would give that row away. A sketch mixes them.
-        hidden = sandwich.needs_sketch(covariance.system)
+        hidden = needs_sketch(covariance.system)
         moments = self.moments if hidden else steps(self.basis, covariance)
         return replace(
             self, basis=self.basis.without_rows(), moments=moments, covariance=covariance
@@ -115,11 +129,11 @@ class NormalTheory:
     df: Array
 
     def root(self, vech: VechCoordinates) -> Array:
-        if not sandwich.needs_sketch(self.system):
+        if not needs_sketch(self.system):
             return self._moves(vech, np.eye(vech.size))
         first, second = vech.positions
         spreads = np.sqrt((1 + (first == second)) / self._df(vech)[first])
-        exact = coordinates.orthonormal(coordinates.slope_gradients(vech, self.system)[0] * spreads)
+        exact = orthonormal(slope_gradients(vech, self.system)[0] * spreads)
         noise = np.zeros((len(exact) + seed_constants.SKETCH_DRAWS, vech.size))
         noise[: len(exact), : vech.count], rest = exact, noise[len(exact) :]
         np.random.default_rng(0).standard_normal(out=rest)

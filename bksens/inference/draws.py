@@ -18,16 +18,16 @@ import numpy as np
 
 from bksens import seed_constants, threads
 from bksens.effects.system import System
-from bksens.errors import BksensError, option
+from bksens.errors import BksensError, named
 from bksens.limits import MAX_DRAWS
 from bksens.linalg import Array, Flags, Positions
 from bksens.progress import progress_bar
-from bksens.regression import adjust
+from bksens.regression.adjust import demean
 from bksens.regression.basis import Basis
 from bksens.regression.units import LARGE_CLUSTER, Units, unvech
 
 _GIVEN_CELLS = 1 << 24
-_RESAMPLES = option("resamples", python="resamples")
+_RESAMPLES = named("resamples")
 # Past this many columns, it is quicker to find each draw's Gram matrix from its own rows. Large
 # clusters are few, so their outer products serve at any width.
 _WIDE = 100
@@ -170,10 +170,13 @@ class DrawnGrams:
         (·, W, W) Cholesky factors of the basis's Gram matrices, over the sample's size.
     sums
         (·, 1 + 2m) totals of `MeansAndVariances.sums`, or (·, 0) if the basis spans those columns.
+    n_separated
+        The batch's other draws, in which the outcome's likelihood had no maximum.
     """
 
     factors: Array
     sums: Array
+    n_separated: int = 0
 
 
 @dataclass(frozen=True)
@@ -188,12 +191,15 @@ class Resampling:
     needed
         (n, ·) sets of `identifying_rows`. A draw with no row of some set is marked as one in which
         a regressor does not vary.
+    caution
+        What came to light in summing the ``totals``.
     """
 
     basis: Basis
     draws: Draws
     totals: Array | None = None
     needed: Array | None = None
+    caution: str | None = None
 
     def batches(self, progress: bool | None) -> Iterator[DrawnGrams]:
         width, units, most = self.basis.width, self.draws.units, seed_constants.BATCH_DRAWS
@@ -325,5 +331,5 @@ def _own_variance(rows: Array, levels: Sequence[Positions], kept: Flags) -> floa
     """What the levels and the earlier columns leave of the last one, on the rows kept."""
     roots = rows[kept, :1]
     codes = [np.unique(each[kept], return_inverse=True)[1] for each in levels]
-    within = roots * adjust.demean(rows[kept, 1:] / roots, codes, roots[:, 0] ** 2, False)
+    within = roots * demean(rows[kept, 1:] / roots, codes, roots[:, 0] ** 2, False)
     return float(gram_factors((within.T @ within)[None] / len(rows))[0, -1, -1] ** 2)

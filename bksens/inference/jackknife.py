@@ -14,10 +14,9 @@ from bksens import seed_constants
 from bksens.effects.moments import Moments, Replication, Terms
 from bksens.effects.system import System
 from bksens.errors import BksensError, InferenceWarning, warn
-from bksens.inference import sandwich
 from bksens.inference.delta import DeltaMethod, steps
 from bksens.inference.draws import gram_factors, varying
-from bksens.inference.sandwich import RowInfluence, Sandwich
+from bksens.inference.sandwich import RowInfluence, Sandwich, needs_sketch
 from bksens.linalg import Array, Positions, transpose
 from bksens.progress import tracked
 from bksens.regression.basis import Basis
@@ -64,7 +63,7 @@ class LeftOut:
             for count in np.unique(n_earlier):
                 targets = np.flatnonzero(n_earlier == count)
                 regressors = part[..., : split + count] / np.sqrt(nobs)
-                residuals = refitted(regressors, part[..., split + targets])
+                residuals = _refitted(regressors, part[..., split + targets])
                 found[members[..., None], targets] = residuals
         return found
 
@@ -90,7 +89,7 @@ class LeftOut:
             )
 
 
-def refitted(regressors: Array, residuals: Array) -> Array:
+def _refitted(regressors: Array, residuals: Array) -> Array:
     """(I − XXᵀ)⁻¹ times the residuals, for a stack of units of one size, by the smaller solve."""
     size, width = regressors.shape[1:]
     across = transpose(regressors)
@@ -102,11 +101,22 @@ def refitted(regressors: Array, residuals: Array) -> Array:
     return residuals + regressors @ np.linalg.solve(others, across @ residuals)
 
 
+def left_out_residuals(units: Units, regressors: Array, residuals: Array) -> Array:
+    """Each row's (n,) residual, had its unit been left out of a regression on orthonormal columns."""
+    left_out = np.empty_like(residuals)
+    for members in units.by_size(_BLOCK_CELLS // regressors.shape[1]):
+        left_out[members] = _refitted(regressors[members], residuals[members][..., None])[..., 0]
+    return left_out
+
+
 @dataclass(frozen=True)
 class Jackknife(DeltaMethod):
     """``moments`` has a replicate for each unit. ``of_rows`` says whether some unit is one row."""
 
     of_rows: bool
+
+    def cautions(self) -> Iterator[str]:
+        yield from ()  # Each replicate is exact.
 
     def without_rows(self, terms: Terms) -> DeltaMethod:
         covariance = self.covariance.without_rows(self.basis, terms, self.seed, self.n_normal)
@@ -119,16 +129,18 @@ class Jackknife(DeltaMethod):
             "change slightly. Report the numbers from before remove_data().",
             InferenceWarning,
         )
-        source = self.covariance if sandwich.needs_sketch(covariance.system) else covariance
+        source = self.covariance if needs_sketch(covariance.system) else covariance
         return DeltaMethod(basis, steps(self.basis, source), covariance, self.seed, self.n_normal)
 
 
-def run(left_out: LeftOut, correction: float, seed: int, n_normal: int) -> DeltaMethod:
+def jackknife_replicates(
+    left_out: LeftOut, correction: float, seed: int, n_normal: int
+) -> DeltaMethod:
     """The replicates, or for very many units the delta method with the same changes in slopes."""
     basis, system, units, k = left_out.basis, left_out.system, left_out.units, left_out.system.width
     influence = RowInfluence(units, left_out.progress, left_out.residuals(n_regressors(system)))
     covariance = Sandwich(system, influence, correction)
-    n_steps = 0 if sandwich.needs_sketch(system) else k * (k + 1)
+    n_steps = 0 if needs_sketch(system) else k * (k + 1)
     most = min(seed_constants.JACKKNIFE_UNITS, seed_constants.JACKKNIFE_CELLS // k**2)
     if units.count > max(n_steps, most):
         for _ in left_out.batches():

@@ -17,22 +17,13 @@ from bksens.effects.system import System
 from bksens.inference.coordinates import VechCoordinates, moves_of, outcome_coordinates
 from bksens.inference.delta import Covariance
 from bksens.inference.draws import Batch, DrawnGrams, Resampling, gram_factors, varying
-from bksens.inference.jackknife import refitted
-from bksens.inference.sandwich import RowInfluence
+from bksens.inference.jackknife import left_out_residuals
+from bksens.inference.sandwich import Influence, RowInfluence, Sandwich
 from bksens.linalg import Array, apply, dot, gram_factor, solve_lower, transpose
 from bksens.progress import progress_bar
 from bksens.regression.basis import Basis
 from bksens.regression.latent import LatentOutcome, OuterProducts
 from bksens.regression.units import Units
-
-_BLOCK_CELLS = 1 << 20
-
-
-class TooManySeparated(Exception):
-    """Separation in ``count`` draws leaves fewer than two."""
-
-    def __init__(self, count: int) -> None:
-        self.count = count
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,27 +41,26 @@ class LatentResampling(Resampling):
         # Newton's method returns to a draw's counts at every step, so a batch holds them all.
         most, cells = seed_constants.LINK_BATCH_DRAWS, seed_constants.LINK_BATCH_CELLS
         size = int(np.clip(cells // max(basis.nobs, basis.width**2), 1, most))
-        n_fitted = n_separated = 0
+
         with progress_bar("Bootstrap", progress) as advance:
             for batch in self.draws.batches(size):
                 counts, sums = self._counts(batch)
                 grams = every.sums(counts * (weights if is_whole else 1 / basis.nobs))
                 factors = np.pad(gram_factors(grams), [(0, 0), (0, 1), (0, 1)])
                 fitted = np.flatnonzero(varying(factors, self.system))
-                found = likelihood.maximise(
+                found = likelihood.maximize(
                     counts[fitted] * weights, span.T @ grams[fitted] @ span, outcome.coefficients
                 )
-                changes = (found.coefficients - outcome.coefficients) @ span.T / outcome.link.spread
+                changes = (found.coefficients - outcome.coefficients) @ span.T / outcome.spread
                 factors[fitted, -1, :-1] = apply(transpose(factors[fitted, :-1, :-1]), changes)
                 factors[:, -1, -1] = factors[:, 0, 0]
                 if sums.shape[1]:
                     self._put_outcome(sums, factors)
                 separated = fitted[found.separated]
-                n_fitted, n_separated = n_fitted + len(fitted), n_separated + len(separated)
-                yield DrawnGrams(np.delete(factors, separated, 0), np.delete(sums, separated, 0))
+
+                factors, sums = (np.delete(each, separated, 0) for each in (factors, sums))
+                yield DrawnGrams(factors, sums, len(separated))
                 advance(batch.size / (self.draws.count or most))
-        if n_separated and n_fitted - n_separated < 2:
-            raise TooManySeparated(n_separated)
 
     def _counts(self, batch: Batch) -> tuple[Array, Array]:
         """How often each draw takes each row, and its `DrawnGrams.sums`."""
@@ -103,7 +93,7 @@ class Scores:
     Attributes
     ----------
     regressors
-        (n, r), signed as in `Likelihood`.
+        (n, r).
     slopes, curvatures
         (n,) of each row's weighted share of the log-likelihood.
     to_basis
@@ -118,21 +108,16 @@ class Scores:
     @classmethod
     def of(cls, outcome: LatentOutcome) -> Scores:
         likelihood = outcome.likelihood()
-        terms = outcome.link.terms(likelihood.signed @ outcome.coefficients)
+        terms = outcome.terms(likelihood.regressors @ outcome.coefficients, outcome.outcome)
         slopes, curvatures = (outcome.weights * each for each in terms[1:])
         whiten = np.linalg.inv(np.linalg.cholesky(likelihood.products.sums(curvatures[None])[0]))
-        return cls(likelihood.signed @ whiten.T, slopes, curvatures, whiten @ outcome.span.T)
+        return cls(likelihood.regressors @ whiten.T, slopes, curvatures, whiten @ outcome.span.T)
 
     def left_out(self, units: Units) -> Scores:
         """Scores whose sum over a unit is Newton's first step back from the fit without it."""
-        roots, slopes = np.sqrt(np.maximum(self.curvatures, 1e-200)), np.empty_like(self.slopes)
-        for members in units.by_size(_BLOCK_CELLS // self.regressors.shape[1]):
-            own = roots[members][..., None]
-            residuals = refitted(
-                own * self.regressors[members], self.slopes[members][..., None] / own
-            )
-            slopes[members] = (own * residuals)[..., 0]
-        return replace(self, slopes=slopes)
+        roots = np.sqrt(np.maximum(self.curvatures, 1e-200))
+        residuals = left_out_residuals(units, roots[:, None] * self.regressors, self.slopes / roots)
+        return replace(self, slopes=roots * residuals)
 
     def totals(self, units: Units, block: slice) -> Array:
         """(r, units): each unit's influence on the coefficients."""
@@ -143,13 +128,6 @@ class Scores:
 @dataclass(frozen=True, kw_only=True)
 class LatentInfluence(RowInfluence):
     scores: Scores
-
-    @classmethod
-    def of(cls, linear: RowInfluence, scores: Scores, factor: float) -> LatentInfluence:
-        """``factor`` multiplies the variance of the outcome's coefficients."""
-        scores = scores if linear.left_out is None else scores.left_out(linear.units)
-        scores = replace(scores, slopes=scores.slopes * np.sqrt(factor))
-        return cls(linear.units, linear.progress, linear.left_out, scores=scores)
 
     def _uncentred(self, vech: VechCoordinates) -> Iterator[tuple[slice, Array]]:
         moves = vech.basis.nobs * moves_of(vech, self.scores.to_basis)
@@ -194,7 +172,9 @@ class LatentTheory:
         return self
 
 
-def left_out(batches: Iterable[Moments], outcome: LatentOutcome, units: Units) -> Iterator[Moments]:
+def latent_left_out(
+    batches: Iterable[Moments], outcome: LatentOutcome, units: Units
+) -> Iterator[Moments]:
     """`LeftOut.batches` of the outcome's basis, with the outcome's own changes put in."""
     basis, scores, done = outcome.basis, Scores.of(outcome).left_out(units), 0
     split, row = basis.split, basis.factor[-1, :-1]
@@ -205,7 +185,26 @@ def left_out(batches: Iterable[Moments], outcome: LatentOutcome, units: Units) -
         assert means is not None and variances is not None
         whitened = solve_lower(basis.target_factor[:-1, :-1], factors[:, :-1, :-1])
         factors[:, -1, :-1] = ((row + changes)[:, None, split:] @ whitened)[:, 0]
-        factors[:, -1, -1] = outcome.link.spread
+        factors[:, -1, -1] = outcome.spread
         means[:, -1] += changes[:, 0]
         variances[:, basis.n_targets - 1] += 2 * changes @ row
         yield batch
+
+
+def latent_covariance(linear: Covariance, outcome: LatentOutcome, factor: float) -> Covariance:
+    """The ``linear`` covariance, with the outcome's part taken from its likelihood.
+
+    ``factor`` multiplies the sandwich of the outcome's coefficients.
+    """
+    scores = Scores.of(outcome)
+    if not isinstance(linear, Sandwich):
+        return LatentTheory(linear, scores.to_basis / outcome.basis.nobs**0.5)
+
+    def latent(rows: Influence) -> Influence:
+        assert isinstance(rows, RowInfluence)
+        own = scores if rows.left_out is None else scores.left_out(rows.units)
+        own = replace(own, slopes=own.slopes * np.sqrt(factor))
+        return LatentInfluence(rows.units, rows.progress, rows.left_out, scores=own)
+
+    others = tuple((correction, latent(each)) for correction, each in linear.others)
+    return replace(linear, influence=latent(linear.influence), others=others)

@@ -7,19 +7,19 @@ rest.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
-from bksens import linalg, seed_constants
+from bksens import seed_constants
 from bksens.effects.moments import Terms
 from bksens.effects.system import System
-from bksens.inference import coordinates
-from bksens.inference.coordinates import VechCoordinates
+from bksens.inference.coordinates import VechCoordinates, orthonormal, slope_gradients
 from bksens.limits import KEPT_CELLS
-from bksens.linalg import Array, dot, matrix_power
+from bksens.linalg import Array, dot, extended_root, matrix_power, nearest_psd, principal_root
 from bksens.progress import tracked
 from bksens.regression.basis import Basis, rows_removed
 from bksens.regression.units import Units, lower_triangle, stratum_factors, unvech
@@ -37,13 +37,47 @@ class Influence(Protocol):
         """Arrays (`VechCoordinates.size`, ·) whose columns' outer products sum to n² times the covariance."""
 
 
+def within_strata(
+    units: Units, scores: Callable[[], Iterator[tuple[slice, Array]]]
+) -> Iterator[Array]:
+    """Blocks whose columns' outer products sum to the sandwich's meat.
+
+    ``scores`` gives the (·, units) scores of each block of units. Strata are fixed by design, so
+    each unit is compared with the mean of its own.
+    """
+    sizes, empty = units.sampled, units.empty
+    if len(sizes) == 1 and empty is None:
+        yield from (own for _, own in scores())
+        return
+    home, means = np.repeat(np.arange(len(sizes)), np.diff(units.strata)), None
+    for block, own in scores():
+        means = np.zeros((len(own), len(sizes))) if means is None else means
+        present, starts = np.unique(home[block], return_index=True)
+        means[:, present] += np.add.reduceat(own, starts, axis=1) / sizes[present]
+    assert means is not None
+    scales = np.sqrt(stratum_factors(sizes))
+    for block, own in scores():
+        yield (own - means[:, home[block]]) * scales[home[block]]
+    if empty is not None:
+        # A stratum's empty units are all alike, so one column stands for them.
+        yield (-means * scales * np.sqrt(empty))[:, empty > 0]
+
+
+def meat(units: Units, scores: Array) -> Array:
+    """The same sum for the (n, k) scores of the rows."""
+    every = slice(0, units.count)
+    totals = units.totals(units.rows_of(scores, every).T, every)
+    return np.asarray(
+        sum(block @ block.T for block in within_strata(units, lambda: iter([(every, totals)])))
+    )
+
+
 @dataclass(frozen=True)
 class RowInfluence:
     """Each unit's sums of products, less what the sample's moments lead one to expect of them.
 
-    Strata are fixed by design, so each unit is compared with the mean of its own. With
-    ``left_out``, the (n, k) residuals of the regressions without each row's unit, the influence is
-    the exact change in those regressions' coefficients.
+    With ``left_out``, the (n, k) residuals of the regressions without each row's unit, the
+    influence is the exact change in those regressions' coefficients.
     """
 
     units: Units
@@ -56,21 +90,7 @@ class RowInfluence:
         return self.units.count + (0 if empty is None else int(np.count_nonzero(empty)))
 
     def blocks(self, vech: VechCoordinates) -> Iterator[Array]:
-        sizes, empty = self.units.sampled, self.units.empty
-        if len(sizes) == 1 and empty is None:
-            yield from (influence for _, influence in self._uncentred(vech))
-            return
-        home = np.repeat(np.arange(len(sizes)), np.diff(self.units.strata))
-        means = np.zeros((vech.size, len(sizes)))
-        for block, influence in self._uncentred(vech):
-            present, starts = np.unique(home[block], return_index=True)
-            means[:, present] += np.add.reduceat(influence, starts, axis=1) / sizes[present]
-        scales = np.sqrt(stratum_factors(sizes))
-        for block, influence in self._uncentred(vech):
-            yield (influence - means[:, home[block]]) * scales[home[block]]
-        if empty is not None:
-            # A stratum's empty units are all alike, so one column stands for them.
-            yield (-means * scales * np.sqrt(empty))[:, empty > 0]
+        return within_strata(self.units, partial(self._uncentred, vech))
 
     def _uncentred(self, vech: VechCoordinates) -> Iterator[tuple[slice, Array]]:
         basis, left = vech.basis, None
@@ -240,7 +260,7 @@ class Sandwich:
             if self._few(every):
                 return TabulatedInfluence(n_units, mixing @ np.hstack(list(blocks)).T)
             cov = sum(block @ block.T for block in blocks)
-            return TabulatedInfluence(influence.count, linalg.principal_root(np.asarray(cov)))
+            return TabulatedInfluence(influence.count, principal_root(np.asarray(cov)))
 
         return replace(
             self,
@@ -265,8 +285,8 @@ class Sandwich:
             return np.hstack(list(self.influence.blocks(vech))).T
         cov, cross, own = _covariances(self._blocks(vech), vech.count)
         if self.others:
-            cov = linalg.nearest_psd(cov, *coordinates.slope_gradients(vech, self.system))
-        return linalg.extended_root(linalg.principal_root(cov), cross, own)
+            cov = nearest_psd(cov, *slope_gradients(vech, self.system))
+        return extended_root(principal_root(cov), cross, own)
 
     def _sketched(
         self, vech: VechCoordinates, count: int, rng: np.random.Generator
@@ -276,7 +296,7 @@ class Sandwich:
         return sketched(blocks, vech.size, self._exact(vech), count, rng)
 
     def _exact(self, vech: VechCoordinates) -> Array:
-        return coordinates.orthonormal(coordinates.slope_gradients(vech, self.system)[0])
+        return orthonormal(slope_gradients(vech, self.system)[0])
 
 
 def _covariances(blocks: Iterable[tuple[float, Array]], count: int) -> tuple[Array, Array, Array]:

@@ -17,7 +17,7 @@ from scipy.linalg import solve_triangular
 from statsmodels.base.data import PandasData
 from statsmodels.regression import linear_model
 
-from bksens.errors import BksensError, option, quoted
+from bksens.errors import BksensError, named, quoted
 from bksens.linalg import Array
 
 
@@ -60,7 +60,7 @@ class Specification:
 
     @property
     def column_names(self) -> list[str]:
-        return ["Intercept"] * self.intercept + [self.labels[j] for j in self.positions]
+        return (["Intercept"] if self.intercept else []) + [self.labels[j] for j in self.positions]
 
     def frame(self, values: Any, index: Any = None) -> pd.DataFrame:
         """The values of the columns at `positions`, labelled, after the constant."""
@@ -151,7 +151,7 @@ class _ByName:
         if not self.model.data.specification.intercept:
             raise BksensError(
                 f"Predictions for new rows need the fixed effects, which "
-                f"{option('absorb', python='absorb')} does not estimate. Put them in the formula "
+                f"{named('absorb')} does not estimate. Put them in the formula "
                 f"with C()."
             )
         return self.model.data.specification.at(exog)
@@ -218,22 +218,8 @@ def linear(
     return linear_model.RegressionResultsWrapper(results), pieces
 
 
-def binary(
-    endog: pd.Series,
-    exog: pd.DataFrame,
-    weights: Array | None,
-    specification: Specification,
-    link: str,
-) -> tuple[Any, Pieces]:
-    """Logit or Probit. These take no weights, so a weighted regression is a GLM."""
-    from statsmodels.discrete import discrete_model
-    from statsmodels.genmod import families, generalized_linear_model
-
-    if weights is None:
-        model = getattr(discrete_model, link.title())(endog, exog, check_rank=False)
-    else:
-        family = families.Binomial(getattr(families.links, link.title())())
-        model = generalized_linear_model.GLM(endog, exog, family, var_weights=weights.copy())
+def by_likelihood(model: Any, specification: Specification) -> tuple[Any, Pieces]:
+    """Fit a model with a link."""
     _give_formula(model, specification)
     results = model.fit(method="newton", maxiter=100, disp=False)
     # Near its maximum, the likelihood is that of least squares with the curvatures as weights.

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bksens.data.columns import as_series, table_columns
-from bksens.design.build import from_formula, keeping_warnings
+from bksens.design.build import from_formula
 from bksens.design.matrix import Design
-from bksens.errors import BksensError, DataWarning, option, quoted, warn
+from bksens.errors import BksensError, DataWarning, option, quoted, recording, warn
 from bksens.linalg import Array, Positions
 
 _LINKS = {"OLS": None, "WLS": None, "Logit": "logit", "Probit": "probit"}
@@ -35,8 +35,7 @@ class _Given:
             raise BksensError(
                 f"{argument} takes a statsmodels model of the kinds {quoted(allowed)}, or its "
                 f"results, and not {kind!r}. Fit it with statsmodels.formula.api."
-                + " A binary mediator is fitted by OLS too."
-                * (kind in _LINKS)
+                + (" A binary mediator is fitted by OLS too." if kind in _LINKS else "")
             )
         if not isinstance(getattr(model, "formula", None), str) or model.data.frame is None:
             raise BksensError(
@@ -93,7 +92,8 @@ def _refuse_other_fits(results: Any) -> None:
         "df_correction": not given.get("adjust_df", True),
     }
     unusual = [name for name in changed if changed[name] and "groups" in given]
-    unusual += ["scaling_factor"] * (given.get("scaling_factor") not in (None, 1))
+    if given.get("scaling_factor") not in (None, 1):
+        unusual.append("scaling_factor")
     if unusual:
         raise BksensError(
             f"{formula!r} was fitted with {quoted(unusual)} in cov_kwds, which fit() does not "
@@ -111,8 +111,7 @@ def design_of(outcome: Any, mediators: Any, **options: Any) -> tuple[Design, dic
     weights = _weights(every, shared)
     defaults = _defaults(every, shared, data)
 
-    @keeping_warnings
-    def build() -> Design:
+    with recording() as raised:
         if any(len(each.used) > len(shared) for each in every):
             sizes = quoted(len(each.used) for each in every)
             warn(
@@ -120,7 +119,7 @@ def design_of(outcome: Any, mediators: Any, **options: Any) -> tuple[Design, dic
                 f"the {len(shared):,} that they share, so their coefficients change.",
                 DataWarning,
             )
-        return from_formula(
+        built = from_formula(
             last.model.formula,
             data,
             mediators=[each.model.formula for each in through],
@@ -129,7 +128,7 @@ def design_of(outcome: Any, mediators: Any, **options: Any) -> tuple[Design, dic
             **options,
         )
 
-    built = build()
+    built = built.with_warnings(raised)
     for each in every:
         _check_same(each, built)
     return built, defaults

@@ -1,7 +1,8 @@
-"""A fit's kind of standard error, for one of its statsmodels regressions.
+"""The model's regressions as written, as statsmodels results with the fit's kind of standard error.
 
 statsmodels lacks strata and the jackknife, knows nothing of absorbed levels, and its clustered sums
-lose digits. So the covariances are computed here.
+lose digits. So the covariance is computed here, by the functions that the fit's own uses.
+statsmodels is slow to import, so import this module where it is used.
 """
 
 from __future__ import annotations
@@ -11,108 +12,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bksens.data.rows import crossed
 from bksens.design.matrix import Design
 from bksens.effects.system import Regression
-from bksens.errors import BksensError, InferenceWarning, warn
+from bksens.errors import InferenceWarning, named, warn
+from bksens.inference.cov_types import COV_TYPES
 from bksens.inference.fit import Fit
-from bksens.inference.sampling import named
+from bksens.inference.jackknife import left_out_residuals
+from bksens.inference.sampling import Sampling
+from bksens.inference.sandwich import meat
+from bksens.interop import formula_fits
 from bksens.interop.formula_fits import Pieces, Specification
-from bksens.linalg import Array, Positions
+from bksens.linalg import Array, norm, principal_root
+from bksens.regression.families import GAUSSIAN, Family, LinkFamily
+from bksens.regression.units import Units
 
-# A row or cluster with a dummy of its own has a leverage of 1, and residuals of 0 to go with it.
-_RIDGE = 1e-11
+# statsmodels' own words, for the kinds that it has.
 _DESCRIPTIONS = {
+    **{f"HC{n}": f"Standard Errors are heteroscedasticity robust (HC{n})" for n in (0, 1, 3)},
     "cluster": "Standard Errors are robust to cluster correlation (cluster)",
     "jackknife": "Standard Errors are from the cluster jackknife",
 }
 
 
-def adopt(fit: Fit, wrapped: Any, pieces: Pieces, binary: bool) -> None:
-    """Give fresh results the fit's kind of standard error. The bootstrap's is the sandwich."""
-    results, kind = wrapped._results, fit.cov_type
-    results.use_t = fit.reference.df is not None
-    if kind == "nonrobust":
-        return
-    results.cov_type = kind = kind if kind != "bootstrap" else "cluster" if fit.groups else "HC1"
-    robust = f"Standard Errors are heteroscedasticity robust ({kind})"
-    results.cov_kwds = {"use_t": results.use_t, "description": _DESCRIPTIONS.get(kind, robust)}
-    nobs, scores = len(pieces.residuals), pieces.solver * pieces.residuals
-    if kind == "cluster":
-        # Levels that nest in the clusters cost no degrees of freedom here.
-        df = results.df_resid + fit.checked.n_absorbed - fit.n_absorbed
-        covariance = _clustered(fit, scores) * (nobs - 1) / df
-    elif kind in ("HC3", "jackknife"):
-        changes: Array = pieces.solver * _left_out(fit, pieces.regressors, pieces.residuals)
-        changes = changes if fit.groups is None else _totals(changes, fit.groups.codes)
-        covariance = changes @ changes.T * fit.correction
-    else:
-        corrected = kind == "HC1" and not binary  # as in statsmodels
-        covariance = scores @ scores.T * (nobs / results.df_resid if corrected else 1)
-    results.cov_params_default = covariance
-    if fit.groups is not None:
-        results.cov_kwds["groups"], results.n_groups = fit.groups.codes, fit.groups.size
-        stated = fit.reference.df if fit.cov_type == "cluster" else None
-        results.df_resid_inference = stated or fit.groups.size - 1
-
-
-def _clustered(fit: Fit, scores: Array) -> Array:
-    assert fit.groups is not None
-    if fit.strata and fit.cov_type == "cluster":
-        return _between(scores, fit.groups.codes, fit.strata.codes, fit.units.sampled)
-    first = _between(scores, fit.groups.codes)
-    if fit.other_groups is None:
-        return first
-    cells = crossed(fit.groups, fit.other_groups).codes
-    both = first + _between(scores, fit.other_groups.codes) - _between(scores, cells)
-    # Negative eigenvalues are set to 0, in units that the columns' scales do not affect.
-    lengths = np.linalg.norm(scores, axis=1)
-    values, vectors = np.linalg.eigh(both / np.outer(lengths, lengths))
-    root = lengths[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-    return root @ root.T
-
-
-def _between(
-    scores: Array, clusters: Positions, strata: Positions | int = 0, sizes: Positions | None = None
-) -> Array:
-    """The covariance of the scores' sum, from the spread of the clusters within their strata.
-
-    ``sizes`` counts each stratum's clusters, with those that have no rows.
-    """
-    totals, home = _totals(scores, clusters), np.zeros(clusters.max() + 1, np.intp)
-    home[clusters] = strata
-    sizes = np.bincount(home) if sizes is None else sizes
-    means, factors = _totals(totals, home) / sizes, sizes / np.maximum(sizes - 1, 1)
-    totals -= means[:, home]
-    empty = sizes - np.bincount(home)
-    return totals * factors[home] @ totals.T + means * (factors * empty) @ means.T
-
-
-def _totals(scores: Array, codes: Positions) -> Array:
-    return np.array([np.bincount(codes, row) for row in scores])
-
-
-def _left_out(fit: Fit, regressors: Array, residuals: Array) -> Array:
-    """Each row's residual, had its cluster or the row itself been left out of the regression."""
-    axes = np.linalg.qr(regressors)[0]
-    if fit.groups is None:
-        leverage = (axes**2).sum(axis=1)
-        given = fit.checked.rows("HC3").weights
-        weights = np.ones(len(axes)) if given is None else given
-        for levels in fit.checked.absorb:
-            leverage += weights / np.bincount(levels.codes, weights)[levels.codes]
-        return residuals / (1 + _RIDGE - leverage)
-    found, whole = residuals.copy(), (1 + _RIDGE) * np.eye(axes.shape[1])
-    edges = np.cumsum(np.bincount(fit.groups.codes))[:-1]
-    for rows in np.split(np.argsort(fit.groups.codes), edges):
-        own = axes[rows]
-        found[rows] += own @ np.linalg.solve(whole - own.T @ own, own.T @ residuals[rows])
-    return found
-
-
 def outcome(fit: Fit) -> Any:
     design = _design(fit, "outcome_results")
-    return _fitted(fit, design, design.system.outcome_regressions[0], fit.link)
+    return _fitted(fit, design, design.system.outcome_regressions[0], fit.checked.family)
 
 
 def mediators(fit: Fit) -> dict[str, Any]:
@@ -125,16 +49,12 @@ def mediators(fit: Fit) -> dict[str, Any]:
 
 
 def _design(fit: Fit, needed_by: str) -> Design:
-    design, paths = fit.checked.rows(needed_by), "paths() has the {} coefficients."
-    if fit.n_imputations:
-        raise BksensError(
-            f"{needed_by} is a regression on one table, and this fit pools {fit.n_imputations} "
-            f"imputations. {paths.format('pooled')} For a regression, fit one imputation alone."
-        )
+    design = fit.checked.rows(needed_by)
+    fit.refuse("statsmodels results", needed_by)
     if fit.reliability:
         warn(
             f"{needed_by} regresses the observed scores, with no correction for "
-            f"{named('reliability')}. {paths.format('corrected')}",
+            f"{named('reliability')}. paths() has the corrected coefficients.",
             InferenceWarning,
         )
     return design
@@ -157,20 +77,60 @@ def _specification(fit: Fit, design: Design, regression: Regression) -> Specific
     return Specification(terms, names.factors, labels, not design.absorb, design.encoder.columns_at)
 
 
-def _fitted(fit: Fit, design: Design, regression: Regression, link: str | None = None) -> Any:
-    from bksens.interop import formula_fits
+def _fitted(fit: Fit, design: Design, regression: Regression, family: Family = GAUSSIAN) -> Any:
 
     specification = _specification(fit, design, regression)
     target = regression.target - design.system.width
     values: Array = design.matrix[:, [*specification.positions, target]]
-    values = fit.demeaned(values) if design.absorb else values
+    values = fit.checked.adjuster.residuals(values, fit.progress)
     exog = specification.frame(values[:, :-1], design.index.copy())
     endog = pd.Series(values[:, -1], index=exog.index, name=specification.labels[target])
-    if link:
-        results, pieces = formula_fits.binary(endog, exog, design.weights, specification, link)
+    if isinstance(family, LinkFamily):
+        model = family.statsmodels_model(endog, exog, design.weights)
+        results, pieces = formula_fits.by_likelihood(model, specification)
     else:
         weights = None if design.weights is None else design.weights * design.weights_scale
         absorbed = fit.checked.n_absorbed + 1 if design.absorb else 0
         results, pieces = formula_fits.linear(endog, exog, weights, specification, absorbed)
-    adopt(fit, results, pieces, binary=bool(link))
+    _give_errors(fit, results, pieces, family.link is not None)
     return results
+
+
+def _give_errors(fit: Fit, wrapped: Any, pieces: Pieces, has_link: bool) -> None:
+    results, kind, sampling = wrapped._results, fit.kind, fit.sampling
+    results.use_t = fit.reference.df is not None
+    if kind.method == "normal theory":
+        return
+    stated_df = fit.reference.df if kind.method == "sandwich" else None
+    if kind.method == "bootstrap":
+        kind = COV_TYPES["cluster" if sampling.groups else "HC1"]
+        sampling = Sampling(fit.checked, sampling.groups)
+
+    residuals = pieces.residuals
+    if kind.method == "jackknife":
+        axes = np.linalg.qr(pieces.regressors)[0]
+        for levels in sampling.crossing_levels:
+            given = fit.checked.design.weights
+            weights = np.ones(len(axes)) if given is None else given
+            shares = weights / np.bincount(levels.codes, weights)[levels.codes]
+            axes = np.column_stack([axes, np.sqrt(shares)])
+        residuals = left_out_residuals(sampling.units, axes, residuals)
+    scores = (pieces.solver * residuals).T
+    # Levels that nest in the clusters cost no degrees of freedom here.
+    df = results.df_resid + fit.checked.n_absorbed - sampling.n_absorbed
+    factor = 1.0 if has_link and not kind.corrects_link else kind.factor(sampling, df)
+    covariance = factor * meat(sampling.units, scores)
+    if ways := sampling.ways(factor):
+        for weight, clusters in ways:
+            covariance += weight * meat(Units.of(len(scores), clusters.codes), scores)
+        # Negative eigenvalues are set to 0, in units that the columns' scales do not affect.
+        lengths = norm(scores.T)
+        root = principal_root(covariance / np.outer(lengths, lengths)) * lengths
+        covariance = root.T @ root
+
+    description = _DESCRIPTIONS.get(kind.name, f"Standard Errors are {kind.words}")
+    results.cov_type, results.cov_params_default = kind.name, covariance
+    results.cov_kwds = {"use_t": results.use_t, "description": description}
+    if (groups := sampling.groups) is not None:
+        results.cov_kwds["groups"], results.n_groups = groups.codes, groups.size
+        results.df_resid_inference = stated_df or groups.size - 1

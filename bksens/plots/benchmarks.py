@@ -9,56 +9,44 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bksens.analyses.cache import AnalysisCache
-from bksens.analyses.effects import PARTS
 from bksens.analyses.settings import MULTIPLE, held_bounds, one_number
 from bksens.linalg import Array
-from bksens.plots import canvas, marks
 from bksens.plots.canvas import (
     GREY,
+    ON_TOP,
     PLAIN,
     WIDTH,
     Annotations,
     Canvas,
     Key,
+    Style,
     foreground,
     key,
     styles_for,
 )
-from bksens.plots.captions import Benchmarks, Captions, subject
+from bksens.plots.captions import Captions
 from bksens.plots.lettering import Font
 from bksens.report.wording import RANKING
 
-MOST_COVARIATES = 20
 _LABEL_SHARE, _POINTS_PER_EFFECT, _ARROW_INSET = 0.35, 10.0, 0.02
 
 
-def benchmarks(
+def plot_benchmarks(
+    canvas: Canvas,
     cache: AnalysisCache,
+    effects: Any,
     j: Any = None,
     k: float = 1,
-    effects: Any = PARTS,
     randomized: bool | None = None,
     strength: str = "estimated",
-) -> Benchmarks:
-    k, n_weaker = one_number("k", k, MULTIPLE), 0
-    randomized = cache.view.is_randomized(randomized)
-    if j is None:
-        ranked = cache.ranked(effects, randomized)
-        j, n_weaker = ranked[:MOST_COVARIATES], len(ranked[MOST_COVARIATES:])
-    selection = cache.select(effects)
-    return Benchmarks(
-        **subject(cache, effects),
-        held=held_bounds({}, randomized),
-        table=marks.benchmarked(selection, j, np.array([k]), randomized, cache.alpha, strength),
-        k=k,
-        strength=strength,
-        n_weaker=n_weaker,
-    )
+    limits: bool = True,
+) -> Axes:
+    cache.warn(effects, j, randomized)
+    k, randomized = one_number("k", k, MULTIPLE), cache.view.is_randomized(randomized)
+    table, n_weaker = cache.benchmarks(effects, j, k, randomized, strength)
+    words = Captions(cache, effects, canvas.digits, held_bounds({}, randomized))
 
-
-def plot(canvas: Canvas, data: Benchmarks, limits: bool = True) -> Axes:
-    words, table = Captions(data, canvas.digits), data.table
-    looks = styles_for("effects", len(data.effects))
+    looks = styles_for("effects", len(words.effects))
     columns = ["worst_estimate", *(["ci_lower", "ci_upper"] if limits else [])]
     ax, count = canvas.ax, len(table) // len(looks)
     canvas.number_axes("x")
@@ -67,15 +55,14 @@ def plot(canvas: Canvas, data: Benchmarks, limits: bool = True) -> Axes:
     for row in range(1, count, 2):
         ax.axhspan(row - 0.5, row + 0.5, color=GREY, alpha=0.08, linewidth=0)
     keys: list[Key] = []
-    for place, (effect, style) in enumerate(zip(data.effects, looks, strict=True)):
+    for place, (effect, style) in enumerate(zip(words.effects, looks, strict=True)):
         rows = np.arange(count) + 0.75 * ((place + 0.5) / len(looks) - 0.5)
         _effect(ax, effect.label, table.loc[[effect.label]], rows, style, limits)
-        keys += [(key(**style.line(False), **style.point()), words.entry(effect))] * (
-            len(looks) > 1
-        )
+        if len(looks) > 1:
+            keys.append((key(**style.line(False), **style.point()), words.entry(effect)))
     style = PLAIN if keys else looks[0]
     bar = {"color": style.color, "linestyle": "solid" if limits else "none", "linewidth": 1.2}
-    worst = "Worst estimate" + f" and {words.limits(data.strength)}" * limits
+    worst = "Worst estimate" + (f" and {words.limits(strength)}" if limits else "")
     keys.append((key(**bar, **style.point()), worst))
     keys.append((key(marker="|", markersize=10, color=style.color), "Estimate without confounding"))
     if np.isinf(table[columns].to_numpy()).any():
@@ -83,13 +70,11 @@ def plot(canvas: Canvas, data: Benchmarks, limits: bool = True) -> Axes:
         meaning = "Unbounded: the estimate if filled, a limit if hollow"
         keys.append((key(marker=arrow, color=GREY), meaning))
 
-    notes = words.confounders() + words.multiples(
-        "the covariate", data.strength if limits else None
-    )
-    if data.n_weaker:
-        notes.append(f"These are the {count} strongest of {count + data.n_weaker:,} covariates.")
+    notes = words.confounders() + words.multiples("the covariate", strength if limits else None)
+    if n_weaker:
+        notes.append(f"These are the {count} strongest of {count + n_weaker:,} covariates.")
         notes.append(RANKING)
-    x_label = f"{words.worst()}, with {words.as_strong('the covariate', data.k)}"
+    x_label = f"{words.worst()}, with {words.as_strong('the covariate', k)}"
     names = [words(name) for name in table["covariate"].iloc[:count]]
     width = _LABEL_SHARE * (WIDTH if canvas.grows else canvas.room()[0])
     tallest = _name_rows(ax, names, canvas.small, width)
@@ -114,7 +99,7 @@ def _name_rows(ax: Axes, names: list[str], text: Font, width: float) -> float:
 
 
 def _effect(
-    ax: Axes, label: str, table: pd.DataFrame, rows: Array, style: canvas.Style, limits: bool
+    ax: Axes, label: str, table: pd.DataFrame, rows: Array, style: Style, limits: bool
 ) -> None:
     ax.axvline(table["observed"].iloc[0], gid=f"{label}:observed", **style.line(False))
     worst, gid = table["worst_estimate"].to_numpy(), f"{label}:worst_estimate"
@@ -126,7 +111,7 @@ def _effect(
         lower, upper = (table[column].clip(*edges) for column in columns)
         ax.hlines(rows, lower, upper, color=style.color, linewidth=1.2, gid=f"{label}:limits")
     for column in [*columns, "worst_estimate"]:
-        look = style.point(filled=column == "worst_estimate") | canvas.ON_TOP
+        look = style.point(filled=column == "worst_estimate") | ON_TOP
         for edge, infinity, arrow in zip(edges, (-np.inf, np.inf), "<>", strict=True):
             if len(at := rows[table[column].to_numpy() == infinity]):
                 look |= {"marker": arrow, "markersize": 7, "gid": f"{label}:{column}:unbounded"}

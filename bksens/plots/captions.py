@@ -1,26 +1,22 @@
-"""The data behind each plot."""
+"""A plot's title, axis labels and notes, in the words that the tables use."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-import pandas as pd
-
-from bksens.analyses import estimates
 from bksens.analyses.cache import AnalysisCache
-from bksens.analyses.description import Description, NamedEffect
-from bksens.analyses.effects import Selection
-from bksens.report.findings import Estimate
+from bksens.analyses.effects import PARALLEL_MEDIATORS, Selected
+from bksens.analyses.estimates import Estimate
 from bksens.report.labels import Labels, capital
-from bksens.report.wording import PARALLEL_MEDIATORS, Decimals, listed
+from bksens.report.wording import Decimals, listed, plural
 
 _NAMED_LETTERS = 36
 
 
-@dataclass(frozen=True, kw_only=True)
-class Plot:
-    """What every plot states.
+class Captions(Labels):
+    """The words for one plot of some effects.
 
     Attributes
     ----------
@@ -29,111 +25,72 @@ class Plot:
         ``completed`` is empty if they are the same model.
     held
         The bounds that are fixed. A randomized exposure has ``rho_a`` at 0.
-    single
-        Whether the worst case is over one confounder, and not any number.
-    marks
-        A row for each effect, benchmark covariate and multiple ``k``. ``x`` is the bound on the
-        horizontal axis at which the worst estimate is that of the benchmark.
     """
 
-    description: Description
-    alpha: float
-    effects: tuple[NamedEffect, ...]
-    written: dict[str, Estimate]
-    completed: dict[str, Estimate]
-    held: dict[str, float] = field(default_factory=dict)
-    single: bool = True
-    proven: bool = True
-    marks: pd.DataFrame | None = None
+    def __init__(
+        self,
+        cache: AnalysisCache,
+        effects: Any,
+        digits: int,
+        held: Mapping[str, float] | None = None,
+    ) -> None:
+        super().__init__(cache.view)
+        selection, self.alpha, self.held = cache.select(effects), cache.alpha, dict(held or {})
+        self.effects, self.written = list(selection.items.values()), cache.estimates(selection)
+        completed = replace(selection, view=replace(cache.view, completed=True))
+        self.completed = {} if selection.is_complete else cache.estimates(completed)
+        self.number = Decimals.suiting(digits, [each.std_err for each in self.written.values()])
 
-    def analysed(self, effect: NamedEffect) -> Estimate:
+    def analysed(self, effect: Selected) -> Estimate:
         """The estimate that confounding starts from."""
         return (self.completed or self.written)[effect.label]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Benchmarks(Plot):
-    """``table`` has a row for each effect and covariate, and omits ``n_weaker`` covariates."""
-
-    table: pd.DataFrame
-    k: float
-    strength: str
-    n_weaker: int
-
-
-def estimated(selection: Selection, alpha: float) -> dict[str, Estimate]:
-    table = estimates.estimates_table(selection, alpha)[
-        ["estimate", "std_err", "ci_lower", "ci_upper"]
-    ]
-    return {
-        n: Estimate(*row) for n, row in zip(table.index, table.to_numpy().tolist(), strict=True)
-    }
-
-
-def subject(cache: AnalysisCache, effects: Any) -> dict[str, Any]:
-    """The fields that every plot has."""
-    selection, alpha = cache.select(effects), cache.alpha
-    completed = replace(selection, view=replace(cache.view, completed=True))
-    return {
-        "description": cache.description,
-        "alpha": alpha,
-        "effects": cache.named(effects),
-        "written": estimated(selection, alpha),
-        "completed": {} if selection.is_complete else estimated(completed, alpha),
-    }
-
-
-class Captions(Labels):
-    """The words for one plot."""
-
-    def __init__(self, plot: Plot, digits: int) -> None:
-        super().__init__(plot.description)
-        self.plot = plot
-        self.number = Decimals.suiting(digits, [each.std_err for each in plot.written.values()])
 
     @property
     def variables(self) -> dict[str, str]:
         """The variables that each bound is about."""
-        count = len(self.fit.variables.mediators)
+        count = len(self.view.names.mediators)
         is_short = count == 1 or len(self.mediators) <= _NAMED_LETTERS
         mediators = self.mediators if is_short else f"the {count} mediators"
-        outcome = f"latent {self.outcome}" if self.fit.structure.link else self.outcome
+        outcome = f"latent {self.outcome}" if self.view.family.link else self.outcome
         return {"rho_a": self.exposure, "rho_m": mediators, "rho_y": outcome}
 
     def roles(self, names: list[str]) -> str:
         """The variables of some bounds: by name if that is short, and else by their roles."""
-        named, count = listed([self.variables[n] for n in names]), len(self.fit.variables.mediators)
+        named, count = listed([self.variables[n] for n in names]), len(self.view.names.mediators)
         is_clear = len(names) == 1 or count == 1 or "rho_m" not in names
         if is_clear and (len(named) <= _NAMED_LETTERS or len(names) == 1):
             return named
-        outcome = "latent outcome" if self.fit.structure.link else "outcome"
-        roles = {"rho_a": "exposure", "rho_m": "mediator" + "s" * (count > 1), "rho_y": outcome}
+        roles = {
+            "rho_a": "exposure",
+            "rho_m": plural("mediator", count),
+            "rho_y": self.outcome_role,
+        }
         return "the " + listed([roles[name] for name in names])
 
     def growing(self) -> str:
-        return self.roles([name for name in self.variables if name not in self.plot.held])
+        return self.roles([name for name in self.variables if name not in self.held])
 
     def cause(self, arm: str | None = None) -> str:
         """The exposure, with what is compared unless that is any one unit, or 1 against 0."""
-        focus = self.focus
+        reported = self.reported
         is_plain = (
-            focus.per_unit
-            and not focus.is_curved
-            and not (focus.standardized and focus.in_deviations)
+            reported.per_unit
+            and not reported.is_curved
+            and not (reported.standardized and reported.in_deviations)
         )
-        if is_plain or (focus.treated, focus.control) in (((1,), 0), (("1",), "0")):
+        if is_plain or (reported.treated, reported.control) in (((1,), 0), (("1",), "0")):
             return self.exposure
         return self.contrast(arm)
 
-    def entry(self, effect: NamedEffect) -> str:
+    def entry(self, effect: Selected) -> str:
         """An effect's name in a legend, with no more than tells it from the others."""
-        if not effect.arm or len({each.arm for each in self.plot.effects}) == 1:
+        if not effect.arm or len({each.arm for each in self.effects}) == 1:
             return self.row(effect)
-        is_same = len({self.row(each) for each in self.plot.effects}) == 1
+        is_same = len({self.row(each) for each in self.effects}) == 1
         return effect.arm if is_same else f"{effect.arm}: {self.row(effect)}"
 
     def title(self) -> str:
-        effects, first = self.plot.effects, self.plot.effects[0]
+        effects, first = self.effects, self.effects[0]
         cause = self.cause(first.arm if len({each.arm for each in effects}) == 1 else None)
         ends = f"of {cause} on {self.outcome}"
         if len({self.row(each) for each in effects}) > 1:
@@ -146,23 +103,23 @@ class Captions(Labels):
             name = f"indirect effect {ends} through {self.route(first)}"
         else:
             name = f"{self.effect(first)} {ends}"
-        return f"Change in the {name} {self.changes()}" if self.focus.changes else capital(name)
+        return f"Change in the {name} {self.changes()}" if self.reported.changes else capital(name)
 
     def quantity(self, case: str = "", *asides: str) -> str:
         """What the values are, for an axis. It has to stand without the title and the note."""
-        first, *others = self.plot.effects
+        first, *others = self.effects
         is_one = first.kind and all(self.row(each) == self.row(first) for each in others)
         name = self.effect(first) if is_one else "effect"
-        name = f"change in the {name} {self.changes()}" if self.focus.changes else name
+        name = f"change in the {name} {self.changes()}" if self.reported.changes else name
         aside = ", ".join(filter(None, (self.unit(), *asides)))
-        return capital(name) + case + f" ({aside})" * bool(aside)
+        return capital(name) + case + (f" ({aside})" if aside else "")
 
     def worst(self) -> str:
-        return self.quantity(" in the worst case", "completed model" * bool(self.plot.completed))
+        return self.quantity(" in the worst case", "completed model" if self.completed else "")
 
     def limits(self, strength: str = "fixed") -> str:
         """The name of the interval. An estimated benchmark's is always made of percentiles."""
-        return self.interval(self.plot.alpha, "percentile" if strength == "estimated" else None)
+        return self.interval(self.alpha, "percentile" if strength == "estimated" else None)
 
     def with_error(self, each: Estimate) -> str:
         number = Decimals.suiting(self.number.digits, [each.std_err])
@@ -171,18 +128,18 @@ class Captions(Labels):
     def as_strong(self, covariate: str, k: float = 1) -> str:
         return f"one confounder {'' if k == 1 else f'{k:g} times '}as strong as {self(covariate)}"
 
-    def confounders(self) -> list[str]:
+    def confounders(self, single: bool = True, proven: bool = True) -> list[str]:
         """What the worst case is taken over."""
-        count = "one confounder" if self.plot.single else "any number of confounders"
+        count = "one confounder" if single else "any number of confounders"
         notes = [f"The worst case is over {count}."]
-        held = dict(self.plot.held)
+        held = dict(self.held)
         if held.get("rho_a") == 0:
             notes.append("The exposure is taken to be unconfounded.")
             del held["rho_a"]
         if bounds := [f"{value:g} with {self.roles([name])}" for name, value in held.items()]:
             notes.append(f"The partial R² is at most {listed(bounds)}.")
         unproven = "The worst case is not proven, so the true one may be worse."
-        return notes + [unproven] * (not self.plot.proven)
+        return notes + ([] if proven else [unproven])
 
     def multiples(self, covariate: str, strength: str | None) -> list[str]:
         """What a multiple of a covariate's strength means, and what the limits make of it."""
@@ -197,26 +154,28 @@ class Captions(Labels):
 
     def values(self, but: str = "") -> list[str]:
         """The values of the moderators and the held mediators that the effects refer to."""
-        varied = {but, *(change.name for change in self.focus.changes if not change.per_unit)}
+        varied = {but, *(change.name for change in self.reported.changes if not change.per_unit)}
         uses_held = any(
             each.kind in (None, "controlled_direct", "reference_interaction")
-            for each in self.plot.effects
+            for each in self.effects
         )
         settings = [
-            s for s in (*self.focus.at, *self.focus.held * uses_held) if s.name not in varied
+            s
+            for s in (*self.reported.at, *(self.reported.held if uses_held else ()))
+            if s.name not in varied
         ]
-        return [f"Effects are for {self.settings(settings)}."] * bool(settings)
+        return [f"Effects are for {self.settings(settings)}."] if settings else []
 
     def assumptions(self) -> list[str]:
-        return [PARALLEL_MEDIATORS] * any(each.assumes_parallel for each in self.plot.effects)
+        return [PARALLEL_MEDIATORS] if any(each.assumes_parallel for each in self.effects) else []
 
     def context(self) -> list[str]:
         """The notes that end every plot of a worst case."""
-        notes, plot = self.values(), self.plot
-        if plot.completed:
+        notes = self.values()
+        if self.completed:
             now, before = (
                 listed([self.number(e.value) for e in model.values()])
-                for model in (plot.completed, plot.written)
+                for model in (self.completed, self.written)
             )
             notes.append(
                 f"Confounding is analysed in the completed model, which adds the terms that a "

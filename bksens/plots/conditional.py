@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,9 +12,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from bksens.analyses import bounds, covariates, estimates, view
+from bksens.analyses import bounds, covariates, view
+from bksens.analyses.benchmarks import benchmark_towards_zero
 from bksens.analyses.cache import AnalysisCache
 from bksens.analyses.effects import Selection, select
+from bksens.analyses.estimates import estimates_table
 from bksens.analyses.settings import (
     MULTIPLE,
     NUMBER,
@@ -26,13 +27,28 @@ from bksens.analyses.settings import (
     only_one,
 )
 from bksens.arguments import one_of
+from bksens.design.scenarios import Moderator
 from bksens.errors import BksensError
 from bksens.linalg import Array
-from bksens.plots import canvas, captions, marks
-from bksens.plots.canvas import PLAIN, WIDTH, Annotations, Canvas, Key, foreground, key, styles_for
-from bksens.plots.captions import Captions, Plot
+from bksens.plots.canvas import (
+    ON_TOP,
+    PLAIN,
+    WIDTH,
+    Annotations,
+    Canvas,
+    Key,
+    Style,
+    drawable,
+    foreground,
+    key,
+    styles_for,
+)
+from bksens.plots.captions import Captions
+from bksens.plots.marks import marked
 from bksens.report.wording import Decimals, listed, setting
 
+# For each effect: where its interval excludes 0, and then where its worst case does.
+Ranges = list[list[list[tuple[float, float]]]]
 WorstOf = Callable[[Selection], pd.DataFrame]
 # Points along the moderator: with an exact solver, and where each takes a search.
 _POINTS, _SEARCHED_POINTS = 15, 7
@@ -50,35 +66,8 @@ _STRIP, _SHADE = 0.04, 0.2
 _WORST: dict[str, Any] = {"linestyle": (0, (4, 2)), "linewidth": 1.3}
 
 
-@dataclass(frozen=True, kw_only=True)
-class Conditional(Plot):
-    """Effects along a moderator.
-
-    Attributes
-    ----------
-    values
-        Its levels if ``is_discrete``, and else a fine grid.
-    tables
-        For each effect, a row for each value: ``estimate``, ``ci_lower``, ``ci_upper``, and with a
-        worst case ``observed``, ``worst_estimate``, ``worst_lower`` and ``worst_upper``.
-    ranges
-        For each effect, where its interval excludes 0, and then where its worst case does.
-    covariate
-        The benchmark, with its multiple ``k``. Without one the worst case is within ``held``.
-    """
-
-    moderator: str
-    values: tuple[Any, ...]
-    is_discrete: bool
-    quantiles: tuple[float, ...]
-    tables: list[pd.DataFrame]
-    ranges: list[list[list[tuple[float, float]]]]
-    covariate: str | None
-    k: float
-    strength: str
-
-
-def conditional(
+def plot_conditional(
+    canvas: Canvas,
     cache: AnalysisCache,
     w: Any,
     values: Any = None,
@@ -90,7 +79,7 @@ def conditional(
     n_confounders: int | None = None,
     randomized: bool | None = None,
     strength: str = "estimated",
-) -> Conditional:
+) -> Axes:
     view, alpha, given = cache.view, cache.alpha, given or {}
     moderator, k, covariate = view.scenarios.moderator(w), one_number("k", k, MULTIPLE), None
     held, single = held_bounds(given, view.is_randomized(randomized)), is_single(n_confounders)
@@ -101,52 +90,59 @@ def conditional(
             f"on the results that they came from."
         )
     worst_of: WorstOf | None = None
+
     if any(value is not None for value in given.values()):
         _check_bounds(held, j, k)
         rhos = {name: held[name] for name in bounds.BOUNDS}
         worst_of = partial(
             bounds.worst_case_table, rhos=rhos, n_confounders=n_confounders, alpha=alpha
         )
-    elif (j := marks.marked(cache, effects, j, benchmarks, held)) is not None:
-        chosen, _ = covariates.choose(view, j)
+    elif (against := marked(cache, effects, j, benchmarks, held)) is not None:
+        chosen, _ = covariates.choose(view, against)
         only_one("j", len(chosen), "covariate")
         covariate, single = chosen[0][0], True
         worst_of = partial(
-            marks.benchmarked,
-            j=j,
+            benchmark_towards_zero,
+            j=against,
             k=np.array([k]),
             randomized=bool(held),
             alpha=alpha,
             strength=strength,
         )
 
+    if worst_of is not None:
+        cache.warn(effects, j, randomized)
     tabulate = partial(_tables, cache, w, effects, worst_of)
     if moderator.levels:
-        points, ranges = _levels(cache, w, values), []
-        tables = tabulate(points)
+        tables, ranges = tabulate(_levels(cache, w, values)), []
     else:
         ends = _ends((moderator.low, moderator.high) if values is None else values)
         is_slow = worst_of is not None and bounds.is_searched(cache.select(effects), held)
         even = np.linspace(*ends, _SEARCHED_POINTS if is_slow else _POINTS)
         # A skewed moderator has most of its data, and often the curves' bend, in a small stretch.
         tables = _refined(tabulate, np.union1d(even, np.clip(moderator.quantiles, *ends)))
-        points = tables[0].index.tolist()
+
         ranges = [[_ranges(each.index.to_numpy(), m) for m in _margins(each)] for each in tables]
-    return Conditional(
-        **captions.subject(cache, effects),
-        held=held,
-        single=single,
-        proven=all(each["proven"].all() for each in tables),
-        moderator=moderator.name,
-        values=tuple(points),
-        is_discrete=bool(moderator.levels),
-        quantiles=moderator.quantiles,
-        tables=tables,
-        ranges=ranges,
-        covariate=covariate,
-        k=k,
-        strength=strength if covariate else "fixed",
+
+    words, strength = (
+        Captions(cache, effects, canvas.digits, held),
+        strength if covariate else "fixed",
     )
+    names, notes = [f"Estimate and {words.limits()}"], []
+    if not moderator.levels:
+        notes.append("The intervals are pointwise.")
+        if any(ends[0] <= each <= ends[1] for each in moderator.quantiles):
+            notes.append("Triangles on the axis mark the 16th, 50th and 84th percentiles.")
+    if worst_of is not None:
+        worst = "Worst estimate and" if moderator.levels else "Worst"
+        under = f"with {words.as_strong(covariate, k)}" if covariate else "within the bounds"
+        model = " (completed model)" if words.completed else ""
+        names += [f"{worst} {words.limits(strength)} {under}{model}", "Worst estimate"]
+        notes += words.confounders(single, all(each["proven"].all() for each in tables))
+        notes += words.multiples(covariate, strength) if covariate else []
+        notes += _notes_on_worst(tables, words)
+    notes += words.values(but=moderator.name) + words.assumptions()
+    return _draw(canvas, words, moderator, tables, ranges, names, notes)
 
 
 def _check_bounds(held: Mapping[str, float], j: Any, k: float) -> None:
@@ -186,7 +182,7 @@ def _tables(
     there = (select(view.view_at(cache.view, {w: x}, None, None), effects) for x in points)
     items = [item for selection in there for item in selection.items.values()]
     selection = Selection(cache.view, {str(i): item for i, item in enumerate(items)}, quiet=True)
-    table = estimates.estimates_table(selection, cache.alpha)[["estimate", "ci_lower", "ci_upper"]]
+    table = estimates_table(selection, cache.alpha)[["estimate", "ci_lower", "ci_upper"]]
     table = table.assign(proven=True)
     if worst_of is not None:
         found = worst_of(selection).set_axis(table.index)
@@ -244,50 +240,45 @@ def _ranges(x: Array, margins: Array) -> list[tuple[float, float]]:
     return sorted(found)
 
 
-def plot(canvas: Canvas, data: Conditional) -> Axes:
-    words, looks = Captions(data, canvas.digits), styles_for("effects", len(data.effects))
-    ax, has_worst = canvas.ax, "worst_estimate" in data.tables[0]
-    canvas.number_axes("y" if data.is_discrete else "xy")
-    values = np.concatenate(
-        [[0.0], *(t.drop(columns="proven").to_numpy().ravel() for t in data.tables)]
-    )
+def _draw(
+    canvas: Canvas,
+    words: Captions,
+    moderator: Moderator,
+    tables: list[pd.DataFrame],
+    ranges: Ranges,
+    names: list[str],
+    notes: list[str],
+) -> Axes:
+    """``names`` are the legend's entries for the estimate and for any worst case."""
+    looks, ax = styles_for("effects", len(words.effects)), canvas.ax
+    canvas.number_axes("y" if moderator.levels else "xy")
+    values = np.concatenate([[0.0], *(t.drop(columns="proven").to_numpy().ravel() for t in tables)])
     low, high = values[np.isfinite(values)].min(), values[np.isfinite(values)].max()
-    step, n_strips = (
-        _STRIP * (high - low) or _STRIP,
-        sum(bool(own) for each in data.ranges for own in each),
-    )
+    step, n_strips = _STRIP * (high - low) or _STRIP, sum(bool(own) for e in ranges for own in e)
     ax.set_ylim(low - step * (n_strips + 2), high + step)
     ax.axhline(0, color=foreground(), linewidth=0.8)
     style = looks[0] if len(looks) == 1 else PLAIN
-    names = [f"Estimate and {words.limits()}", *(_worst_names(data, words) if has_worst else [])]
-    if data.is_discrete:
-        samples, strips = _at_levels(canvas, data, style), []
+    if moderator.levels:
+        samples, strips = _at_levels(canvas, words, tables, style), []
     else:
-        samples, strips = _along(ax, data, style), _strips(ax, data, words, low - step, step)
+        samples = _along(ax, words, tables, moderator.quantiles, style)
+        strips = _strips(ax, words, ranges, low - step, step)
     keys: list[Key] = list(zip(samples, names, strict=False))
-    for effect, own in zip(data.effects, looks, strict=True) if looks[1:] else ():
-        keys.append((key(**(own.point() if data.is_discrete else own.line())), words.entry(effect)))
-    title, name = words.title(), words(data.moderator)
-    y_label = words.quantity()
-    return canvas.finish(
-        Annotations(f"{title}, by {name}", _notes(data, words), keys + strips, name, y_label), 240
-    )
+    for effect, own in zip(words.effects, looks, strict=True) if looks[1:] else ():
+        keys.append((key(**(own.point() if moderator.levels else own.line())), words.entry(effect)))
+    name = words(moderator.name)
+    title = f"{words.title()}, by {name}"
+    return canvas.finish(Annotations(title, notes, keys + strips, name, words.quantity()), 240)
 
 
-def _worst_names(data: Conditional, words: Captions) -> list[str]:
-    under = "within the bounds"
-    if data.covariate:
-        under = f"with {words.as_strong(data.covariate, data.k)}"
-    worst = f"Worst {'estimate and ' * data.is_discrete}{words.limits(data.strength)} {under}"
-    return [worst + " (completed model)" * bool(data.completed), "Worst estimate"]
-
-
-def _along(ax: Axes, data: Conditional, sample: canvas.Style) -> list[Any]:
+def _along(
+    ax: Axes, words: Captions, tables: list[pd.DataFrame], quantiles: Sequence[float], sample: Style
+) -> list[Any]:
     """Draw curves, and return the legend's samples for the estimate and for the worst case."""
-    x = np.array(data.values)
+    x = tables[0].index.to_numpy()
     ax.set_xlim(x[0], x[-1])
-    looks = canvas.styles_for("effects", len(data.effects))
-    for effect, table, style in zip(data.effects, data.tables, looks, strict=True):
+    looks = styles_for("effects", len(words.effects))
+    for effect, table, style in zip(words.effects, tables, looks, strict=True):
         ax.plot(x, table["estimate"], gid=f"{effect.label}:estimate", **style.line())
         band: dict[str, Any] = {"color": style.color, "alpha": _SHADE, "linewidth": 0}
         ax.fill_between(
@@ -296,27 +287,27 @@ def _along(ax: Axes, data: Conditional, sample: canvas.Style) -> list[Any]:
         if "worst_estimate" not in table:
             continue
         for column in ("worst_lower", "worst_upper"):
-            y = canvas.drawable(ax, table[column])
+            y = drawable(ax, table[column])
             ax.plot(x, y, gid=f"{effect.label}:{column}", **style.line(False))
         if len(looks) == 1:
             # The worst estimate is the one nearer 0, so it jumps where the estimate changes sign.
             jumps = np.flatnonzero(np.diff(table["observed"] < 0)) + 1
-            y = canvas.drawable(ax, table["worst_estimate"])
+            y = drawable(ax, table["worst_estimate"])
             line = np.insert([x, y], jumps, np.nan, axis=1)
             ax.plot(*line, color=style.color, gid=f"{effect.label}:worst_estimate", **_WORST)
-    inside = [each for each in data.quantiles if x[0] <= each <= x[-1]]
+    inside = [each for each in quantiles if x[0] <= each <= x[-1]]
     place: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "marker": "^", "markersize": 4}
-    ax.plot(inside, np.zeros(len(inside)), color=canvas.foreground(), **place, **canvas.ON_TOP)
-    shaded = Patch(color=sample.color, alpha=_SHADE, linewidth=0), canvas.key(**sample.line())
-    worst = [canvas.key(color=sample.color, **_WORST)] * (len(looks) == 1)
-    return [shaded, canvas.key(**sample.line(False)), *worst]
+    ax.plot(inside, np.zeros(len(inside)), color=foreground(), **place, **ON_TOP)
+    shaded = Patch(color=sample.color, alpha=_SHADE, linewidth=0), key(**sample.line())
+    worst = [key(color=sample.color, **_WORST)] if len(looks) == 1 else []
+    return [shaded, key(**sample.line(False)), *worst]
 
 
-def _strips(ax: Axes, data: Conditional, words: Captions, top: float, step: float) -> list[Key]:
+def _strips(ax: Axes, words: Captions, every: Ranges, top: float, step: float) -> list[Key]:
     """A heavy strip where each interval excludes 0, and a thin one for its worst case."""
     keys: list[Key] = []
-    looks = canvas.styles_for("effects", len(data.effects))
-    for effect, ranges, style in zip(data.effects, data.ranges, looks, strict=True):
+    looks = styles_for("effects", len(words.effects))
+    for effect, ranges, style in zip(words.effects, every, looks, strict=True):
         for own, name, width in zip(
             ranges, ("interval", "worst interval"), (5.0, 2.0), strict=False
         ):
@@ -331,10 +322,10 @@ def _strips(ax: Axes, data: Conditional, words: Captions, top: float, step: floa
                 **look,
             )
             subject = f"{words.entry(effect)}: the" if looks[1:] else "The"
-            text = f"{subject} {name} {_excludes(own, data.values, words.number.digits)}"
+            text = f"{subject} {name} {_excludes(own, ax.get_xlim(), words.number.digits)}"
             keys.append(
                 (
-                    canvas.key(linestyle="solid" if own else "none", solid_capstyle="butt", **look),
+                    key(linestyle="solid" if own else "none", solid_capstyle="butt", **look),
                     text,
                 )
             )
@@ -357,18 +348,18 @@ def _excludes(ranges: list[tuple[float, float]], grid: tuple[float, ...], digits
     return f"excludes 0 {listed(parts)}" if parts else "covers 0 throughout"
 
 
-def _at_levels(canvas: Canvas, data: Conditional, sample: canvas.Style) -> list[Any]:
+def _at_levels(
+    canvas: Canvas, words: Captions, tables: list[pd.DataFrame], sample: Style
+) -> list[Any]:
     """Draw each interval with its worst case beside it, and return the legend's samples."""
-    ax, count, text = canvas.ax, len(data.values), canvas.small
+    ax, count, text = canvas.ax, len(tables[0]), canvas.small
     room = 0.8 * (WIDTH if canvas.grows else canvas.room()[0]) / count
-    names = [text.wrap(setting(value), room) for value in data.values]
+    names = [text.wrap(setting(value), room) for value in tables[0].index.tolist()]
     ax.set_xticks(range(count), names, **text.properties("".join(names)))
     ax.set_xlim(-0.5, count - 0.5)
-    looks = styles_for("effects", len(data.effects))
+    looks = styles_for("effects", len(words.effects))
     pitch = min(0.7 / len(looks), 0.1 * count)
-    for place, (effect, table, style) in enumerate(
-        zip(data.effects, data.tables, looks, strict=True)
-    ):
+    for place, (effect, table, style) in enumerate(zip(words.effects, tables, looks, strict=True)):
         x = np.arange(count) + pitch * (place - (len(looks) - 1) / 2)
         has_worst = "worst_estimate" in table
         _intervals(
@@ -389,8 +380,8 @@ def _at_levels(canvas: Canvas, data: Conditional, sample: canvas.Style) -> list[
     return [key(**sample.line(heavy), **sample.point(heavy)) for heavy in (True, False)]
 
 
-def _intervals(ax: Axes, x: Array, table: pd.DataFrame, style: canvas.Style, label: str) -> None:
-    (centre, *limits), name = canvas.drawable(ax, table.to_numpy().T), table.columns[0]
+def _intervals(ax: Axes, x: Array, table: pd.DataFrame, style: Style, label: str) -> None:
+    (centre, *limits), name = drawable(ax, table.to_numpy().T), table.columns[0]
     heavy = name == "estimate"
     ax.vlines(
         x, *limits, color=style.color, linewidth=2.0 if heavy else 0.9, gid=f"{label}:{name}:limits"
@@ -398,21 +389,12 @@ def _intervals(ax: Axes, x: Array, table: pd.DataFrame, style: canvas.Style, lab
     ax.plot(x, centre, linestyle="none", gid=f"{label}:{name}", **style.point(heavy))
 
 
-def _notes(data: Conditional, words: Captions) -> list[str]:
-    notes = []
-    if not data.is_discrete:
-        notes.append("The intervals are pointwise.")
-        if any(data.values[0] <= each <= data.values[-1] for each in data.quantiles):
-            notes.append("Triangles on the axis mark the 16th, 50th and 84th percentiles.")
-    if "worst_estimate" in data.tables[0]:
-        notes += words.confounders()
-        notes += words.multiples(data.covariate, data.strength) if data.covariate else []
-        if any(np.isinf(t[["worst_lower", "worst_upper"]].to_numpy()).any() for t in data.tables):
-            notes.append("Where a worst limit leaves the plot, it is unbounded.")
-        if data.completed:
-            notes.append(
-                "The worst case is that of the completed model, which adds the terms that a "
-                "regression leaves out. It counts as excluding 0 only where the model as written "
-                "does too."
-            )
-    return notes + words.values(but=data.moderator) + words.assumptions()
+def _notes_on_worst(tables: list[pd.DataFrame], words: Captions) -> Iterator[str]:
+    if any(np.isinf(each[["worst_lower", "worst_upper"]].to_numpy()).any() for each in tables):
+        yield "Where a worst limit leaves the plot, it is unbounded."
+    if words.completed:
+        yield (
+            "The worst case is that of the completed model, which adds the terms that a "
+            "regression leaves out. It counts as excluding 0 only where the model as written "
+            "does too."
+        )

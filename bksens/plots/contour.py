@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
@@ -16,6 +15,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bksens.analyses import bounds, estimates
 from bksens.analyses.cache import AnalysisCache
+from bksens.analyses.effects import Selection
 from bksens.analyses.settings import (
     MULTIPLE,
     R2_AXIS,
@@ -27,7 +27,6 @@ from bksens.analyses.settings import (
 )
 from bksens.arguments import one_of
 from bksens.linalg import Array, Flags
-from bksens.plots import canvas, captions
 from bksens.plots.canvas import (
     GREY,
     ON_TOP,
@@ -35,11 +34,13 @@ from bksens.plots.canvas import (
     Canvas,
     Key,
     LabelPlacer,
+    Style,
+    background,
     foreground,
     key,
     styles_for,
 )
-from bksens.plots.captions import Captions, Plot
+from bksens.plots.captions import Captions
 from bksens.plots.lettering import tick
 from bksens.plots.marks import axis_end, benchmark_marks, marked, on_curve
 from bksens.report.wording import statistic
@@ -52,25 +53,21 @@ _HEIGHT = 290.0
 _FAILS, _SHADE = "#D55E00", 0.13
 
 
-@dataclass(frozen=True, kw_only=True)
-class Surface(Plot):
+class Surface(NamedTuple):
     """One effect's worst case over the bounds on the mediators (x) and on the outcome (y).
 
-    ``estimate``, ``limit`` (the one that faces 0) and ``t`` are (y, x). Unless it is held, the
-    bound on the exposure equals x. ``fails_as_written`` is for a model that leaves terms out,
-    whose own interval does not exclude 0 on the completed estimate's side.
+    ``estimate``, ``limit`` (the one that faces 0) and ``t`` are (y, x).
     """
 
     x: Array
     y: Array
     estimate: Array
     limit: Array
-    t: Array | None
-    critical: float
-    fails_as_written: bool
+    t: Array | None = None
 
 
-def surface(
+def plot_contour(
+    canvas: Canvas,
     cache: AnalysisCache,
     effect: Any,
     statistic: str = "estimate",
@@ -80,7 +77,9 @@ def surface(
     rho_a: Any = None,
     ends: tuple[Any, Any] = (None, None),
     n_confounders: int | None = None,
-) -> Surface:
+) -> Axes:
+    """Unless it is held, the bound on the exposure equals that on the mediators."""
+    cache.warn(effect, j)
     selection, alpha, marks = cache.select(effect), cache.alpha, None
     only_one("effect", len(selection), "effect", list(selection.items))
     with_t = one_of("statistic", statistic, ("estimate", "t")) == "t"
@@ -95,15 +94,40 @@ def surface(
     given = zip(("max_rho_m", "max_rho_y"), ends, strict=True)
     last = [one_number(name, end if value is None else value, R2_AXIS) for name, value in given]
 
+    surface, proven = _solved(selection, held, last, n_confounders, alpha, with_t)
+    if marks is not None:
+        rows = np.array([np.interp(marks["rho_y"], surface.y, at) for at in surface.estimate.T]).T
+        marks["x"] = [
+            on_curve(mark.x, mark.worst_estimate, surface.x, row, mark.observed)
+            for mark, row in zip(marks.itertuples(), rows, strict=True)
+        ]
+    holds = estimates.holds_as_written(selection, table["observed"].item(), np.zeros(1), alpha)
+    words = Captions(cache, effect, canvas.digits, held)
+    notes = words.confounders(is_single(n_confounders), proven)
+    notes.insert(1, "Each partial R² is at most the value on its axis.")
+    notes += [] if marks is None else _notes_on_marks(words, with_t)
+    return _draw(canvas, surface, words, marks, notes + words.context(), not holds[1, 0])
+
+
+def _solved(
+    selection: Selection,
+    held: Mapping[str, float],
+    ends: list[float],
+    n_confounders: int | None,
+    alpha: float,
+    with_t: bool,
+) -> tuple[Surface, bool]:
+    """Solve on a coarse grid, and interpolate to a fine one. Also says whether all is proven."""
+
     def solve(x: Array, y: Array) -> tuple[Array, bool]:
         rhos = np.column_stack(np.broadcast_arrays(held.get("rho_a", x), x, y))
         (values,), proven = bounds.within(selection, rhos, n_confounders, alpha, with_t)
         return values, proven
 
     is_searched = bounds.is_searched(selection, held)
-    is_wide = len(cache.view.mediator_columns) > _MANY_MEDIATORS and held.get("rho_a") != 0
+    is_wide = len(selection.view.mediator_columns) > _MANY_MEDIATORS and held.get("rho_a") != 0
     counts = _SEARCHED if is_searched else _WIDE if is_wide else _FINE
-    solved, drawn = ([_steps(each, count) for each in last] for count in counts)
+    solved, drawn = ([_steps(each, count) for each in ends] for count in counts)
     values, proven = solve(*(each.ravel() for each in np.meshgrid(*solved)))
     values = _interpolated(values.reshape(-1, counts[0], counts[0]), solved, drawn)
     # Splines round off a worst case's corners, so solve again wherever it passes through 0.
@@ -111,28 +135,7 @@ def surface(
     while not is_searched and (todo := _beside_zero(values[:2]) & ~is_exact).any():
         values[:, todo], is_proven = solve(*(each[todo] for each in np.meshgrid(*drawn)))
         proven, is_exact = proven and is_proven, is_exact | todo
-    estimate, limit, *t = values
-    if marks is not None:
-        rows = np.array([np.interp(marks["rho_y"], drawn[1], column) for column in estimate.T]).T
-        marks["x"] = [
-            on_curve(mark.x, mark.worst_estimate, drawn[0], row, mark.observed)
-            for mark, row in zip(marks.itertuples(), rows, strict=True)
-        ]
-    holds = estimates.holds_as_written(selection, table["observed"].item(), np.zeros(1), alpha)
-    return Surface(
-        **captions.subject(cache, effect),
-        held=held,
-        single=is_single(n_confounders),
-        proven=proven,
-        marks=marks,
-        x=drawn[0],
-        y=drawn[1],
-        estimate=estimate,
-        limit=limit,
-        t=t[0] if t else None,
-        critical=cache.critical,
-        fails_as_written=not holds[1, 0],
-    )
+    return Surface(*drawn, *values), proven
 
 
 def _steps(end: float, count: int) -> Array:
@@ -165,17 +168,26 @@ def _interpolated(values: Array, solved: list[Array], drawn: list[Array]) -> Arr
     return values
 
 
-def plot(canvas: Canvas, data: Surface) -> Axes:
-    words, ends = Captions(data, canvas.digits), np.array([data.x[-1], data.y[-1]])
-    marked = (
-        [] if data.marks is None else [g for _, g in data.marks.groupby("covariate", sort=False)]
+def _draw(
+    canvas: Canvas,
+    surface: Surface,
+    words: Captions,
+    marks: pd.DataFrame | None,
+    notes: list[str],
+    fails_as_written: bool,
+) -> Axes:
+    ends = np.array([surface.x[-1], surface.y[-1]])
+    by_covariate = (
+        [] if marks is None else [own for _, own in marks.groupby("covariate", sort=False)]
     )
-    looks, ax = styles_for("j", len(marked)), canvas.ax
+    looks, ax = styles_for("j", len(by_covariate)), canvas.ax
     canvas.number_axes("xy")
     ax.set(xlim=(0, ends[0]), ylim=(0, ends[1]))
-    values, written = (data.estimate, words.number) if data.t is None else (data.t, statistic)
-    name = words.worst() if data.t is None else "Worst t (Wald)"
-    thin = _contours(ax, data, values)
+    values, written = (
+        (surface.estimate, words.number) if surface.t is None else (surface.t, statistic)
+    )
+    name = words.worst() if surface.t is None else "Worst t (Wald)"
+    thin = _contours(ax, surface, values)
     if thin is None:
         keys: list[Key] = [(key(), f"{name}: {written(values[0, 0])} throughout")]
     else:
@@ -183,26 +195,31 @@ def plot(canvas: Canvas, data: Surface) -> Axes:
         corner = {"marker": "^", "color": foreground(), "markersize": 7}
         ax.plot(0, 0, **ON_TOP, **corner)
         origin = (
-            "With the exposure's bound alone" if data.held.get("rho_a") else "Without confounding"
+            "With the exposure's bound alone" if words.held.get("rho_a") else "Without confounding"
         )
         keys.append((key(**corner), f"{origin}: {written(values[0, 0])}"))
-    keys += _failures(ax, data, words)
-    shown = [_shown(points, ends) for points in marked]
-    for points, is_shown, style in zip(marked, shown, looks, strict=True):
-        keys.append(_mark(ax, data, points, is_shown, style, words, written))
-    if any((_covers(data, points) & own).any() for points, own in zip(marked, shown, strict=True)):
+    keys += _failures(ax, surface, words, fails_as_written)
+    shown = [_shown(points, ends) for points in by_covariate]
+    for points, is_shown, style in zip(by_covariate, shown, looks, strict=True):
+        keys.append(_mark(ax, surface, points, is_shown, style, words, written))
+    if any(
+        (_covers(words, points) & own).any()
+        for points, own in zip(by_covariate, shown, strict=True)
+    ):
         hollow = f"Hollow: that confounder's own {words.limits('estimated')} covers 0"
         keys.append((key(**looks[0].point(False)), hollow))
-    axes = ["rho_m"] if data.held else ["rho_a", "rho_m"], ["rho_y"]
+    axes = ["rho_m"] if words.held else ["rho_a", "rho_m"], ["rho_y"]
     labels = [f"Confounders' partial R² with {words.roles(each)}" for each in axes]
-    canvas.finish(Annotations(words.title(), _notes(words, data), keys, *labels), _HEIGHT)
+    canvas.finish(Annotations(words.title(), notes, keys, *labels), _HEIGHT)
     _label(
-        LabelPlacer(canvas), thin, [points[own] for points, own in zip(marked, shown, strict=True)]
+        LabelPlacer(canvas),
+        thin,
+        [points[own] for points, own in zip(by_covariate, shown, strict=True)],
     )
     return ax
 
 
-def _contours(ax: Axes, data: Surface, values: Array) -> ContourSet | None:
+def _contours(ax: Axes, surface: Surface, values: Array) -> ContourSet | None:
     """Even steps from the start to well past 0, and then doubling ones up the steep far corner."""
     start, low, high = values[0, 0], values.min(), values.max()
     if high - low <= 1e-9 * max(abs(low), abs(high)):
@@ -215,44 +232,45 @@ def _contours(ax: Axes, data: Surface, values: Array) -> ContourSet | None:
     # The level 0 has a line of its own.
     levels = levels[(np.abs(levels) > 1e-9 * reach) & (low < levels) & (levels < high)]
     thin = ax.contour(
-        data.x, data.y, values, levels, colors=canvas.GREY, linewidths=0.7, linestyles="-"
+        surface.x, surface.y, values, levels, colors=GREY, linewidths=0.7, linestyles="-"
     )
     thin.set_gid("levels")
     return thin
 
 
-def _sign(data: Surface) -> float:
-    return -1.0 if data.analysed(data.effects[0]).value < 0 else 1.0
+def _sign(words: Captions) -> float:
+    return -1.0 if words.analysed(words.effects[0]).value < 0 else 1.0
 
 
-def _failures(ax: Axes, data: Surface, words: Captions) -> list[Key]:
+def _failures(ax: Axes, surface: Surface, words: Captions, fails_as_written: bool) -> list[Key]:
     """Shade where the interval can cover 0, and draw the line where the estimate can reach it."""
     limit, estimate, interval = (
-        _sign(data) * data.limit,
-        _sign(data) * data.estimate,
+        _sign(words) * surface.limit,
+        _sign(words) * surface.estimate,
         words.limits(),
     )
     shade = Patch(facecolor=(_FAILS, _SHADE), edgecolor=_FAILS, linewidth=1.2)
-    if data.fails_as_written or limit.max() <= 0:
+    if fails_as_written or limit.max() <= 0:
         ax.axhspan(0, 1, color=_FAILS, alpha=_SHADE, linewidth=0, zorder=0, gid="fails")
-        why = "as the model is written" if data.fails_as_written else "throughout"
+        why = "as the model is written" if fails_as_written else "throughout"
         keys: list[Key] = [(shade, f"The {interval} can cover 0 {why}")]
     elif limit.min() < 0:
         ax.contourf(
-            data.x, data.y, limit, [limit.min(), 0], colors=_FAILS, alpha=_SHADE, zorder=0
+            surface.x, surface.y, limit, [limit.min(), 0], colors=_FAILS, alpha=_SHADE, zorder=0
         ).set_gid("fails")
-        ax.contour(data.x, data.y, limit, [0], colors=_FAILS, linewidths=1.5).set_gid("limit")
-        is_critical = data.t is not None and data.description.inference.interval == "wald"
-        beyond = f" (t falls short of {statistic(_sign(data) * data.critical)})" * is_critical
+        ax.contour(surface.x, surface.y, limit, [0], colors=_FAILS, linewidths=1.5).set_gid("limit")
+        is_critical = surface.t is not None and words.view.fit.interval == "wald"
+        critical = _sign(words) * words.view.fit.reference.critical(words.alpha)
+        beyond = f" (t falls short of {statistic(critical)})" if is_critical else ""
         keys = [(shade, f"The {interval} can cover 0{beyond}")]
     else:
-        keys = [(canvas.key(), f"The {interval} excludes 0 throughout")]
+        keys = [(key(), f"The {interval} excludes 0 throughout")]
     if estimate.min() < 0 < estimate.max():
         heavy: dict[str, Any] = {"linewidth": 2.0, "linestyle": "--"}
-        ax.contour(data.x, data.y, estimate, [0], colors=[canvas.foreground()]).set(
+        ax.contour(surface.x, surface.y, estimate, [0], colors=[foreground()]).set(
             gid="zero", **heavy
         )
-        keys.append((canvas.key(color=canvas.foreground(), **heavy), "The estimate can reach 0"))
+        keys.append((key(color=foreground(), **heavy), "The estimate can reach 0"))
     return keys
 
 
@@ -260,21 +278,21 @@ def _shown(points: pd.DataFrame, ends: Array) -> Flags:
     return (points[["x", "rho_y"]] <= ends).all(axis=1) & np.isfinite(points["worst_estimate"])
 
 
-def _covers(data: Surface, points: pd.DataFrame) -> Flags:
-    return _sign(data) * points["limit"] <= 0
+def _covers(words: Captions, points: pd.DataFrame) -> Flags:
+    return _sign(words) * points["limit"] <= 0
 
 
 def _mark(
     ax: Axes,
-    data: Surface,
+    surface: Surface,
     points: pd.DataFrame,
     shown: Flags,
-    style: canvas.Style,
+    style: Style,
     words: Captions,
     written: Callable[[float], str],
 ) -> Key:
     covariate, inside = points["covariate"].iloc[0], points[shown]
-    faces = [canvas.background() if covers else style.color for covers in _covers(data, inside)]
+    faces = [background() if covers else style.color for covers in _covers(words, inside)]
     look: dict[str, Any] = {
         "marker": style.marker,
         "edgecolors": style.color,
@@ -283,16 +301,14 @@ def _mark(
         "zorder": 4,
     }
     ax.scatter(inside["x"], inside["rho_y"], facecolors=faces, gid=f"benchmark:{covariate}", **look)
-    column = "worst_estimate" if data.t is None else "worst_t"
+    column = "worst_estimate" if surface.t is None else "worst_t"
     values = [
         f"unbounded at {k:g}×"
         if np.isinf(value)
         else f"{written(value)} at {k:g}×{'' if is_shown else ' (off the axes)'}"
         for k, value, is_shown in zip(points["k"], points[column], shown, strict=True)
     ]
-    return canvas.key(
-        **style.point()
-    ), f"One confounder like {words(covariate)}: {', '.join(values)}"
+    return key(**style.point()), f"One confounder like {words(covariate)}: {', '.join(values)}"
 
 
 def _label(labels: LabelPlacer, thin: ContourSet | None, marked: list[pd.DataFrame]) -> None:
@@ -311,22 +327,18 @@ def _label(labels: LabelPlacer, thin: ContourSet | None, marked: list[pd.DataFra
     if thin is not None and spots:
         with mpl.rc_context({"text.usetex": False}):
             texts = thin.clabel(
-                manual=spots, fmt=tick, fontsize=labels.text.size, colors=[canvas.foreground()]
+                manual=spots, fmt=tick, fontsize=labels.text.size, colors=[foreground()]
             )
         for text in texts:
             text.set(gid="level", in_layout=False, **labels.text.properties(""))
 
 
-def _notes(words: Captions, data: Surface) -> list[str]:
-    notes = words.confounders()
-    notes.insert(1, "Each partial R² is at most the value on its axis.")
-    if data.marks is not None:
-        notes.append(
-            "A point at k× is the worst confounder k times as strong as the covariate. It stands "
-            "at its partial R² with the outcome, on the contour of its own worst estimate."
-        )
-        if data.held.get("rho_a"):
-            notes.append("With the exposure, it has the bound that is held.")
-        unlike = ", and its t does not" * (data.t is not None)
-        notes.append(f"Its interval allows for that strength being estimated{unlike}.")
-    return notes + words.context()
+def _notes_on_marks(words: Captions, with_t: bool) -> list[str]:
+    notes = [
+        "A point at k× is the worst confounder k times as strong as the covariate. It stands at "
+        "its partial R² with the outcome, on the contour of its own worst estimate."
+    ]
+    if words.held.get("rho_a"):
+        notes.append("With the exposure, it has the bound that is held.")
+    unlike = ", and its t does not" if with_t else ""
+    return [*notes, f"Its interval allows for that strength being estimated{unlike}."]

@@ -12,23 +12,20 @@ from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch, Rectangle
 from matplotlib.path import Path
 
-from bksens.analyses import effects
 from bksens.analyses.cache import AnalysisCache
-from bksens.analyses.description import Change, changes
-from bksens.analyses.effects import Catalogue, Selected, Selection
-from bksens.analyses.view import Arms, View, moderation
+from bksens.analyses.effects import PARALLEL_MEDIATORS, Catalogue, select_parts
+from bksens.analyses.estimates import Estimate, as_estimates, estimates_table
+from bksens.analyses.view import Arms, Change, View, changes_of, moderation
 from bksens.effects.estimand import Component
 from bksens.errors import BksensError
 from bksens.linalg import Array
-from bksens.plots import canvas, captions
-from bksens.plots.canvas import WIDTH, Annotations, Canvas, Key
-from bksens.plots.captions import Captions, Plot
+from bksens.plots.canvas import GREY, WIDTH, Annotations, Canvas, Key, background, foreground, key
+from bksens.plots.captions import Captions
 from bksens.plots.diagram_layout import Arrangement, Box, Line, Link
 from bksens.plots.lettering import Font
 from bksens.report import facts
-from bksens.report.findings import Estimate
 from bksens.report.labels import capital
-from bksens.report.wording import PARALLEL_MEDIATORS, setting
+from bksens.report.wording import setting
 
 # What one figure can show legibly. Of a moderator with more levels, only the arrows are drawn.
 _MOST_MEDIATORS, _MOST_IN_CHAIN, _MOST_ARMS, _MOST_LEVELS = 8, 4, 6, 4
@@ -57,30 +54,24 @@ class Arrow:
     moderators: list[str]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Diagram(Plot):
-    """``mediators`` has a factor's dummies one by one, and ``products`` each path's effects."""
-
-    mediators: list[str]
-    arrows: list[Arrow]
-    products: dict[tuple[int, ...], list[Coefficient]]
-    assumes_parallel: bool
+Products = dict[tuple[int, ...], list[Coefficient]]
 
 
 def too_large(view: View) -> str | None:
     """Why the diagram would be illegible, if it would."""
     count = len(view.mediator_columns)
     limits = [(count, _MOST_MEDIATORS, "mediators"), (len(view.arms), _MOST_ARMS, "treated arms")]
-    if count <= _MOST_MEDIATORS and Catalogue(view).links:
+    if count <= _MOST_MEDIATORS and view.links:
         limits.append((count, _MOST_IN_CHAIN, "mediators in a chain"))
     for has, most, what in limits:
         if has > most:
-            dummies = ", counting dummies" * (has == count > len(view.names.mediators))
+            dummies = ", counting dummies" if has == count > len(view.names.mediators) else ""
             return f"up to {most} {what} legibly, and this model has {has}{dummies}"
     return None
 
 
-def diagram(cache: AnalysisCache) -> Diagram:
+def _paths(cache: AnalysisCache) -> tuple[list[Arrow], Products]:
+    """Each arrow, and the effect along each route through the mediators."""
     if reason := too_large(cache.view):
         raise BksensError(
             f"plot_paths can draw {reason}. Use paths() for the same numbers as a table."
@@ -91,7 +82,7 @@ def diagram(cache: AnalysisCache) -> Diagram:
     parts = {(0, outcome): Component("direct")}
     for j in range(outcome - 1):
         parts |= {(0, j + 1): Component("a", ((j,),)), (j + 1, outcome): Component("b", ((j,),))}
-    for i, j in (pair for link in catalogue.links for pair in product(*link)):
+    for i, j in (pair for link in view.links for pair in product(*link)):
         parts[i + 1, j + 1] = Component("d", ((i,), (j,)))
     slopes = _coefficients(view, parts, alpha)
     # A path that its regression leaves out is exactly 0.
@@ -105,7 +96,7 @@ def diagram(cache: AnalysisCache) -> Diagram:
         some = {ends: parts[ends] for ends in arrows if ends[0] or not is_exposure}
         for ends, own in _coefficients(changed, some, alpha, change).items():
             if own[0].estimate.std_err > 1e-9 * slopes[ends][0].estimate.std_err:
-                arrows[ends].coefficients.extend(own * is_shown)
+                arrows[ends].coefficients.extend(own if is_shown else [])
                 arrows[ends].moderators.extend({change.name} - set(arrows[ends].moderators))
     routes = {
         tuple(j + 1 for j in route): Component("path", tuple((j,) for j in route))
@@ -113,13 +104,7 @@ def diagram(cache: AnalysisCache) -> Diagram:
         for route in product(*path.steps)
         if (0, route[0] + 1) in arrows and (route[-1] + 1, outcome) in arrows
     }
-    return Diagram(
-        **captions.subject(cache, ("indirect", "total")),
-        mediators=view.mediator_columns,
-        arrows=list(arrows.values()),
-        products=_coefficients(view, routes, alpha),
-        assumes_parallel=catalogue.has_parallel_mediators,
-    )
+    return list(arrows.values()), _coefficients(view, routes, alpha)
 
 
 def _coefficients(
@@ -127,12 +112,11 @@ def _coefficients(
 ) -> dict[Any, list[Coefficient]]:
     """Each part in every arm, or just once where the arms agree."""
     cases = {repr(case): case for case in product(parts, view.arms)}
-    items = {
-        label: Selected(effects.estimand(view, [(1.0, arm, parts[key])]))
-        for label, (key, arm) in cases.items()
-    }
+    selection = select_parts(
+        view, {label: (arm, parts[key]) for label, (key, arm) in cases.items()}
+    )
     found: dict[Any, list[Coefficient]] = {key: [] for key in parts}
-    for label, estimate in captions.estimated(Selection(view, items), alpha).items():
+    for label, estimate in as_estimates(estimates_table(selection, alpha)).items():
         key, arm = cases[label]
         found[key].append(Coefficient(estimate, arm, change))
     return {
@@ -149,8 +133,8 @@ def _moderations(view: View, stated: Mapping[str, Any]) -> Iterator[tuple[Change
         pairs = [stated[name]] if stated.get(name) else pairs
         for pair in pairs[: _MOST_LEVELS - 1]:
             changed = moderation(view, name, pair)
-            yield changes(changed)[-1], changed, len(pairs) < _MOST_LEVELS
-    if Catalogue(view).has_interaction:
+            yield changes_of(changed)[-1], changed, len(pairs) < _MOST_LEVELS
+    if view.interacts:
         # The exposure moderates a mediator's slope: under treatment, less under control.
         arms: Arms = {
             arm: ((1 / c.distance, c), (-1 / c.distance, replace(c, treated=c.control)))
@@ -159,19 +143,16 @@ def _moderations(view: View, stated: Mapping[str, Any]) -> Iterator[tuple[Change
         yield Change(view.names.exposures[0], 0.0, 1.0, True), replace(view, arms=arms), True
 
 
-def plot(canvas: Canvas, data: Diagram) -> Axes:
-    words, ax, count = Captions(data, canvas.digits), canvas.ax, len(data.mediators)
-    is_chain = data.description.structure.is_chain
-    focus = words.focus
-    names: list[list[Line]] = [
-        [
-            (words.exposure, ""),
-            *[(f"({words.versus()})", "")]
-            * (words.cause() != words.exposure and not focus.per_unit),
-        ]
-    ]
-    for j, name in enumerate(data.mediators, 1):
-        product = [] if is_chain else data.products.get((j,), [])
+def plot_paths(canvas: Canvas, cache: AnalysisCache) -> Axes:
+    arrows, products = _paths(cache)
+    words, ax = Captions(cache, ("indirect", "total"), canvas.digits), canvas.ax
+    count = len(cache.view.mediator_columns)
+    is_chain = bool(words.view.links)
+    names: list[list[Line]] = [[(words.exposure, "")]]
+    if words.cause() != words.exposure and not words.reported.per_unit:
+        names[0].append((f"({words.versus()})", ""))
+    for j, name in enumerate(words.view.mediator_columns, 1):
+        product = [] if is_chain else products.get((j,), [])
         symbol = f"a{_index(j, count)}b{_index(j, count)}"
         names.append([(words(name), ""), *(_written(words, symbol, each) for each in product)])
     names.append([(words.outcome, "")])
@@ -182,7 +163,7 @@ def plot(canvas: Canvas, data: Diagram) -> Axes:
             [_written(words, _symbol(each, count), own) for own in each.coefficients],
             [words(name) for name in each.moderators],
         )
-        for each in data.arrows
+        for each in arrows
     ]
 
     def arranged(attempts: list[tuple[float, float, float]]) -> Arrangement:
@@ -196,7 +177,7 @@ def plot(canvas: Canvas, data: Diagram) -> Axes:
         return min(found, key=lambda each: each.crowding)
 
     ax.set_axis_off()
-    around = Annotations(_title(words), _notes(data, words), _keys(data, words))
+    around = Annotations(_title(words), _notes(words, arrows, products), _keys(words, arrows))
     if canvas.grows:
         # Each attempt is taller, until it is a page high, and has smaller type.
         steps, least = (
@@ -209,12 +190,12 @@ def plot(canvas: Canvas, data: Diagram) -> Axes:
     else:
         canvas.finish(around)
         found = arranged([(*canvas.room(), 0.92**step) for step in range(_ATTEMPTS)])
-    _draw(ax, data, found)
+    _draw(ax, arrows, found)
     return ax
 
 
 def _index(number: int, count: int) -> str:
-    return str(number).translate(_SUBSCRIPTS) * (count > 1)
+    return str(number).translate(_SUBSCRIPTS) if count > 1 else ""
 
 
 def _symbol(arrow: Arrow, count: int) -> str:
@@ -227,10 +208,10 @@ def _symbol(arrow: Arrow, count: int) -> str:
 
 def _written(words: Captions, symbol: str, each: Coefficient) -> tuple[str, str]:
     if (change := each.change) is not None:
-        levels = f" ({setting(change.end)} vs {setting(change.start)})" * (not change.per_unit)
+        levels = "" if change.per_unit else f" ({setting(change.end)} vs {setting(change.start)})"
         symbol = f"× {words(change.name)}{levels}"
     name = f"{symbol}, {each.arm} =" if each.arm else f"{symbol} ="
-    return name, words.with_error(each.estimate) + "*" * (not each.estimate.covers_zero)
+    return name, words.with_error(each.estimate) + ("" if each.estimate.covers_zero else "*")
 
 
 def _covers_zero(arrow: Arrow) -> bool:
@@ -239,7 +220,7 @@ def _covers_zero(arrow: Arrow) -> bool:
 
 def _look(covers_zero: bool) -> dict[str, Any]:
     return {
-        "color": canvas.foreground(),
+        "color": foreground(),
         "linewidth": 1.0,
         "linestyle": _DASHED if covers_zero else "solid",
     }
@@ -249,61 +230,66 @@ def _title(words: Captions) -> str:
     return f"Paths from {words.cause()} to {words.outcome}"
 
 
-def _keys(data: Diagram, words: Captions) -> list[Key]:
+def _keys(words: Captions, arrows: list[Arrow]) -> list[Key]:
     meanings = {False: f"* The {words.limits()} excludes 0", True: f"The {words.limits()} covers 0"}
-    drawn = {_covers_zero(each) for each in data.arrows}
-    return [
-        (canvas.key(**_look(covers)), text) for covers, text in meanings.items() if covers in drawn
-    ]
+    drawn = {_covers_zero(each) for each in arrows}
+    return [(key(**_look(covers)), text) for covers, text in meanings.items() if covers in drawn]
 
 
-def _notes(data: Diagram, words: Captions) -> list[str]:
-    structure, focus = data.description.structure, words.focus
-    adjusted = facts.adjustment(data.description.variables)
+def _notes(words: Captions, arrows: list[Arrow], products: Products) -> list[str]:
+    view, reported = words.view, words.reported
+    adjusted = facts.adjustment(view)
     adjusted = adjusted and f" and adjusting for {adjusted}"
-    kind = "Standardized coefficients" if focus.standardized else "Coefficients"
+    kind = "Standardized coefficients" if reported.standardized else "Coefficients"
     notes = [f"{kind} (standard errors), assuming no unmeasured confounding{adjusted}."]
-    if structure.link:
-        notes.append(f"Effects on the outcome are {'in ' * focus.standardized}{words.unit()}.")
+    if view.family.link:
+        notes.append(f"Effects on the outcome are {words.in_units()}.")
     notes += words.values()
-    if any(own.change for each in data.arrows for own in each.coefficients):
+    if any(own.change for each in arrows for own in each.coefficients):
         notes.append(
             "A line with × is the change in that path, per unit of the moderator or between the "
             "two values named."
         )
-    if structure.interacts:
+    if view.interacts:
         notes.append("Slopes on mediators are under treatment; c′ is the natural direct effect.")
 
     def stated(name: str, arm: str | None, estimate: Estimate) -> str:
-        return f"{name}{f' for {arm}' * bool(arm)}, {words.with_error(estimate)}"
+        subject = f"{name} for {arm}" if arm else name
+        return f"{subject}, {words.with_error(estimate)}"
 
-    effects = "; ".join(stated(words.effect(e), e.arm, data.written[e.label]) for e in data.effects)
+    effects = "; ".join(
+        stated(words.effect(e), e.arm, words.written[e.label]) for e in words.effects
+    )
     notes.append(
-        f"Change {words.changes()}: {effects}." if focus.changes else f"{capital(effects)}."
+        f"Change {words.changes()}: {effects}." if reported.changes else f"{capital(effects)}."
     )
     paths = [
-        stated(" → ".join(words(data.mediators[j - 1]) for j in route), each.arm, each.estimate)
-        for route, own in data.products.items()
+        stated(
+            " → ".join(words(words.view.mediator_columns[j - 1]) for j in route),
+            each.arm,
+            each.estimate,
+        )
+        for route, own in products.items()
         for each in own
     ]
-    if structure.is_chain and len(paths) <= _MOST_NOTED and not focus.changes:
+    if view.links and len(paths) <= _MOST_NOTED and not reported.changes:
         notes.append(f"By path: {'; '.join(paths)}.")
-    return notes + [PARALLEL_MEDIATORS] * data.assumes_parallel
+    return notes + ([PARALLEL_MEDIATORS] if Catalogue(view).has_parallel_mediators else [])
 
 
-def _draw(ax: Axes, data: Diagram, found: Arrangement) -> None:
+def _draw(ax: Axes, arrows: list[Arrow], found: Arrangement) -> None:
     ax.set(xlim=(0, found.space.size[0]), ylim=(0, found.space.size[1]))
     for box in found.boxes:
-        _box(ax, found.text, box, "box", canvas.foreground())
+        _box(ax, found.text, box, "box", foreground())
     for box in found.moderators:
-        _box(ax, found.text, box, "moderator", canvas.GREY)
-    for arrow, line, label in zip(data.arrows, found.lines, found.labels, strict=True):
-        name = _symbol(arrow, len(data.mediators))
+        _box(ax, found.text, box, "moderator", GREY)
+    for arrow, line, label in zip(arrows, found.lines, found.labels, strict=True):
+        name = _symbol(arrow, found.count)
         _arrow(ax, found.text, line, gid=f"{name}:arrow", **_look(_covers_zero(arrow)))
         # Where a crowded diagram leaves no clear place, a label hides the line behind it.
-        _write(ax, found.text, label, name, bbox={"color": canvas.background(), "pad": 0})
+        _write(ax, found.text, label, name, bbox={"color": background(), "pad": 0})
     for line in found.pointers:
-        _arrow(ax, found.text, line, gid="moderates", color=canvas.GREY, linewidth=0.9)
+        _arrow(ax, found.text, line, gid="moderates", color=GREY, linewidth=0.9)
 
 
 def _write(ax: Axes, text: Font, box: Box, gid: str, **look: Any) -> None:
@@ -313,7 +299,7 @@ def _write(ax: Axes, text: Font, box: Box, gid: str, **look: Any) -> None:
 
 
 def _box(ax: Axes, text: Font, box: Box, gid: str, color: Any) -> None:
-    look = {"facecolor": canvas.background(), "edgecolor": color, "linewidth": 0.9, "zorder": 2.5}
+    look = {"facecolor": background(), "edgecolor": color, "linewidth": 0.9, "zorder": 2.5}
     ax.add_artist(Rectangle(tuple(box.centre - box.size / 2), *box.size, **look))
     _write(ax, text, box, gid)
 

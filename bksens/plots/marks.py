@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bksens.analyses import benchmarks, covariates
+from bksens.analyses import covariates
+from bksens.analyses.benchmarks import benchmark_towards_zero
 from bksens.analyses.cache import AnalysisCache
 from bksens.analyses.effects import Selection
-from bksens.analyses.view import View
 from bksens.arguments import flag
 from bksens.effects.effect import sign_of
 from bksens.linalg import Array
@@ -20,26 +20,6 @@ from bksens.linalg import Array
 _UNSEEN = 0.003
 # Nearer to 1, the bias grows too steeply to draw.
 _FARTHEST, _FARTHEST_MARK = 0.97, 0.95
-
-
-def benchmarked(
-    selection: Selection,
-    j: Any,
-    k: Array,
-    randomized: bool,
-    alpha: float,
-    strength: str = "estimated",
-    k_a: Any = None,
-) -> pd.DataFrame:
-    """`benchmark`, with the ``limit`` that faces 0."""
-    table = benchmarks.benchmark(selection, j, k, {"k_a": k_a}, randomized, strength, alpha)
-    return table.assign(limit=table["ci_lower"].where(table["observed"] >= 0, table["ci_upper"]))
-
-
-def one_by_one(view: View, j: Any) -> list[dict[str, list[str]]]:
-    """Each covariate or group in ``j``, as an argument that names it alone."""
-    chosen, _ = covariates.choose(view, j)
-    return [{label: [view.names.columns[c] for c in columns]} for label, columns in chosen]
 
 
 def benchmark_marks(
@@ -58,14 +38,14 @@ def benchmark_marks(
     """
     view, found = selection.view, []
     strengths = covariates.in_sample(view, covariates.choose(view, j)[0]).strengths
-    for group, r2_a in zip(one_by_one(view, j), strengths[:, 0], strict=True):
+    for group, r2_a in zip(covariates.one_by_one(view, j), strengths[:, 0], strict=True):
         k_a = None
         if "rho_a" in held:
             # The multiple on the exposure that keeps the confounder at the held bound.
             k_a = held["rho_a"] * (1 - r2_a) / r2_a if r2_a > 0 else 0.0
-        table = benchmarked(selection, group, multiples, False, alpha, k_a=k_a)
+        table = benchmark_towards_zero(selection, group, multiples, False, alpha, k_a=k_a)
         if with_t:
-            fixed = benchmarked(selection, group, multiples, False, alpha, "fixed", k_a)
+            fixed = benchmark_towards_zero(selection, group, multiples, False, alpha, "fixed", k_a)
             table["worst_t"] = fixed["worst_t"]
         found.append(table.assign(x=table[along_x].max(axis=1)))
     return pd.concat(found).reset_index(level=0).reset_index(drop=True)

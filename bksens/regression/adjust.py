@@ -1,18 +1,100 @@
-"""Fixed effects taken out by demeaning, with no dense dummy matrix."""
+"""How the covariates and any fixed effects are taken out, and what that costs in degrees of freedom.
+
+By the Frisch-Waugh-Lovell theorem, regressing residuals on residuals gives the same slopes as the
+whole regression. So a way to adjust need only supply the residuals, and count its parameters.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
-from bksens.errors import BksensError, option
+from bksens.data.rows import Grouping
+from bksens.design.matrix import Design
+from bksens.errors import BksensError, named, option
 from bksens.linalg import Array, Positions
 from bksens.progress import tracked
+from bksens.regression.basis import Basis, MeansAndVariances, basis_of_covariance, basis_of_rows
 
 _PASSES = 6
 # What may be left of a column in the span of the fixed effects, as a share of its spread.
 _LEFT_OVER = 1e-13
+
+
+@dataclass(frozen=True)
+class Adjuster:
+    """Least squares on the covariates, which the QR decomposition does by itself."""
+
+    design: Design
+
+    # For messages: what is taken out besides the covariates.
+    also_removes: ClassVar[str] = ""
+
+    def residuals(self, columns: Array, progress: bool | None = None) -> Array:
+        """(n, ·) columns, less all that is taken out before least squares."""
+        return columns
+
+    def n_parameters(self, clusters: Sequence[Grouping] = ()) -> int:
+        """The degrees of freedom that this costs, beyond the constant and the covariates."""
+        return 0
+
+    def crossing_levels(self, clusters: Sequence[Grouping] = ()) -> list[Grouping]:
+        """The sets of fixed effects that nest in none of these clusters."""
+        return []
+
+    def basis(self, progress: bool | None) -> Basis:
+        """The decomposition of the design's columns, once they are adjusted."""
+        design, n_targets = self.design, self.design.system.width
+        if design.cov is not None:
+            return basis_of_covariance(design.cov, n_targets, design.rows.used, progress)
+        residuals = self.residuals(design.matrix, progress)
+        adjusted = None if residuals is design.matrix else residuals
+        basis = basis_of_rows(design.matrix, n_targets, design.weights, adjusted, progress)
+        if adjusted is None and design.exposure_values is None:
+            return basis
+        # Standardizing needs the columns as they were, and an exposure that is none of them.
+        targets = basis.kept[basis.kept >= design.matrix.shape[1] - n_targets]
+        columns: Array = design.matrix[:, targets]
+        if design.exposure_values is not None:
+            columns = np.column_stack([columns, design.exposure_values])
+        assert basis.rows is not None
+        marginals = MeansAndVariances.of_columns(columns, len(targets), basis.rows)
+        return replace(basis, unspanned=marginals)
+
+
+class FixedEffects(Adjuster):
+    """The within transformation: each column less its means in the levels of ``absorb``."""
+
+    also_removes = "the fixed effects"
+
+    def residuals(self, columns: Array, progress: bool | None = None) -> Array:
+        levels = [each.codes for each in self.design.absorb]
+        return demean(columns, levels, self.design.weights, progress)
+
+    def n_parameters(self, clusters: Sequence[Grouping] = ()) -> int:
+        """Levels that nest in the clusters cost nothing, since whole clusters are the units.
+
+        Exact for one or two sets. For more it can be too high, which errs towards wider intervals.
+        """
+        count, sets = 0, self.crossing_levels(clusters)
+        for i, levels in enumerate(sets):
+            overlap = max((_components(levels.codes, each.codes) for each in sets[:i]), default=1)
+            count += levels.size - overlap
+        return count
+
+    def crossing_levels(self, clusters: Sequence[Grouping] = ()) -> list[Grouping]:
+        return [
+            levels
+            for levels in self.design.absorb
+            if not any(is_nested(levels.codes, each.codes) for each in clusters)
+        ]
+
+
+def adjuster_of(design: Design) -> Adjuster:
+    return FixedEffects(design) if design.absorb else Adjuster(design)
 
 
 def demean(
@@ -23,8 +105,6 @@ def demean(
     Conjugate gradients solve the sparse normal equations, in one step for one set. Each pass checks
     the residuals themselves, so a slowly converging design cannot stop early unnoticed.
     """
-    if not levels:
-        return matrix
 
     from scipy import sparse
     from scipy.sparse.linalg import cg
@@ -51,7 +131,7 @@ def demean(
             left -= dummies @ cg(normal, pull, rtol=1e-9, atol=tolerance / 10)[0]
         else:
             raise BksensError(
-                f"{option('absorb', python='absorb')}: demeaning did not converge, since the sets "
+                f"{named('absorb')}: demeaning did not converge, since the sets "
                 f"of fixed effects share too few rows. Absorb the largest set, and make the others "
                 f"covariates with {option('factors', python='C()')}."
             )
@@ -64,18 +144,6 @@ def is_nested(inner: Positions, outer: Positions) -> bool:
     home = np.empty(inner.max() + 1, dtype=outer.dtype)
     home[inner] = outer
     return bool((home[inner] == outer).all())
-
-
-def count_parameters(levels: Sequence[Positions]) -> int:
-    """The parameters that the fixed effects add to the constant.
-
-    Exact for one or two sets. For more it can be too high, which errs towards wider intervals.
-    """
-    count = 0
-    for i, codes in enumerate(levels):
-        overlap = max((_components(codes, earlier) for earlier in levels[:i]), default=1)
-        count += int(codes.max()) + 1 - overlap
-    return count
 
 
 def _components(first: Positions, second: Positions) -> int:

@@ -6,7 +6,7 @@ of their covariance. Replicates are formed from the rows of Q, where rounding do
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,10 +18,10 @@ from bksens.progress import tracked
 from bksens.regression.units import Units
 
 # Blocks of this many rows stay in the cache.
-_QR_ROWS = 2048
+_BLOCK_ROWS = 2048
+
 # Sums of products lose as many digits as this has, the least eigenvalue of the correlations.
 _WELL_CONDITIONED = 1e-3
-_BLOCK_ROWS = 2048
 # A column is redundant when less than this share of its spread is its own.
 _OWN_SHARE = 1e-10
 # Demeaning and square roots of a covariance matrix leave more noise than that.
@@ -29,20 +29,28 @@ _OWN_SHARE_DEMEANED, _OWN_SHARE_COVARIANCE = 1e-8, 1e-6
 _ROUNDING, _SINGLE_ROUNDING = 16 * np.finfo(float).eps, 2.0**-22
 
 
-def of_columns(
-    matrix: Array, centres: Array, weights: Array | None, progress: bool | None
-) -> Array:
-    """From sums of products where that is safe, as it is several times quicker than by QR."""
+def qr_factor(matrix: Array, centres: Array, weights: Array | None, progress: bool | None) -> Array:
+    """The R of a QR decomposition of the constant and the centred, weighted columns.
+
+    It is the Cholesky factor of their sums of products where that is safe, which is quicker. A
+    sketch's normal draws depend on the last digits, so a change here changes a seed's numbers.
+    """
 
     def parts() -> Iterator[Array]:
         for block in tracked(_blocks(matrix), "Design", progress):
             yield _centred(matrix, centres, weights, block)
 
-    found = _by_cholesky(parts())
-    return stacked([stacked([part]) for part in parts()]) if found is None else found
+    with np.errstate(all="ignore"):
+        gram = np.asarray(sum(part.T @ part for part in parts()))
+    lengths = np.sqrt(np.diag(gram))
+    if ((lengths > 1e-100) & (lengths < 1e100)).all():
+        correlations = gram / np.outer(lengths, lengths)
+        if np.linalg.eigvalsh(correlations)[0] >= _WELL_CONDITIONED:
+            return np.asarray(np.linalg.cholesky(correlations).T * lengths)
+    return stacked_qr([stacked_qr([part]) for part in parts()])
 
 
-def stacked(parts: list[Array]) -> Array:
+def stacked_qr(parts: list[Array]) -> Array:
     """The triangle of some parts, or of their triangles, set above one another."""
     return np.asarray(np.linalg.qr(np.vstack(parts), mode="r"))
 
@@ -56,7 +64,7 @@ def transformed(matrix: Array, centres: Array, weights: Array | None, by: Array)
 
 
 def _blocks(matrix: Array) -> list[slice]:
-    step = max(_QR_ROWS, 8 * matrix.shape[1])
+    step = max(_BLOCK_ROWS, 8 * matrix.shape[1])
     return [slice(start, start + step) for start in range(0, len(matrix), step)]
 
 
@@ -67,18 +75,6 @@ def _centred(matrix: Array, centres: Array, weights: Array | None, block: slice)
     if weights is not None:
         part *= np.sqrt(weights[block, None])
     return part
-
-
-def _by_cholesky(parts: Iterable[Array]) -> Array | None:
-    with np.errstate(all="ignore"):
-        gram = np.asarray(sum(part.T @ part for part in parts))
-    lengths = np.sqrt(np.diag(gram))
-    if not ((lengths > 1e-100) & (lengths < 1e100)).all():
-        return None
-    correlations = gram / np.outer(lengths, lengths)
-    if np.linalg.eigvalsh(correlations)[0] < _WELL_CONDITIONED:
-        return None
-    return np.asarray(np.linalg.cholesky(correlations).T * lengths)
 
 
 @dataclass(frozen=True)
@@ -232,7 +228,7 @@ def rows_removed(needed_by: str) -> BksensError:
     )
 
 
-def of_rows(
+def basis_of_rows(
     matrix: Array,
     n_targets: int,
     weights: Array | None,
@@ -243,7 +239,7 @@ def of_rows(
     nobs = len(matrix)
     used = matrix if demeaned is None else demeaned
     means = used.mean(axis=0) if weights is None else weights @ used / nobs
-    root = of_columns(used, means, weights, progress) / np.sqrt(nobs)
+    root = qr_factor(used, means, weights, progress) / np.sqrt(nobs)
     if demeaned is None:
         spreads, offsets, share = norm(root.T)[1:], means, _OWN_SHARE
     else:
@@ -266,7 +262,7 @@ def of_rows(
     return Basis(rows, factor, kept, redundant, n_targets, nobs, means[kept])
 
 
-def of_root(
+def basis_of_root(
     root: Array, means: Array, single: Flags, n_targets: int, nobs: int, progress: bool | None
 ) -> Basis:
     """The basis, from a matrix with the inner products of the constant and the centred columns."""
@@ -291,7 +287,9 @@ def single_precision(matrix: Array) -> Flags:
     return np.array([(single == sample).all(axis=0), uses_last_bit.any(axis=0)])
 
 
-def of_covariance(cov: Array, n_targets: int, nobs: int, progress: bool | None = None) -> Basis:
+def basis_of_covariance(
+    cov: Array, n_targets: int, nobs: int, progress: bool | None = None
+) -> Basis:
     """The basis of a positive semidefinite covariance matrix."""
     spreads = np.sqrt(np.diag(cov))
     units = np.where(spreads > 0, spreads, 1.0)

@@ -1,4 +1,4 @@
-"""From a design to its basis, with what is wrong with it said in the user's names."""
+"""A design with its basis: collinear covariates are dropped, and any other collinearity refused."""
 
 from __future__ import annotations
 
@@ -8,15 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bksens.data.rows import Grouping
-from bksens.design.matrix import CovarianceDesign, Design
+from bksens.design.matrix import Design
 from bksens.design.terms import ColumnNames
 from bksens.effects.system import Regression, System
-from bksens.errors import BksensError, DataWarning, Message, option, quoted, warn
-from bksens.linalg import Array, Positions
-from bksens.regression import adjust, basis
-from bksens.regression.basis import Basis, MeansAndVariances, Redundant
-from bksens.streaming.passes import Stream, needs_rows
+from bksens.errors import BksensError, DataWarning, Message, named, option, quoted, warn
+from bksens.linalg import Positions
+from bksens.regression.adjust import Adjuster, adjuster_of
+from bksens.regression.basis import Basis, Redundant, rows_removed
+from bksens.regression.families import Family, family_of
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class CheckedDesign:
         For imputed data, each imputation's own. The rest then describes the first.
     """
 
-    design: Design | CovarianceDesign
+    design: Design
     basis: Basis
     system: System
     system_columns: Positions
@@ -55,14 +54,16 @@ class CheckedDesign:
         return self.basis.nobs
 
     @property
-    def absorb(self) -> tuple[Grouping, ...]:
-        return self.design.absorb if isinstance(self.design, Design) else ()
+    def adjuster(self) -> Adjuster:
+        return adjuster_of(self.design)
 
     @property
-    def stream(self) -> Stream | None:
-        """The way to the rows, where they stay in partitions."""
-        origin = self.design.origin if isinstance(self.design, Design) else None
-        return origin if isinstance(origin, Stream) else None
+    def family(self) -> Family:
+        return family_of(self.design.spec.link)
+
+    def with_design(self, design: Design) -> CheckedDesign:
+        """For a design with the same rows, which may have gained warnings."""
+        return self if design is self.design else replace(self, design=design)
 
     @property
     def shared_terms(self) -> list[tuple[int, ...]]:
@@ -94,40 +95,43 @@ class CheckedDesign:
         return [Message(text)]
 
     def _dropped_warning(self) -> list[Message]:
+        also = self.adjuster.also_removes
         text = (
             f"Dropped the covariate column(s) {quoted(self.dropped, 20)}: each is constant, or a "
-            f"combination of earlier covariates{' and the fixed effects' * bool(self.absorb)}. The "
+            f"combination of earlier covariates{also and ' and ' + also}. The "
             f"effects do not change. Leave them out of the model to end this warning."
         )
         return [Message(text)] if self.dropped else []
 
     def rows(self, needed_by: str, remedy: str = "Fit the model to the data.") -> Design:
         """The design, or an error if it has no rows."""
-        if isinstance(self.design, CovarianceDesign):
+        if self.design.cov is not None:
             raise BksensError(
                 f"{needed_by} needs the rows of the data, and this model was built from a "
                 f"covariance matrix. {remedy}"
             )
-        if self.stream:
-            raise needs_rows(needed_by, self.stream.partitions)
+        if self.design.is_streamed:
+            raise BksensError(
+                f"{needed_by} needs the rows of the data, and those of "
+                f"{self.design.spec.features['partitions']} stay in their partitions. Fit the "
+                f"model to a table in memory, such as a random sample."
+            )
         if self.basis.rows is None:
-            raise basis.rows_removed(needed_by)
+            raise rows_removed(needed_by)
         return self.design
 
     def without_rows(self) -> CheckedDesign:
-        design = self.design.without_rows() if isinstance(self.design, Design) else self.design
+        design = self.design.without_rows()
         parts = tuple(each.without_rows() for each in self.imputations)
         return replace(self, design=design, basis=self.basis.without_rows(), imputations=parts)
 
 
-def demeaned(design: Design, columns: Array, progress: bool | None = None) -> Array:
-    """The columns less the design's fixed effects, if it has any."""
-    return adjust.demean(columns, [each.codes for each in design.absorb], design.weights, progress)
-
-
-def check_design(design: Design | CovarianceDesign, progress: bool | None = None) -> CheckedDesign:
-    if not isinstance(design, Design) or not design.imputations:
-        return _warned(_checked(design, progress))
+def check_design(
+    design: Design, progress: bool | None = None, basis: Basis | None = None
+) -> CheckedDesign:
+    """``basis`` is that of rows which are not in memory."""
+    if not design.imputations:
+        return _warned(_checked(design, progress, basis))
     parts: list[CheckedDesign] = []
     for number, each in enumerate(design.imputations, 1):
         with in_imputation(number):
@@ -156,43 +160,19 @@ def _warned(checked: CheckedDesign) -> CheckedDesign:
     return checked
 
 
-def _checked(design: Design | CovarianceDesign, progress: bool | None) -> CheckedDesign:
-    n_targets, n_absorbed = design.system.width, 0
-    if isinstance(design, Design) and isinstance(design.origin, Stream):
-        from bksens.streaming.build import of_stream
-
-        _check_rows(design.origin.nobs, 1, design.names)
-        return _of_basis(*of_stream(design, progress), n_absorbed)
-    if isinstance(design, CovarianceDesign):
-        found = basis.of_covariance(design.cov, n_targets, design.nobs, progress)
-    else:
-        _check_rows(len(design.matrix), 1, design.names)
-        n_absorbed = adjust.count_parameters([levels.codes for levels in design.absorb])
-        within = demeaned(design, design.matrix, progress) if design.absorb else None
-        found = basis.of_rows(design.matrix, n_targets, design.weights, within, progress)
-    checked = _of_basis(design, found, n_absorbed)
-    return _with_marginals(checked, design) if isinstance(design, Design) else checked
+def _checked(design: Design, progress: bool | None, basis: Basis | None = None) -> CheckedDesign:
+    family_of(design.spec.link).check(design)
+    check_row_count(design.rows.used, 1, design.names)
+    adjuster = adjuster_of(design)
+    return _of_basis(design, basis or adjuster.basis(progress), adjuster.n_parameters())
 
 
-def _with_marginals(checked: CheckedDesign, design: Design) -> CheckedDesign:
-    """Measure the System's columns before absorbing, and an exposure that is none of them."""
-    exposure = design.exposure_values
-    if exposure is None and not design.absorb:
-        return checked
-    found = checked.basis
-    assert found.rows is not None
-    columns = design.matrix[:, found.kept[-found.n_targets :]]
-    columns = columns if exposure is None else np.column_stack([columns, exposure])
-    marginals = MeansAndVariances.of_columns(columns, found.n_targets, found.rows)
-    return replace(checked, basis=replace(found, unspanned=marginals))
-
-
-def _of_basis(design: Design | CovarianceDesign, found: Basis, n_absorbed: int) -> CheckedDesign:
+def _of_basis(design: Design, found: Basis, n_absorbed: int) -> CheckedDesign:
     """Drop the covariates that the basis found redundant, and refuse any other column that is."""
     names, n_columns = design.names, len(design.names.columns)
     n_shared = n_columns - design.system.sizes[0]
     kept = set(found.kept[found.kept < n_columns].tolist())
-    _check_rows(found.nobs, 1 + len(kept) + n_absorbed, names)
+    check_row_count(found.nobs, 1 + len(kept) + n_absorbed, names)
     for redundant in found.redundant:
         if redundant.column >= n_columns:
             raise BksensError(_redundant_target(redundant, design))
@@ -245,7 +225,7 @@ def _check_droppable(
             )
 
 
-def _check_rows(nobs: int, n_controls: int, names: ColumnNames) -> None:
+def check_row_count(nobs: int, n_controls: int, names: ColumnNames) -> None:
     needed = n_controls + len(names.targets)
     if nobs < needed:
         raise BksensError(
@@ -254,15 +234,15 @@ def _check_rows(nobs: int, n_controls: int, names: ColumnNames) -> None:
         )
 
 
-def _exposure_product(design: Design | CovarianceDesign) -> str | None:
+def _exposure_product(design: Design) -> str | None:
     """The first product of a mediation model's exposure with something other than a mediator."""
     names = design.names
     terms = names.system_terms[design.system.exposure] if names.mediators else ()
     return next((term for term in terms if len(names.factors.get(term, ())) > 1), None)
 
 
-def _redundant_target(redundant: Redundant, design: Design | CovarianceDesign) -> str:
-    names, absorbing = design.names, isinstance(design, Design) and bool(design.absorb)
+def _redundant_target(redundant: Redundant, design: Design) -> str:
+    names, absorbed = design.names, adjuster_of(design).also_removes
     every = (*names.columns, *names.targets)
     roles = np.repeat(["exposure", "mediator", "outcome"], design.system.sizes[1:])
     role = roles[redundant.column - len(names.columns)]
@@ -271,7 +251,7 @@ def _redundant_target(redundant: Redundant, design: Design | CovarianceDesign) -
     if role != "outcome" and len(names.factors.get(term, ())) > 1:
         others = quoted(every[column] for column in redundant.made_of)
         like = f"a combination of {others}" if others else "constant"
-        like += " within the fixed effects" * absorbing
+        like += absorbed and f" within {absorbed}"
         return (
             f"The product {every[redundant.column]!r} is {like}, so it has no effect of its own. "
             f"Check that each of its variables varies at every level of the others, or leave "
@@ -279,17 +259,17 @@ def _redundant_target(redundant: Redundant, design: Design | CovarianceDesign) -
         )
     of_covariates = all(column < len(names.columns) for column in redundant.made_of)
     if role == "exposure" and of_covariates and (product := _exposure_product(design)):
-        by = "the fixed effects" if absorbing else quoted(every[j] for j in redundant.made_of)
+        by = absorbed or quoted(every[j] for j in redundant.made_of)
         return (
             f"{subject} is determined by {by}, so it has no effect of its own. If the effect of "
             f"interest is that of its product, as in a difference in differences, pass "
             f"{option('exposure', product)}."
         )
-    if not redundant.made_of and absorbing:
+    if not redundant.made_of and design.absorb:
         return (
             f"{subject} is constant within the absorbed fixed effects, so nothing of it is left to "
-            f"analyse. Take that set out of {option('absorb', python='absorb')}, and pass it as "
-            f"{option('groups', python='groups')} instead."
+            f"analyse. Take that set out of {named('absorb')}, and pass it as "
+            f"{named('groups')} instead."
         )
     if not redundant.made_of:
         return (
@@ -297,7 +277,7 @@ def _redundant_target(redundant: Redundant, design: Design | CovarianceDesign) -
             f"that it is the right column, and that subset and missing values leave it varying."
         )
     others = quoted(every[column] for column in redundant.made_of)
-    others += " and the fixed effects" * absorbing
+    others += absorbed and f" and {absorbed}"
     if role == "outcome":
         return (
             f"{subject} is fitted exactly by {others}, so no confounder is left to act on it. "

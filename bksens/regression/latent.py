@@ -1,8 +1,11 @@
-"""Logit and probit fits by Newton's method, for many weightings of the same rows at once."""
+"""Maximum likelihood under a link, read as a linear regression of a latent outcome.
+
+The latent outcome is the fitted linear predictor, plus an error of known size that is orthogonal to
+every other column. So only the last row of the basis's factor changes, to (θᵀF, σ).
+"""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +18,7 @@ from bksens.regression.basis import Basis, MeansAndVariances
 from bksens.regression.units import Units, lower_triangle, unvech
 
 _CACHE_CELLS, _MOST_PRODUCTS = 1 << 15, 1 << 23
-_ROUGH_STEPS, _MOST_STEPS = 3, 100
+_MOST_STEPS = 100
 # A fit has converged when a step moves the linear predictor by less than this mean square, and by
 # far less than one row would under separation. The error left is of the order of that square.
 _SETTLED, _SETTLED_IN_ONE_ROW = 1e-9, 1e-5
@@ -24,39 +27,11 @@ _FLAT = 1e-10
 # A step must bring this share of the gain that the slope promises, or else it is halved.
 _ENOUGH_GAIN = 0.25
 
+# Above the rounding error in a log-likelihood and in its Hessian.
+_NOISE = 1e-13
 
-def _logit(margins: Array) -> tuple[Array, Array, Array]:
-    # Further out the odds would overflow, and the log-likelihood is a straight line.
-    bounded = np.maximum(margins, -80.0)
-    odds_against = np.exp(-bounded)
-    probability = 1 / (1 + odds_against)
-    slope = odds_against * probability
-    return np.log(probability) + (margins - bounded), slope, slope * probability
-
-
-def _probit(margins: Array) -> tuple[Array, Array, Array]:
-    from scipy.special import erfcx
-
-    # Further out the ratio would overflow, and the probability is 1 to rounding error.
-    bounded = np.minimum(margins, 9.0)
-    ratio = erfcx(-bounded / math.sqrt(2)) / 2
-    slope = 1 / (math.sqrt(2 * math.pi) * ratio)
-    return np.log(ratio) - bounded**2 / 2, slope, np.clip(slope * (slope + bounded), 0.0, 1.0)
-
-
-@dataclass(frozen=True)
-class LatentError:
-    """The distribution of a latent outcome's error, whose standard deviation is ``spread``.
-
-    A row's margin is its linear predictor, negated if its outcome is 0. ``terms`` turns margins
-    into log-likelihoods, their slopes, and their curvatures taken as positive.
-    """
-
-    spread: float
-    terms: Callable[[Array], tuple[Array, Array, Array]]
-
-
-LINKS = {"logit": LatentError(math.pi / math.sqrt(3), _logit), "probit": LatentError(1.0, _probit)}
+# From linear predictors and the outcome to log-likelihoods, their slopes, and minus their curvatures.
+LogLikelihood = Callable[[Array, Array], tuple[Array, Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -84,7 +59,7 @@ class OuterProducts:
         nobs, width = self.rows.shape
         if len(weights) > 1 and nobs * width**2 <= 2 * _MOST_PRODUCTS:
             return unvech(weights @ self._table, width)
-        sums = np.zeros((len(weights), width, width), weights.dtype)
+        sums = np.zeros((len(weights), width, width))
         for start in range(0, nobs, step := max(1024, _CACHE_CELLS // width)):
             block = slice(start, start + step)
             for total, roots in zip(sums, np.sqrt(weights[:, block]), strict=True):
@@ -94,86 +69,72 @@ class OuterProducts:
 
 
 class Likelihood:
-    """A binary regression on (n, r) ``signed`` regressors: negated where the outcome is 0.
+    """A regression's log-likelihood, maximised by Newton's method for many weightings at once.
 
-    The regressors should be orthonormal in the sample, and each weighting should sum to about 1.
-    Then ``noise`` is above the rounding error in a log-likelihood and in its Hessian.
+    The (n, r) regressors should be orthonormal in the sample, and each weighting should sum to
+    about 1.
     """
 
-    def __init__(self, link: LatentError, signed: Array, noise: float = 1e-13) -> None:
-        self.link, self.signed, self.noise = link, signed, noise
-        self.products = OuterProducts(signed)
+    def __init__(self, terms: LogLikelihood, regressors: Array, outcome: Array) -> None:
+        self.terms, self.regressors, self.outcome = terms, regressors, outcome
+        self.products = OuterProducts(regressors)
 
-    @cached_property
-    def _rough(self) -> Likelihood:
-        """The first steps need few digits, and are twice as quick in single precision."""
-        return Likelihood(self.link, self.signed.astype(np.float32), noise=1e-6)
-
-    def maximise(self, weights: Array, grams: Array, start: Array) -> Solution:
+    def maximize(self, weights: Array, grams: Array, start: Array) -> Solution:
         """Fit each of the (·, n) weightings, whose Gram matrices are ``grams``, from one start."""
-        near = self._rough._approach(weights.astype(np.float32), start.astype(np.float32))
-        found, steps = near.astype(float), np.zeros(near.shape)
+        fits: Array = np.tile(start, (len(weights), 1))
+        steps = np.zeros(fits.shape)
         separated, active = np.ones(len(weights), bool), np.arange(len(weights))
-        values, scores, curvatures = self._at(weights, found)
+        logs, slopes, bends = self.terms(self.regressors @ start, self.outcome)
+        values: Array = weights @ logs
+        scores: Array = weights @ (slopes[:, None] * self.regressors)
+        curvatures: Array = weights * bends
         for _ in range(_MOST_STEPS):
-            steps[active] = step = self._steps(scores, curvatures)
+            hessians = self.products.sums(curvatures)
+            # With this ridge, a covariate that vanishes from a draw stays near its starting value.
+            np.einsum("nii->ni", hessians)[:] += _NOISE
+            steps[active] = step = np.linalg.solve(hessians, scores[..., None])[..., 0]
             gain, size = dot(scores, step), dot(step, apply(grams[active], step))
-            settled = size < min(_SETTLED, _SETTLED_IN_ONE_ROW / len(self.signed))
-            found[active[settled]] += step[settled]
+            settled = size < min(_SETTLED, _SETTLED_IN_ONE_ROW / len(self.outcome))
+            fits[active[settled]] += step[settled]
             separated[active[settled]] = False
             going = ~settled & (np.abs(gain) > _FLAT * np.minimum(size, 1.0))
-            active, weights = active[going], weights[going]
+            if not going.all():
+                active, weights = active[going], weights[going]
             if not len(active):
                 break
-            found[active], values, scores, curvatures = self._advance(
-                weights, found[active], step[going], values[going], gain[going]
+            fits[active], values, scores, curvatures = self._line_search(
+                weights, fits[active], step[going], values[going], gain[going]
             )
-        return Solution(found, separated, steps)
+        return Solution(fits, separated, steps)
 
-    def _approach(self, weights: Array, start: Array) -> Array:
-        logs, slopes, bends = self.link.terms(self.signed @ start)
-        found: Array = np.tile(start, (len(weights), 1))
-        values: Array = weights @ logs
-        scores: Array = weights @ (slopes[:, None] * self.signed)
-        curvatures: Array = weights * bends
-        for _ in range(_ROUGH_STEPS):
-            step = self._steps(scores, curvatures)
-            gain = np.abs(dot(scores, step))
-            found, values, scores, curvatures = self._advance(weights, found, step, values, gain)
-        return found
-
-    def _steps(self, scores: Array, curvatures: Array) -> Array:
-        hessians = self.products.sums(curvatures)
-        # With this ridge, a covariate that vanishes from a draw stays near its starting value.
-        np.einsum("nii->ni", hessians)[:] += self.noise
-        return np.linalg.solve(hessians, scores[..., None])[..., 0]
-
-    def _advance(
+    def _line_search(
         self, weights: Array, start: Array, step: Array, before: Array, gain: Array
     ) -> tuple[Array, Array, Array, Array]:
         """The new coefficients, and `_at` them. A step that overshoots is halved until it gains."""
-        found = start + step
-        values, scores, curvatures = self._at(weights, found)
-        short, share = np.arange(len(found)), 1.0
+        fits = start + step
+        values, scores, curvatures = self._at(weights, fits)
+        short, share = np.arange(len(fits)), 1.0
         while True:
-            wanted = before[short] + _ENOUGH_GAIN * share * gain[short] - self.noise
+            wanted = before[short] + _ENOUGH_GAIN * share * gain[short] - _NOISE
             short = short[~(values[short] >= wanted)]
             if not len(short) or share < 1e-18:
-                return found, values, scores, curvatures
+                return fits, values, scores, curvatures
             share /= 2
-            found[short] = start[short] + share * step[short]
-            values[short], scores[short], curvatures[short] = self._at(weights[short], found[short])
+            fits[short] = start[short] + share * step[short]
+            values[short], scores[short], curvatures[short] = self._at(weights[short], fits[short])
 
     def _at(self, weights: Array, coefficients: Array) -> tuple[Array, Array, Array]:
         """The log-likelihoods, their gradients, and the rows' (·, n) weights in the Hessians."""
-        values, scores = np.empty(len(weights), weights.dtype), np.empty_like(coefficients)
+        values, scores = np.empty(len(weights)), np.empty_like(coefficients)
         curvatures = np.empty_like(weights)
-        for start in range(0, len(weights), step := max(1, _CACHE_CELLS // len(self.signed))):
+        for start in range(0, len(weights), step := max(1, _CACHE_CELLS // len(self.outcome))):
             part = slice(start, start + step)
             with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-                logs, slopes, bends = self.link.terms(coefficients[part] @ self.signed.T)
+                logs, slopes, bends = self.terms(
+                    coefficients[part] @ self.regressors.T, self.outcome
+                )
                 values[part] = dot(logs, weights[part])
-                scores[part] = (slopes * weights[part]) @ self.signed
+                scores[part] = (slopes * weights[part]) @ self.regressors
                 np.multiply(bends, weights[part], out=curvatures[part])
         return values, scores, curvatures
 
@@ -205,36 +166,42 @@ class LatentOutcome:
     Attributes
     ----------
     observed
-        The basis whose last column is the binary outcome.
+        The basis whose last column is the outcome as observed.
+    spread
+        The standard deviation of the latent error.
     span
         (W − 1, r) orthonormal: the regressors, among the basis's other columns.
-    successes
-        (n,) the outcome.
+
     coefficients
         (r,) on the ``span``.
     """
 
     observed: Basis
-    link: LatentError
+    terms: LogLikelihood
+    spread: float
     span: Array
-    successes: Flags
+    outcome: Array
     coefficients: Array
 
     @classmethod
     def fit(
-        cls, basis: Basis, link: LatentError, regression: Regression, ones: Flags
+        cls,
+        basis: Basis,
+        terms: LogLikelihood,
+        spread: float,
+        regression: Regression,
+        outcome: Array,
     ) -> LatentOutcome:
         split, size = basis.split, basis.split + len(regression.regressors)
         span = np.eye(basis.width - 1, size)
         if size < len(span):
-            span[split:, split:] = np.linalg.qr(basis.target_factor[regression.regressors, :-1].T)[
-                0
-            ]
-        start = cls(basis, link, span, ones, np.zeros(size))
+            regressors = basis.target_factor[regression.regressors, :-1]
+            span[split:, split:] = np.linalg.qr(regressors.T)[0]
+        start = cls(basis, terms, spread, span, outcome, np.zeros(size))
         likelihood, weights = start.likelihood(), start.weights[None]
         # The second call takes one more step, to rounding error.
         for _ in range(2):
-            found = likelihood.maximise(weights, np.eye(size)[None], start.coefficients)
+            found = likelihood.maximize(weights, np.eye(size)[None], start.coefficients)
             if found.separated[0]:
                 raise Separated(_columns_along(basis, span @ found.steps[0]))
             start = replace(start, coefficients=found.coefficients[0])
@@ -251,17 +218,17 @@ class LatentOutcome:
         return self.rows[:, 0] ** 2 / len(self.rows)
 
     def likelihood(self) -> Likelihood:
-        signed = self.rows[:, :-1] @ self.span
-        signed *= (np.where(self.successes, 1.0, -1.0) / self.rows[:, 0])[:, None]
-        return Likelihood(self.link, signed)
+        return Likelihood(
+            self.terms, self.rows[:, :-1] @ self.span / self.rows[:, :1], self.outcome
+        )
 
     @cached_property
     def basis(self) -> Basis:
-        """The basis with the latent outcome for the binary one. Its last rows have no meaning."""
+        """The basis with the latent outcome for the observed one. Its last rows have no meaning."""
         observed, slopes = self.observed, self.span @ self.coefficients
         assert observed.means is not None
         factor, means = observed.factor.copy(), np.r_[observed.means[:-1], slopes[0]]
-        factor[-1] = np.r_[0.0, slopes[1:], self.link.spread]
+        factor[-1] = np.r_[0.0, slopes[1:], self.spread]
         marginals = self._marginals(factor[-1], means[-observed.n_targets :])
         return replace(observed, factor=factor, means=means, unspanned=marginals)
 
@@ -274,7 +241,7 @@ class LatentOutcome:
         outside = None if before.outside is None else before.outside.copy()
         if outside is not None:
             outside[:, place] = self.rows @ loadings[place]
-        share = (self.link.spread / spread) ** 2
+        share = (self.spread / spread) ** 2
         return LatentMeansAndVariances(
             means, spreads, correlations, loadings, outside, error_share=share
         )

@@ -1,5 +1,5 @@
 """A fit -> sentences and tables -> text, HTML, LaTeX and Word."""
 
-from bksens.report.sections import Summary
+from bksens.report.summary import Summary
 
 __all__ = ["Summary"]

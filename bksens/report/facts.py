@@ -1,29 +1,17 @@
-"""What was fitted, to which rows, and how its errors were found."""
+"""What was fitted, to which rows, and how its standard errors were found."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
-from bksens.analyses.description import Description, Inference, Variables
+from bksens.analyses.view import View
+from bksens.inference.bootstrap import CAUSES
+from bksens.inference.fit import Fit
 from bksens.report.document import Facts
 from bksens.report.labels import Labels
-from bksens.report.wording import counted, listed, setting
+from bksens.report.wording import counted, listed, plural, setting
 
 Items = Iterator[tuple[str, str]]
-
-_STANDARD_ERRORS = {
-    "HC0": "heteroskedasticity-consistent (HC0)",
-    "HC1": "heteroskedasticity-consistent (HC1)",
-    "HC3": "heteroskedasticity-consistent (HC3)",
-    "jackknife": "cluster jackknife",
-    "nonrobust": "classical",
-}
-_DROPPED = {
-    "constant": "the exposure or a mediator did not vary",
-    "columns": "there were fewer different rows than columns",
-    "separation": "the outcome was separated",
-    "reliability": "the reliability was impossible",
-}
 _LEFT_OUT = {
     "outside_subset": "outside the subset",
     "other_arms": "in other arms",
@@ -32,155 +20,168 @@ _LEFT_OUT = {
 }
 
 
-def describe(fit: Description) -> Facts:
-    names = Labels(fit)
+def describe(names: Labels) -> Facts:
     return Facts([*_roles(names), *_model(names), *_sample(names), *_inference(names)])
 
 
-def standard_errors(errors: Inference) -> str:
+def standard_errors(fit: Fit) -> str:
     """The kind of standard error, as words to go before "standard errors"."""
-    stratified = "stratified " * bool(errors.strata)
-    if errors.cov_type == "bootstrap":
-        return f"{stratified}{'cluster ' * bool(errors.groups)}bootstrap"
-    if errors.cov_type == "cluster":
-        return f"{stratified}{'two-way ' * bool(errors.other_groups)}clustered"
-    return stratified + _STANDARD_ERRORS[errors.cov_type]
+    sampling, kind = fit.sampling, fit.kind
+    words = {
+        "stratified": sampling.strata,
+        "two-way": sampling.other_groups,
+        "cluster": sampling.groups and "groups" not in kind.needs,
+        kind.words: True,
+    }
+    return " ".join(word for word, applies in words.items() if applies)
 
 
-def adjustment(names: Variables) -> str:
+def adjustment(view: View) -> str:
     """Such as "3 covariates and fixed effects", or nothing."""
-    covariates = [counted(len(names.covariates), "covariate")] * bool(names.covariates)
-    return listed(covariates + ["fixed effects"] * bool(names.absorbed))
+    parts = [counted(len(view.benchmark_terms), "covariate")] if view.benchmark_terms else []
+    return listed([*parts, "fixed effects"] if view.fit.checked.design.absorb else parts)
 
 
-def left_out(fit: Description) -> str:
-    counts = fit.sample.left_out or {}
-    return listed([f"{count:,} {_LEFT_OUT[why]}" for why, count in counts.items() if count])
+def left_out(fit: Fit) -> str:
+    counts = vars(fit.checked.design.rows)
+    return listed([f"{counts[why]:,} {words}" for why, words in _LEFT_OUT.items() if counts[why]])
 
 
-def binary(fit: Description) -> list[str]:
+def binary(view: View) -> list[str]:
     """The two-valued variables that a linear regression predicts."""
-    names = fit.variables
-    linear = (*names.mediators, *(() if fit.structure.link else names.outcomes))
+    names = view.names
+    linear = (*names.mediators, *(() if view.family.link else names.outcomes))
     return [name for name in linear if name in names.codings]
 
 
-def terms(names: Labels, by_regression: dict[str, list[tuple[str, ...]]]) -> str:
+def added_terms(names: Labels) -> str:
     """Such as "w and a × w to the regression of y". Regressions with the same terms go together."""
     targets: dict[str, list[str]] = {}
-    for target, added in by_regression.items():
+    for target, added in names.view.added_terms.items():
         targets.setdefault(listed([names.term(term) for term in added], limit=8), []).append(target)
     return ", and ".join(
-        f"{added} to the regression{'s' * (len(each) > 1)} of {names.every(each, 4)}"
+        f"{added} to the {plural('regression', len(each))} of {names.every(each, 4)}"
         for added, each in targets.items()
     )
 
 
+def regressions(view: View) -> dict[str, list[str]]:
+    """Each regression's own terms, or nothing for parallel mediators with no products."""
+    system, terms = view.system, view.terms
+    n_terms = len(set(terms[system.exposure.start : system.outcomes.start]))
+    is_plain = n_terms == 1 + len(view.names.mediators) and not (view.added_terms or view.links)
+    if is_plain or not view.names.mediators:
+        return {}
+    return {
+        terms[each.target]: list(dict.fromkeys(terms[j] for j in each.regressors))
+        for each in system.regressions
+    }
+
+
 def reliabilities(names: Labels) -> str:
-    return listed([f"{v:g} for {names(k)}" for k, v in names.fit.structure.reliability.items()])
+    return listed([f"{r:g} for {names(name)}" for name, r in names.view.fit.reliability.items()])
 
 
 def _coded(names: Labels, name: str) -> str:
-    zero, one = names.fit.variables.codings.get(name, ("0", "1"))
-    remarks = [f"{one} = 1, {zero} = 0"] * ((zero, one) != ("0", "1"))
-    remarks += ["binary, modelled linearly"] * (name in binary(names.fit))
-    return names(name) + f" ({'; '.join(remarks)})" * bool(remarks)
+    zero, one = names.view.names.codings.get(name, ("0", "1"))
+    remarks = [] if (zero, one) == ("0", "1") else [f"{one} = 1, {zero} = 0"]
+    if name in binary(names.view):
+        remarks.append("binary, modelled linearly")
+    return f"{names(name)} ({'; '.join(remarks)})" if remarks else names(name)
 
 
 def _exposure(names: Labels) -> str:
-    focus = names.focus
-    status = "randomized" if names.fit.randomized else "not randomized"
-    if not focus.in_deviations:
+    reported = names.reported
+    status = "randomized" if names.view.randomized else "not randomized"
+    if not reported.in_deviations:
         return f"{names.contrast()}, {status}"
-    unit = "standard deviation" if focus.standardized else "unit"
-    start, end = (setting(value or 0, False) for value in (focus.control, *focus.treated[:1]))
-    return f"{names.exposure} (per {unit}{f', from {start} to {end}' * focus.is_curved}), {status}"
+    per = "per standard deviation" if reported.standardized else "per unit"
+    if reported.is_curved:
+        start, end = (setting(each or 0, False) for each in (reported.control, reported.treated[0]))
+        per += f", from {start} to {end}"
+    return f"{names.exposure} ({per}), {status}"
 
 
 def _roles(names: Labels) -> Items:
-    fit, variables = names.fit, names.fit.variables
+    view, checked = names.view, names.view.fit.checked
     for role, members in (
-        ("Outcome", variables.outcomes),
-        ("Exposure", variables.exposures),
-        ("Mediator", variables.mediators),
+        ("Outcome", view.names.outcomes),
+        ("Exposure", view.names.exposures),
+        ("Mediator", view.names.mediators),
     ):
         shown = listed([_coded(names, name) for name in members], limit=60)
-        if role == "Exposure" and variables.mediators:
+        if role == "Exposure" and view.names.mediators:
             shown = _exposure(names)
-        if role == "Outcome" and fit.structure.link:
-            shown += f", by {fit.structure.link} regression"
-        if role == "Mediator" and fit.structure.is_chain:
+        if role == "Outcome" and view.family.link:
+            shown += f", by {view.family.link} regression"
+        if role == "Mediator" and view.links:
             shown += ", in that causal order"
         if members:
-            yield role + "s" * (len(members) > 1), shown
-    if moderators := [*map(names.setting, fit.focus.at), *filter(None, [names.changes()])]:
-        changed = "effects are changes " * bool(fit.focus.changes)
-        moderators[-1] = changed + moderators[-1]
-        yield "Moderators" if moderators[1:] else "Moderator", "; ".join(moderators)
-    yield "Covariates", names.every(variables.covariates) or "none"
-    if variables.dropped:
-        yield "Dropped", f"{names.every(variables.dropped)} (constant or collinear)"
-    if variables.absorbed:
-        sets = [f"{names(e.name)} ({counted(e.size, 'level')})" for e in variables.absorbed]
+            yield plural(role, len(members)), shown
+    moderators = [names.setting(each) for each in view.reported.at]
+    if view.reported.changes:
+        moderators.append(f"effects are changes {names.changes()}")
+    if moderators:
+        yield plural("Moderator", len(moderators)), "; ".join(moderators)
+    yield "Covariates", names.every(view.benchmark_terms) or "none"
+    if checked.dropped:
+        yield "Dropped", f"{names.every(checked.dropped)} (constant or collinear)"
+    if sets := [f"{names(e.name)} ({counted(e.size, 'level')})" for e in checked.design.absorb]:
         yield "Fixed effects", f"{listed(sets)}, absorbed"
 
 
 def _model(names: Labels) -> Items:
-    structure = names.fit.structure
-    listed_terms = {":".join(term) for own in structure.regressions.values() for term in own}
-    shared = [name for name in names.fit.variables.covariates if name not in listed_terms]
-    others = "other " * (len(shared) < len(names.fit.variables.covariates))
-    for number, (target, own) in enumerate(structure.regressions.items()):
-        regressors = [*map(names.term, own), *[f"the {others}covariates"] * bool(shared)]
+    view, written = names.view, regressions(names.view)
+    shared = set(view.benchmark_terms).difference(*written.values())
+    rest = "the other covariates" if len(shared) < len(view.benchmark_terms) else "the covariates"
+    for number, (target, own) in enumerate(written.items()):
+        regressors = [*map(names.term, own), *([rest] if shared else [])]
         line = f"{names(target)} on {listed(regressors) or 'a constant'}"
         yield "" if number else "Regressions", line
-    if structure.reliability:
+    if view.fit.reliability:
         yield "Reliability", f"{reliabilities(names)}; the estimates are corrected for it"
-    if names.focus.standardized:
-        true = ", as true scores" * bool(structure.reliability)
-        latent = "latent " * bool(structure.link)
-        yield "Standardized", f"effects are in standard deviations of the {latent}outcome{true}"
+    if view.reported.standardized:
+        text = f"effects are in standard deviations of the {names.outcome_role}"
+        yield "Standardized", f"{text}, as true scores" if view.fit.reliability else text
 
 
 def _sample(names: Labels) -> Items:
-    fit, sample = names.fit, names.fit.sample
-    if sample.left_out is None:
-        yield "Rows", f"{sample.nobs:,}, given as a covariance or correlation matrix"
+    fit, design = names.view.fit, names.view.fit.checked.design
+    if design.cov is not None:
+        yield "Rows", f"{fit.checked.nobs:,}, given as a covariance or correlation matrix"
         return
-    given, reasons = sample.nobs + sum(sample.left_out.values()), left_out(fit)
-    ending = f"of {given:,}; left out {reasons}" if reasons else "(none left out)"
-    yield "Rows", f"{sample.nobs:,} used {ending}"
-    if sample.n_imputations:
-        yield "Imputations", f"{sample.n_imputations:,}, pooled by Rubin's rules"
-    if sample.weights:
+    reasons = left_out(fit)
+    ending = f"of {design.rows.given:,}; left out {reasons}" if reasons else "(none left out)"
+    yield "Rows", f"{fit.checked.nobs:,} used {ending}"
+    if fit.n_imputations:
+        yield "Imputations", f"{fit.n_imputations:,}, pooled by Rubin's rules"
+    if design.weights is not None:
         kind = "sampling weights"
-        if fit.inference.cov_type == "nonrobust":
+        if fit.kind.method == "normal theory":
             kind = "classical standard errors treat them as precision weights, not " + kind
-        yield "Weights", f"{names(sample.weights)} ({kind})"
+        yield "Weights", f"{names(design.weights_name or 'given')} ({kind})"
 
 
 def _inference(names: Labels) -> Items:
-    errors = names.fit.inference
-    kind = standard_errors(errors)
-    if errors.n_draws is None:
-        kind += ", by the delta method" * (errors.cov_type not in ("HC3", "jackknife"))
-    elif errors.seed is None:
-        kind += f", {counted(errors.n_draws, 'draw')} given as resamples"
-    else:
-        buckets = f" of {errors.n_buckets:,} buckets" if errors.n_buckets else ""
-        kind += f", {counted(errors.n_draws, 'draw')}{buckets}, seed {errors.seed}"
-    if lost := [f"{n:,} where {_DROPPED[why]}" for why, n in errors.dropped.items() if n]:
+    fit, sampling = names.view.fit, names.view.fit.sampling
+    kind = standard_errors(fit)
+    if fit.n_boot is not None and fit.seed is None:
+        kind += f", {counted(fit.n_boot, 'draw')} given as resamples"
+    elif fit.n_boot is not None:
+        n_buckets = fit.replicates.tables[0].n_buckets
+        buckets = f" of {n_buckets:,} buckets" if n_buckets else ""
+        kind += f", {counted(fit.n_boot, 'draw')}{buckets}, seed {fit.seed}"
+    elif fit.kind.method != "jackknife":
+        kind += ", by the delta method"
+    if lost := [f"{n:,} where {CAUSES[why]}" for why, n in fit.replicates.dropped.items()]:
         kind += f"; of the draws, left out {listed(lost)}"
-    if errors.df is not None:
-        df = round(errors.df, 1)
-        kind += f"; t distribution with {df:,.10g} degree{'s' * (df != 1)} of freedom"
+    if fit.reference.df is not None:
+        df = round(fit.reference.df, 1)
+        kind += f"; t distribution with {df:,.10g} {plural('degree', df)} of freedom"
     yield "Std. errors", kind
-    for label, groupings in (
-        ("Clusters", (errors.groups, errors.other_groups)),
-        ("Strata", (errors.strata,)),
-    ):
+    for label, groupings in (("Clusters", sampling.clusters), ("Strata", [sampling.strata])):
         if sizes := [f"{each.size:,}, by {names(each.name)}" for each in groupings if each]:
             yield label, "; ".join(sizes)
-    if errors.n_empty:
-        unused = counted(errors.n_empty, "more cluster" if errors.groups else "more row")
+    if fit.n_empty:
+        unused = counted(fit.n_empty, "more cluster" if sampling.groups else "more row")
         yield "Subpopulation", f"the standard errors also count the strata's {unused}, left out"

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -12,9 +13,19 @@ import pandas as pd
 
 from bksens.analyses import benchmarks, covariates, estimates
 from bksens.analyses.cache import AnalysisCache
-from bksens.analyses.description import Change, Description, NamedEffect, Setting, changes, plain
-from bksens.analyses.effects import Catalogue, Selection
-from bksens.analyses.view import View, moderation, probing_values, view_at
+from bksens.analyses.effects import Catalogue, Selected, Selection, estimand
+from bksens.analyses.estimates import Estimate, as_estimates, estimates_table
+from bksens.analyses.view import (
+    Change,
+    Setting,
+    View,
+    as_value,
+    changes_of,
+    moderation,
+    probing_values,
+    view_at,
+)
+from bksens.bounds.robustness import RobustnessValues
 from bksens.effects.effect import sign_of
 from bksens.report.labels import Labels
 from bksens.report.wording import Decimals
@@ -30,30 +41,6 @@ _FOUR_PARTS = (
 )
 # More would bury the answer, and each may take a search.
 _MOST_CHANGES, _MOST_LEADING = 4, 3
-
-
-@dataclass(frozen=True)
-class Estimate:
-    value: float
-    std_err: float
-    lower: float
-    upper: float
-
-    @property
-    def covers_zero(self) -> bool:
-        return self.lower <= 0 <= self.upper
-
-    @property
-    def is_fixed(self) -> bool:
-        """Whether the model leaves out the terms that it would come from."""
-        return self.value == self.std_err == 0
-
-
-@dataclass(frozen=True)
-class RobustnessValues:
-    interval: float
-    estimate: float
-    proven: bool
 
 
 @dataclass(frozen=True)
@@ -91,7 +78,7 @@ class Result:
         A path's ``a``, ``d`` and ``b``, each with its standard error.
     """
 
-    effect: NamedEffect
+    effect: Selected
     estimate: Estimate
     statistic: float
     p_value: float
@@ -119,29 +106,77 @@ class Findings:
 
     Attributes
     ----------
+    asked, j
+        The user's effects and benchmarks. None stands for the main effects, and for the strongest
+        covariates.
     effects, leading
         The effects with robustness values, and those of them that the answer is about.
-    parts, decomposition, conditional
-        The indirect effect along each path, the total's four parts, and the effects at some values
-        of each moderator.
-    is_strongest
-        Whether the benchmarks are the strongest covariates, or else the user's choice.
     unshown_moderators
         Those with no rows, since there would be too many.
     """
 
-    description: Description
-    alpha: float
+    cache: AnalysisCache
+    asked: Any
+    j: Any
     effects: Sequence[Result]
     leading: Sequence[Result]
-    parts: Sequence[Result] = ()
-    decomposition: Sequence[Result] = ()
-    conditional: Sequence[Result] = ()
-    is_strongest: bool = True
-    unshown_moderators: Sequence[str] = ()
+    unshown_moderators: Sequence[str]
+
+    @cached_property
+    def paths(self) -> list[Result]:
+        """The indirect effect along each path, with its slopes."""
+        view, alpha = self.cache.view, self.cache.alpha
+        if not view.names.mediators:
+            return []
+        table, other = (
+            estimates.paths(view, alpha, method).rename(columns={"indirect": "estimate"})
+            for method in (None, _other_interval(view))
+        )
+        is_parallel, effects = Catalogue(view).has_parallel_mediators, []
+        for label, (arm, path) in estimates.routes(view).items():
+            through = tuple(view.mediator_columns[j] for (j,) in path.steps)
+            own, shown = estimand(view, [(1.0, arm, path)]), arm if len(view.arms) > 1 else None
+            effects.append(Selected(label, own, "path", through, shown, is_parallel))
+        return _results(effects, table, other)
+
+    @cached_property
+    def decomposition(self) -> list[Result]:
+        """The total effect's four parts, where the exposure interacts with a mediator."""
+        is_shown = self.asked is None and self.cache.view.interacts
+        return _estimated(self.cache, _FOUR_PARTS) if is_shown else []
+
+    @cached_property
+    def conditional(self) -> list[Result]:
+        """The indirect effect at some values of each moderator that acts on it."""
+        view, results = self.cache.view, []
+        indices = (r.change for r in self.effects if r.change and r.effect.kind == "indirect")
+        for name in dict.fromkeys(change.name for change in indices):
+            is_numeric = not view.scenarios.moderators[name].levels
+            for value in probing_values(view, name):
+                at = Setting(name, as_value(value), is_quantile=is_numeric)
+                there = AnalysisCache(view_at(view, {name: value}, None, None), self.cache.alpha)
+                results += [replace(each, at=at) for each in _estimated(there, "indirect")]
+        return _by_arm(results)
+
+    @property
+    def plotted(self) -> Selection:
+        """The leading effects of the view itself, without their changes along a moderator."""
+        labels = (each.effect.label for each in self.leading if not each.change)
+        return self.cache.select(self.asked or SUMMARY_EFFECTS).among(labels)
+
+    @property
+    def benchmarked(self) -> Selection | None:
+        """The effects that a report sets against every covariate."""
+        if not any(each.benchmarks for each in self.effects):
+            return None
+        if self.asked is not None or len(self.cache.view.arms) > 1:
+            return self.plotted
+        # A moderation's summary leaves out the effect that its moderator does not act on.
+        shown = {each.effect.label for each in self.effects}
+        return self.cache.select([name for name in SUMMARY_EFFECTS[:2] if name in shown])
 
 
-def against(cache: AnalysisCache, selection: Selection, j: Any) -> dict[str, list[Benchmark]]:
+def _against(cache: AnalysisCache, selection: Selection, j: Any) -> dict[str, list[Benchmark]]:
     """Each effect against the user's covariates, or against its own strongest."""
     if not selection or (j is None and not cache.view.benchmark_terms):
         return {}
@@ -152,8 +187,7 @@ def against(cache: AnalysisCache, selection: Selection, j: Any) -> dict[str, lis
         groups = [(n, [label for label in strongest if strongest[label] == n]) for n in names]
     found: dict[str, list[Benchmark]] = {}
     for covariate, labels in groups:
-        some = replace(selection, items={label: selection.items[label] for label in labels})
-        for label, each in _benchmarks(some, covariate, cache.alpha):
+        for label, each in _benchmarks(selection.among(labels), covariate, cache.alpha):
             found.setdefault(label, []).append(each)
     return found
 
@@ -172,7 +206,7 @@ def _benchmarks(selection: Selection, j: Any, alpha: float) -> Iterator[tuple[st
         yield label, Benchmark(name, r2, value, row.k_ci, row.k_estimate, is_all[c], is_much[c])
 
 
-def with_wald(selection: Selection, j: Any, found: Benchmark, alpha: float) -> Benchmark:
+def _wald_multiple(selection: Selection, j: Any, found: Benchmark, alpha: float) -> Benchmark:
     """Add the multiple at which one effect's Wald interval fails, if that is much sooner.
 
     Without it, the percentile multiple would make the printed interval look safer than it is.
@@ -191,15 +225,15 @@ def with_wald(selection: Selection, j: Any, found: Benchmark, alpha: float) -> B
     return replace(found, k_wald=fixed) if fixed < k else found
 
 
-def summarise(
+def findings_of(
     cache: AnalysisCache, effects: Any = None, j: Any = None, n_benchmarked: int | None = None
 ) -> Findings:
     """The effects asked for, or else the main ones and their change along each moderator.
 
     Only the first ``n_benchmarked`` are set against a covariate, which is the slowest step.
     """
-    view, description = cache.view, cache.description
-    is_default = effects is None and bool(description.variables.mediators)
+    view, asked = cache.view, effects
+    is_default = effects is None and bool(view.names.mediators)
     unshown, moderated = _moderated(view) if is_default else ([], [])
     if is_default:
         # The change in an effect that the moderator does not act on is 0 by construction.
@@ -210,23 +244,12 @@ def summarise(
     for changed in (AnalysisCache(each, cache.alpha) for each in moderated):
         if moved := _moved(changed):
             rows = _assessed(changed, moved, j, None if n_benchmarked is None else 0)
-            results += [replace(each, change=changes(changed.view)[0]) for each in rows]
+            results += [replace(each, change=changes_of(changed.view)[0]) for each in rows]
     first = results[0].effect
     leading = [r for r in results if _unarmed(r.effect) == _unarmed(first) and r.change is None]
     indices = [r for r in results if r.change and r.effect.kind == "indirect"]
     leading += indices if len(leading + indices) <= _MOST_LEADING else []
-    found = Findings(description, cache.alpha, results, leading[:_MOST_LEADING])
-    return replace(found, is_strongest=j is None, unshown_moderators=unshown)
-
-
-def in_full(cache: AnalysisCache, effects: Any = None, j: Any = None) -> Findings:
-    """`summarise`, with the paths and the effects that the model adds."""
-    found = summarise(cache, effects, j)
-    if found.description.variables.mediators:
-        found = replace(found, parts=list(_paths(cache)))
-    if effects is None and found.description.structure.interacts:
-        found = replace(found, decomposition=_estimated(cache, _FOUR_PARTS))
-    return replace(found, conditional=list(_conditional(cache, found)))
+    return Findings(cache, asked, j, results, leading[:_MOST_LEADING], unshown)
 
 
 def _with_wald(cache: AnalysisCache, effects: Any, j: Any, result: Result) -> Result:
@@ -236,11 +259,11 @@ def _with_wald(cache: AnalysisCache, effects: Any, j: Any, result: Result) -> Re
     first, *others = result.benchmarks
     selection = cache.select(effects).only(result.effect.label)
     if first.k_interval > 0:
-        first = with_wald(selection, j, first, cache.alpha)
+        first = _wald_multiple(selection, j, first, cache.alpha)
     return replace(result, benchmarks=(first, *others))
 
 
-def _unarmed(effect: NamedEffect) -> str:
+def _unarmed(effect: Selected) -> str:
     return effect.label.removeprefix(f"{effect.arm}: ")
 
 
@@ -259,24 +282,31 @@ def _moderated(view: View) -> tuple[list[str], list[View]]:
 
 def _moved(changed: AnalysisCache) -> list[str]:
     """Which of the indirect and direct effects the moderator acts on, as the model is written."""
-    errors = {part: changed.estimates(part)["std_err"].max() for part in SUMMARY_EFFECTS[:2]}
+    errors = {
+        part: max(each.std_err for each in changed.estimates(part).values())
+        for part in SUMMARY_EFFECTS[:2]
+    }
     return [part for part, error in errors.items() if error > 1e-9 * max(errors.values())]
-
-
-def _rows(table: pd.DataFrame) -> list[Estimate]:
-    columns = table[["estimate", "std_err", "ci_lower", "ci_upper"]]
-    return [Estimate(*row) for row in columns.to_numpy(float).tolist()]
 
 
 def _other_interval(view: View) -> str:
     return "percentile" if view.fit.interval == "wald" else "wald"
 
 
-def _results(named: Any, table: pd.DataFrame, other: pd.DataFrame) -> list[Result]:
-    rows = zip(named, _rows(table), table.to_dict("records"), _rows(other), strict=True)
+def _results(effects: Iterable[Selected], table: pd.DataFrame, other: pd.DataFrame) -> list[Result]:
+    """From tables with the fit's kind of interval, and with the other."""
+    own, others, rows = as_estimates(table), as_estimates(other), table.to_dict("index")
     return [
-        Result(effect, estimate, row["t"], row["p_value"], row.get("fmi"), other_interval=other)
-        for effect, estimate, row, other in rows
+        Result(
+            effect,
+            own[effect.label],
+            (row := rows[effect.label])["t"],
+            row["p_value"],
+            row.get("fmi"),
+            other_interval=others[effect.label],
+            slopes={name: (row[name], row[f"{name}_std_err"]) for name in "adb" if name in row},
+        )
+        for effect in effects
     ]
 
 
@@ -287,9 +317,11 @@ def _by_arm(results: list[Result]) -> list[Result]:
 
 def _estimated(cache: AnalysisCache, effects: Any) -> list[Result]:
     selection = cache.select(effects)
-    table = cache.estimates(selection).assign(**estimates.missing_information(selection))
-    other = estimates.estimates_table(selection, cache.alpha, _other_interval(cache.view))
-    return _by_arm(_results(cache.named(selection), table, other))
+    table = estimates_table(selection, cache.alpha).assign(
+        **estimates.missing_information(selection)
+    )
+    other = estimates_table(selection, cache.alpha, _other_interval(cache.view))
+    return _by_arm(_results(selection.items.values(), table, other))
 
 
 def _assessed(
@@ -301,14 +333,7 @@ def _assessed(
     if uncorrected := view.fit.uncorrected:
         others["uncorrected"] = view.on(uncorrected)
     beside = {
-        name: dict(
-            zip(
-                selection.items,
-                _rows(AnalysisCache(v, cache.alpha).estimates(effects)),
-                strict=True,
-            )
-        )
-        for name, v in others.items()
+        name: AnalysisCache(each, cache.alpha).estimates(effects) for name, each in others.items()
     }
     values = cache.robustness(effects, {"rho_a": 0.0} if view.randomized else {}).to_dict("index")
     estimated, results = _estimated(cache, effects), []
@@ -318,55 +343,25 @@ def _assessed(
         for r in estimated
         if effects is not SUMMARY_EFFECTS or r.effect.kind != "total"
     ]
-    items = {label: selection.items[label] for label in at_stake[:n_benchmarked]}
-    marks = against(cache, replace(selection, items=items), j)
+    marks = _against(cache, selection.among(at_stake[:n_benchmarked]), j)
     for result in estimated:
         label, row = result.effect.label, values[result.effect.label]
         found: dict[str, Any] = {name: rows[label] for name, rows in beside.items()}
         found["robustness"] = RobustnessValues(
-            row["rv_ci"], row["rv_estimate"], row["global_optimum"]
+            row["rv_estimate"], row["rv_ci"], row["global_optimum"]
         )
         results.append(replace(result, benchmarks=tuple(marks.get(label, ())), **found))
     return results
 
 
-def _paths(cache: AnalysisCache) -> Iterator[Result]:
-    view, catalogue, table = cache.view, Catalogue(cache.view), cache.paths()
-    other, columns = cache.paths(_other_interval(view)), view.mediator_columns
-    routes = [
-        tuple(columns[j] for j in on) for path in catalogue.paths for on in product(*path.steps)
-    ]
-    arms = list(view.arms) if len(view.arms) > 1 else [None]
-    named = [
-        NamedEffect(label, "path", route, catalogue.has_parallel_mediators, arm)
-        for label, (arm, route) in zip(table.index, product(arms, routes), strict=True)
-    ]
-    both = (each.rename(columns={"indirect": "estimate"}) for each in (table, other))
-    for result, row in zip(_results(named, *both), table.to_dict("records"), strict=True):
-        yield replace(result, slopes={s: (row[s], row[f"{s}_std_err"]) for s in "adb" if s in row})
-
-
-def _conditional(cache: AnalysisCache, found: Findings) -> Iterator[Result]:
-    """The indirect effect at some values of each moderator that acts on it."""
-    view, results = cache.view, []
-    for name in dict.fromkeys(
-        r.change.name for r in found.effects if r.change and r.effect.kind == "indirect"
-    ):
-        moderator = view.scenarios.moderators[name]
-        for value in probing_values(view, name):
-            at = Setting(name, plain(value), is_quantile=not moderator.levels)
-            there = AnalysisCache(view_at(view, {name: value}, None, None), cache.alpha)
-            results += [replace(each, at=at) for each in _estimated(there, "indirect")]
-    yield from _by_arm(results)
-
-
 class Formatter:
     """Findings with the names and the decimals that every sentence and table uses for them."""
 
-    def __init__(self, found: Findings, digits: int) -> None:
-        self.found, self.fit, self.names = found, found.description, Labels(found.description)
-        self.digits, self.interval = digits, self.names.interval(found.alpha)
-        self._of_outcome = self._suiting([r for r in found.effects if self._is_of_outcome(r)])
+    def __init__(self, findings: Findings, digits: int) -> None:
+        self.findings, self.view, self.alpha = findings, findings.cache.view, findings.cache.alpha
+        self.names, self.digits = Labels(self.view), digits
+        self.interval = self.names.interval(self.alpha)
+        self._of_outcome = self._suiting([r for r in findings.effects if self._is_of_outcome(r)])
         self.share, self.percent = self._of_outcome.share, self._of_outcome.percent
         self.multiple = self._of_outcome.multiple
 
@@ -375,7 +370,7 @@ class Formatter:
 
     def _is_of_outcome(self, result: Result) -> bool:
         """Whether it is in the units of the direct effect."""
-        is_path = result.effect.kind in (None, "a", "b", "d") or not self.fit.variables.mediators
+        is_path = result.effect.kind in (None, "a", "b", "d") or not self.view.names.mediators
         return not is_path and result.change is None
 
     def decimals(self, result: Result) -> Decimals:
@@ -389,21 +384,22 @@ class Formatter:
         """An effect's whole name, with its arm."""
         arm = result.effect.arm
         name = f"the {self.names.effect(result.effect)}"
-        name += f" {'for' if result.effect.mediators else 'of'} {self.names.arm(arm)}" * bool(arm)
+        if arm:
+            name += f" {'for' if result.effect.mediators else 'of'} {self.names.arm(arm)}"
         if result.change:
             name = f"the change in {name} {self.names.change(result.change)}"
-        elif self.fit.focus.changes:
+        elif self.view.reported.changes:
             name = f"the change in {name}"
         if result.at:
             name += f" with {self.names.setting(result.at)}"
         return name
 
     def is_index(self, result: Result) -> bool:
-        n_changes = len(self.fit.focus.changes) + bool(result.change)
+        n_changes = len(self.view.reported.changes) + bool(result.change)
         return n_changes == 1 and result.effect.kind in ("indirect", "path")
 
     @property
     def strengths(self) -> list[str]:
         """The columns of a covariate's strength that a confounder is compared with."""
-        used = {"r2_a": not self.fit.randomized, "r2_m": self.fit.variables.mediators, "r2_y": True}
+        used = {"r2_a": not self.view.randomized, "r2_m": self.view.names.mediators, "r2_y": True}
         return [name for name in used if used[name]]

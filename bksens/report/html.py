@@ -59,7 +59,7 @@ def _breakable(label: str) -> str:
 
 def render(title: str, blocks: Sequence[Block]) -> str:
     classes = "bksens tex2jax_ignore mathjax_ignore"
-    heading = f"<h3>{escape(title)}</h3>\n" * bool(title)
+    heading = f"<h3>{escape(title)}</h3>\n" if title else ""
     return f'<div class="{classes}">\n{heading}{body(blocks, 4)}\n</div>'
 
 
@@ -89,7 +89,7 @@ def _block(block: Block, level: int) -> str:
 
 
 def _notes(notes: Sequence[str]) -> str:
-    return f'\n<p class="note"><small>{escape(" ".join(notes))}</small></p>' * bool(notes)
+    return f'\n<p class="note"><small>{escape(" ".join(notes))}</small></p>' if notes else ""
 
 
 def _table(table: Table) -> str:
@@ -104,8 +104,11 @@ def _table(table: Table) -> str:
         for column, text in enumerate(table.header)
     )
     lines = ['<table class="numbers">']
-    lines += [f"<caption>{escape(table.caption)}</caption>"] * bool(table.title)
-    lines += ["<thead>" + f"<tr>{spans}</tr>" * any(table.spans) + f"<tr>{head}</tr></thead>"]
+    if table.title:
+        lines.append(f"<caption>{escape(table.caption)}</caption>")
+    lines += [
+        "<thead>" + (f"<tr>{spans}</tr>" if any(table.spans) else "") + f"<tr>{head}</tr></thead>"
+    ]
     lines.append("<tbody>")
     style = _INSET if table.is_grouped else _LEFT
     for label, *cells in table.rows:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 
-from bksens.analyses.description import Change, Description, NamedEffect, Setting, Value
-from bksens.report.wording import level, listed, setting
+from bksens.analyses.effects import Selected
+from bksens.analyses.view import Change, Setting, Value, View
+from bksens.report.wording import level, listed, plural, setting
 
 _NAMED_MEDIATORS = 4
 _FACTOR = re.compile(r"C\(([^(),]+)(,.*)?\)")
@@ -18,7 +19,6 @@ _KINDS = {
     "reference_interaction": "reference interaction",
     "mediated_interaction": "mediated interaction",
 }
-_SCALES = {"logit": "log-odds", "probit": "probit"}
 
 
 def capital(text: str) -> str:
@@ -34,73 +34,87 @@ def _short_step(start: Value, end: Value) -> str:
 class Labels:
     """The words for a fit's variables and for a view's effects."""
 
-    def __init__(self, fit: Description) -> None:
-        self.fit, self.focus = fit, fit.focus
-        self.exposure = self(fit.focus.variable or fit.variables.exposures[0])
+    def __init__(self, view: View) -> None:
+        self.view, self.reported = view, view.reported
+        self.exposure = self(view.reported.variable or view.names.exposures[0])
         # The sign of every effect depends on which level of a two-level outcome counts as 1.
-        zero, one = fit.variables.codings.get(outcome := fit.variables.outcomes[0], ("0", "1"))
-        self.outcome = self(outcome) + f" ({one} versus {zero})" * ((zero, one) != ("0", "1"))
+        zero, one = view.names.codings.get(outcome := view.names.outcomes[0], ("0", "1"))
+        self.outcome = self(outcome) + (
+            f" ({one} versus {zero})" if (zero, one) != ("0", "1") else ""
+        )
 
     def __call__(self, name: str) -> str:
         """A variable's label, or else its name. A factor loses its ``C()``."""
-        labels, factor = self.fit.variables.labels, _FACTOR.fullmatch(name)
+        labels, factor = self.view.names.labels, _FACTOR.fullmatch(name)
         if name not in labels and (dummy := _DUMMY.fullmatch(name)):
             return f"{self(dummy[1])} ({dummy[2]})"
-        if name in labels or not (factor and self.fit.variables.formula):
+        if name in labels or not (factor and self.view.fit.checked.design.spec.formula):
             return labels.get(name, name)
         return labels.get(factor[1], factor[1])
 
     def every(self, names: Iterable[str], limit: int = 30) -> str:
         return listed([self(name) for name in names], limit=limit)
 
-    def term(self, factors: Sequence[str]) -> str:
-        return " × ".join(map(self, factors))
+    def term(self, term: str) -> str:
+        return " × ".join(map(self, self.view.names.factors.get(term, (term,))))
 
     @property
     def mediators(self) -> str:
-        names = self.fit.variables.mediators
+        names = self.view.names.mediators
         return self.every(names) if len(names) <= _NAMED_MEDIATORS else f"{len(names)} mediators"
+
+    @property
+    def outcome_role(self) -> str:
+        return "latent outcome" if self.view.family.link else "outcome"
 
     def confounded(self) -> list[str]:
         """The roles that a confounder may act on."""
-        names = self.fit.variables
-        outcome = "latent outcome" if self.fit.structure.link else "outcome"
-        roles = {"exposure": names.exposures, "mediator": names.mediators, outcome: names.outcomes}
+        names = self.view.names
+        roles = {"exposure": names.exposures, "mediator": names.mediators}
+        roles[self.outcome_role] = names.outcomes
         return [
-            f"the {role}{'s' * (len(members) > 1)}"
-            for role, members in list(roles.items())[self.fit.randomized :]
+            f"the {plural(role, len(members))}"
+            for role, members in list(roles.items())[self.view.randomized :]
             if members
         ]
 
     def versus(self, arm: str | None = None) -> str:
         """What is compared: one arm, or every arm, against the control."""
-        treated = [arm] if arm else [setting(each) for each in self.focus.treated]
-        each = ", each" * (len(treated) > 1)
-        return f"{listed(treated, limit=6)}{each} versus {setting(self.focus.control or 0)}"
+        treated = [arm] if arm else [setting(each) for each in self.reported.treated]
+        each = ", each" if len(treated) > 1 else ""
+        return f"{listed(treated, limit=6)}{each} versus {setting(self.reported.control or 0)}"
 
     def arm(self, arm: str | None) -> str:
         """One arm against the control. Numbers alone would not say what they are values of."""
-        return f"{self.exposure} " * (not isinstance(self.focus.control, str)) + self.versus(arm)
+        return (
+            "" if isinstance(self.reported.control, str) else f"{self.exposure} "
+        ) + self.versus(arm)
 
     def contrast(self, arm: str | None = None) -> str:
         """The exposure with what is compared, such as "arm (drug versus placebo)"."""
-        focus = self.focus
-        if not focus.per_unit:
+        reported = self.reported
+        if not reported.per_unit:
             return f"{self.exposure} ({self.versus(arm)})"
-        if not focus.in_deviations:  # It has two values, and effects are divided by their distance.
+        if (
+            not reported.in_deviations
+        ):  # It has two values, and effects are divided by their distance.
             return f"{self.exposure} ({self.versus(arm)}, per unit)"
-        unit = "one-SD" if focus.standardized else "one-unit"
-        start = f" (from {setting(focus.control or 0, False)})" * focus.is_curved
-        if over := _short_step(focus.control or 0, focus.treated[0]):
+        unit = "one-SD" if reported.standardized else "one-unit"
+        start = f" (from {setting(reported.control or 0, False)})" if reported.is_curved else ""
+        if over := _short_step(reported.control or 0, reported.treated[0]):
             return f"{self.exposure} (per {unit.removeprefix('one-')}{over})"
         return f"a {unit} increase in {self.exposure}{start}"
 
     def unit(self) -> str:
         """What the effects are measured in, where that is not the outcome's own unit."""
-        link = self.fit.structure.link
-        if self.focus.standardized:
-            return "standard deviations" + " of the latent outcome" * bool(link)
-        return f"on the {_SCALES[link]} scale" if link else ""
+        scale = self.view.family.scale
+        if self.reported.standardized:
+            return "standard deviations" + (" of the latent outcome" if scale else "")
+        return f"on the {scale} scale" if scale else ""
+
+    def in_units(self) -> str:
+        """`unit`, to follow "effects are"."""
+        return f"in {self.unit()}" if self.reported.standardized else self.unit()
 
     def setting(self, each: Setting) -> str:
         if each.value is None:
@@ -114,7 +128,8 @@ class Labels:
         stated = [each for each in settings if not each.is_mean]
         if len(settings) <= limit or len(settings) - len(stated) < 2:
             return listed([self.setting(each) for each in settings])
-        rest = f"{len(settings) - len(stated)} {'other ' * bool(stated)}variables at their means"
+        noun = "other variables" if stated else "variables"
+        rest = f"{len(settings) - len(stated)} {noun} at their means"
         return listed([*map(self.setting, stated), rest])
 
     def change(self, change: Change) -> str:
@@ -123,18 +138,18 @@ class Labels:
         return f"as {self(change.name)} goes from {setting(change.start)} to {setting(change.end)}"
 
     def changes(self) -> str:
-        return " and ".join(map(self.change, self.focus.changes))
+        return " and ".join(map(self.change, self.reported.changes))
 
-    def route(self, effect: NamedEffect) -> str:
+    def route(self, effect: Selected) -> str:
         """The mediators that an effect passes through."""
         steps = " → ".join(map(self, effect.mediators))
         alone = effect.kind == "path" and len(effect.mediators) == 1
-        return steps + " alone" * (alone and self.fit.structure.is_chain)
+        return f"{steps} alone" if alone and self.view.links else steps
 
-    def effect(self, effect: NamedEffect) -> str:
+    def effect(self, effect: Selected) -> str:
         """An effect's name in a sentence, without its arm."""
         kind, ends = effect.kind, [self(name) for name in effect.mediators]
-        if kind is None or not self.fit.variables.mediators:
+        if kind is None or not self.view.names.mediators:
             return self.row(effect)
         if kind in ("a", "b", "d"):
             cause, response = {"a": [self.exposure, *ends], "b": [*ends, self.outcome]}.get(
@@ -143,27 +158,25 @@ class Labels:
             return f"effect of {cause} on {response}"
         if ends:
             return f"indirect effect through {self.route(effect)}"
-        natural = "natural " * (self.fit.structure.interacts and kind != "total")
+        natural = "natural " if self.view.interacts and kind != "total" else ""
         return _KINDS.get(kind, f"{natural}{kind} effect")
 
-    def row(self, effect: NamedEffect) -> str:
+    def row(self, effect: Selected) -> str:
         """An effect's name in a table or a legend, without its arm."""
-        if not self.fit.variables.mediators:
+        if not self.view.names.mediators:
             outcome, _, exposure = effect.label.rpartition(" ~ ")
             return f"{self(exposure)} → {self(outcome)}" if outcome else self(exposure)
         if effect.kind is None:
             return effect.label.removeprefix(f"{effect.arm}: ")
         if effect.kind in ("indirect", "path") and effect.mediators:
             return f"Through {self.route(effect)}"
-        return capital(self.effect(effect).removesuffix(" effect" * (not effect.mediators)))
+        return capital(self.effect(effect).removesuffix("" if effect.mediators else " effect"))
 
     def interval(self, alpha: float, kind: str | None = None) -> str:
         """Such as "95% Wald CI"."""
-        errors = self.fit.inference
-        name = "Monte Carlo" if errors.n_draws is None else "percentile"
-        return f"{level(alpha)} {'Wald' if (kind or errors.interval) == 'wald' else name} CI"
+        fit = self.view.fit
+        name = "Monte Carlo" if fit.n_boot is None else "percentile"
+        return f"{level(alpha)} {'Wald' if (kind or fit.interval) == 'wald' else name} CI"
 
     def other_interval(self, alpha: float) -> str:
-        return self.interval(
-            alpha, "percentile" if self.fit.inference.interval == "wald" else "wald"
-        )
+        return self.interval(alpha, "percentile" if self.view.fit.interval == "wald" else "wald")

@@ -147,7 +147,7 @@ def _block(block: Block, columns: int, folder: str) -> Iterator[str]:
 
 def _notes(notes: Sequence[str]) -> list[str]:
     text = escape(" ".join(notes))
-    return [rf"\nopagebreak\smallskip{{\footnotesize\raggedright {text}\par}}"] * bool(notes)
+    return [rf"\nopagebreak\smallskip{{\footnotesize\raggedright {text}\par}}"] if notes else []
 
 
 def _table(table: Table, columns: int) -> Iterator[str]:
@@ -160,7 +160,7 @@ def _table(table: Table, columns: int) -> Iterator[str]:
     parts[-1] += _notes(table.notes)
     for number, lines in enumerate(parts):
         if table.title:
-            caption = rf"\caption{{{escape(table.title)}}}" * (number == 0)
+            caption = rf"\caption{{{escape(table.title)}}}" if number == 0 else ""
             lines = [rf"\begin{{table}}{caption}{_SMALL}", *lines, r"\end{table}"]
         yield from lines
 
@@ -172,7 +172,10 @@ def _gap(table: Table) -> int:
 
 def _tabular(table: Table, rows: Sequence[Sequence[str]], columns: int) -> Iterator[str]:
     _, *sizes = table.widths(_gap(table))
-    room, inset = columns - sum(sizes) - _gap(table) * len(sizes), r"\quad " * table.is_grouped
+    room, inset = (
+        columns - sum(sizes) - _gap(table) * len(sizes),
+        r"\quad " if table.is_grouped else "",
+    )
     labels = [table.header[0], *(row[0] for row in rows if len(row) > 1)]
     wraps = max(map(_span, labels)) + 2 * table.is_grouped > room
     first = rf"p{{{room / columns:.2f}\linewidth}}" if wraps else "l"
@@ -186,7 +189,7 @@ def _tabular(table: Table, rows: Sequence[Sequence[str]], columns: int) -> Itera
     yield " & ".join(map(escape, table.header)) + r" \\ \hline"
     for label, *cells in rows:
         if cells:
-            name = r"\raggedright\hangindent=2em " * wraps + inset + escape(label)
+            name = (r"\raggedright\hangindent=2em " if wraps else "") + inset + escape(label)
             yield " & ".join([name, *map(_number, cells)]) + r" \\"
         else:
             box = rf"\parbox[t]{{\linewidth}}{{\raggedright\strut\itshape {escape(label)}\strut}}"

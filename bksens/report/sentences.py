@@ -9,21 +9,29 @@ from itertools import groupby
 from bksens.report import facts
 from bksens.report.findings import Formatter, Result
 from bksens.report.labels import capital
-from bksens.report.wording import LARGEST_MULTIPLE_SHOWN, Decimals, counted, for_readers, listed
+from bksens.report.wording import (
+    LARGEST_MULTIPLE_SHOWN,
+    Decimals,
+    counted,
+    for_readers,
+    listed,
+    plural,
+)
 
 _STATED_IN_WORDS, _ASSESSED_IN_WORDS = 12, 8
 
 
 def answer(fmt: Formatter) -> str:
     """The leading effects, what would overturn each, and that as a multiple of a covariate."""
-    first, *others = fmt.found.leading
-    sample = f"; {counted(fmt.fit.sample.nobs, 'observation')}"
-    if fmt.fit.sample.n_imputations:
-        sample += f", {fmt.fit.sample.n_imputations:,} imputations"
-    sample += "; corrected for reliability" * bool(fmt.fit.structure.reliability)
+    first, *others = fmt.findings.leading
+    sample = f"; {counted(fmt.view.fit.checked.nobs, 'observation')}"
+    if fmt.view.fit.n_imputations:
+        sample += f", {fmt.view.fit.n_imputations:,} imputations"
+    if fmt.view.fit.reliability:
+        sample += "; corrected for reliability"
     sentences = [f"{_opening(fmt, first, 'is', sample)}."]
     threat = _overturned(fmt, first, "that", explain=True)
-    if fmt.fit.structure.added and "completed model" not in threat and _has_share(first):
+    if fmt.view.added_terms and "completed model" not in threat and _has_share(first):
         threat = f"{threat[:-1]}, in the completed model."
     sentences.append(threat)
     sentences += _benchmarked(fmt, first)
@@ -37,11 +45,11 @@ def answer(fmt: Formatter) -> str:
 
 
 def paragraph(fmt: Formatter) -> str:
-    found = fmt.found
-    sentences = [*_estimates(fmt), f"{_sample(fmt)}.", *_odds_ratio(fmt)]
-    sentences += [*completion(fmt, found.leading), *disagreements(fmt)]
+    findings = fmt.findings
+    sentences = [*_estimates(fmt), f"{_sample(fmt)}.", *_ratio(fmt)]
+    sentences += [*completion(fmt, findings.leading), *disagreements(fmt)]
     # The total effect is not at stake in a question about mediation, unless it is asked for.
-    at_stake = [*found.leading, *(r for r in found.effects if _is_at_stake(r))]
+    at_stake = [*findings.leading, *(r for r in findings.effects if _is_at_stake(r))]
     explained = False
     for number, result in enumerate(
         list({id(r): r for r in at_stake}.values())[:_ASSESSED_IN_WORDS]
@@ -51,7 +59,7 @@ def paragraph(fmt: Formatter) -> str:
         sentences += _benchmarked(fmt, result) if number == 0 else []
         explained |= _has_share(result)
     sentences.append(f"The analysis assumes {assumptions(fmt)}.")
-    return " ".join([*sentences, *map(for_readers, fmt.fit.cautions)])
+    return " ".join([*sentences, *map(for_readers, findings.cache.cautions)])
 
 
 def _is_at_stake(result: Result) -> bool:
@@ -62,8 +70,8 @@ def _brief_name(fmt: Formatter, result: Result, introduced: bool = True) -> str:
     """An index that has been ``introduced`` needs its moderator only where there are several."""
     if not (result.change and fmt.is_index(result)):
         return fmt.name(result)
-    arm = f" for {fmt.names.arm(result.effect.arm)}" * bool(result.effect.arm)
-    is_known = introduced and len({each.change for each in fmt.found.effects} - {None}) == 1
+    arm = f" for {fmt.names.arm(result.effect.arm)}" if result.effect.arm else ""
+    is_known = introduced and len({each.change for each in fmt.findings.effects} - {None}) == 1
     along = "" if is_known else f" ({fmt.names.change(result.change)})"
     return f"the index of moderated mediation{arm}{along}"
 
@@ -80,60 +88,60 @@ def _value(
 
 def _opening(fmt: Formatter, result: Result, verb: str, more: str = "") -> str:
     """The first estimate, with everything that says what it is an effect of."""
-    names, focus, effect = fmt.names, fmt.fit.focus, result.effect
+    names, reported, effect = fmt.names, fmt.view.reported, result.effect
     ends, unit = f"of {names.contrast(effect.arm)} on {names.outcome}", names.unit()
-    if not fmt.fit.variables.mediators:
+    if not fmt.view.names.mediators:
         subject = f"the coefficient of {names.row(effect)}"
     elif effect.kind is None:
         subject = f"among the effects {ends}, {names.row(effect)}"
     elif effect.kind == "a":
         subject = f"the effect of {names.contrast(effect.arm)} on {names(effect.mediators[0])}"
     elif effect.kind in ("b", "d"):
-        subject = f"the {names.effect(effect)}" + f" for {effect.arm}" * bool(effect.arm)
+        subject = f"the {names.effect(effect)}" + (f" for {effect.arm}" if effect.arm else "")
     elif effect.mediators:
         subject = f"the indirect effect {ends} through {names.route(effect)}"
     else:
-        through = f" through {names.mediators}" * effect.kind.endswith("indirect")
+        through = f" through {names.mediators}" if effect.kind.endswith("indirect") else ""
         subject = f"the {names.effect(effect)} {ends}{through}"
     if effect.kind in ("a", "d"):
-        unit = "standard deviations" * focus.standardized
+        unit = "standard deviations" if reported.standardized else ""
     value = _value(fmt, result, f"{unit} {names.changes()}".strip(), fmt.interval, more)
-    held = focus.held * (effect.kind in ("controlled_direct", "reference_interaction"))
-    at = f"with {names.settings((*focus.at, *held))}, " * bool(focus.at or held)
-    if not focus.changes:
+    held = reported.held if effect.kind in ("controlled_direct", "reference_interaction") else ()
+    at = f"with {names.settings((*reported.at, *held))}, " if reported.at or held else ""
+    if not reported.changes:
         return capital(f"{at}{subject} {verb} {value}")
-    index = ", the index of moderated mediation" * fmt.is_index(result)
+    index = ", the index of moderated mediation" if fmt.is_index(result) else ""
     changes = "changes" if verb == "is" else "changed"
     return capital(f"{at}{subject} {changes} by {value}{index}")
 
 
 def _estimates(fmt: Formatter) -> Iterator[str]:
     """A sentence for each arm and each moderator."""
-    shown = fmt.found.effects[:_STATED_IN_WORDS]
+    shown = fmt.findings.effects[:_STATED_IN_WORDS]
     for (arm, change), group in groupby(shown, lambda each: (each.effect.arm, each.change)):
         first, *others = group
-        by = "by " * bool(change or fmt.fit.focus.changes)
+        by = "by " if change or fmt.view.reported.changes else ""
         if first is shown[0]:
             opening = _opening(fmt, first, "was")
         else:
-            where = [f"for {fmt.names.arm(arm)}"] * bool(arm)
+            where = [f"for {fmt.names.arm(arm)}"] if arm else []
             where += [fmt.names.change(change)] if change else []
-            index = ", the index of moderated mediation" * fmt.is_index(first)
+            index = ", the index of moderated mediation" if fmt.is_index(first) else ""
             opening = capital(
                 f"{', '.join([*where, 'the'])} {fmt.names.effect(first.effect)} "
                 f"{'changed by' if by else 'was'} {_value(fmt, first)}{index}"
             )
         rest = [f"the {fmt.names.effect(r.effect)} {by}{_value(fmt, r, '', 'CI')}" for r in others]
         yield (f"{opening}, and {rest[0]}." if len(rest) == 1 else f"{listed([opening, *rest])}.")
-    if hidden := len(fmt.found.effects) - len(shown):
+    if hidden := len(fmt.findings.effects) - len(shown):
         yield f"The table has {counted(hidden, 'further effect')}."
 
 
 def _sample(fmt: Formatter) -> str:
     text = f"These come from {sample(fmt)}"
-    if fmt.fit.structure.reliability:
+    if fmt.view.fit.reliability:
         text += f", and are corrected for reliability ({facts.reliabilities(fmt.names)})"
-        first = fmt.found.leading[0]
+        first = fmt.findings.leading[0]
         if first.uncorrected:
             value = fmt.decimals(first)(first.uncorrected.value)
             text += f"; uncorrected, {fmt.name(first)} was {value}"
@@ -142,26 +150,26 @@ def _sample(fmt: Formatter) -> str:
 
 def sample(fmt: Formatter) -> str:
     """The rows, the adjustment and the standard errors."""
-    fit, errors = fmt.fit, fmt.fit.inference
-    text = counted(fit.sample.nobs, f"{'weighted ' * bool(fit.sample.weights)}observation")
-    if errors.groups:
-        other = f" and {errors.other_groups.size:,}" if errors.other_groups else ""
-        text += f" in {errors.groups.size:,}{other} clusters"
+    fit = fmt.view.fit
+    is_weighted = fit.checked.design.weights is not None
+    text = counted(fit.checked.nobs, "weighted observation" if is_weighted else "observation")
+    if sizes := [f"{each.size:,}" for each in fit.sampling.clusters]:
+        text += f" in {listed(sizes)} clusters"
     if reasons := facts.left_out(fit):
         text += f" (after leaving out {reasons})"
-    if fit.sample.n_imputations:
-        text += f", pooled over {fit.sample.n_imputations:,} imputations"
-    adjusted = facts.adjustment(fit.variables)
-    text += f", adjusting for {adjusted}" * bool(adjusted)
-    return f"{text}, with {facts.standard_errors(errors)} standard errors"
+    if fit.n_imputations:
+        text += f", pooled over {fit.n_imputations:,} imputations"
+    if adjusted := facts.adjustment(fmt.view):
+        text += f", adjusting for {adjusted}"
+    return f"{text}, with {facts.standard_errors(fit)} standard errors"
 
 
-def has_odds_ratio(fmt: Formatter, result: Result) -> bool:
-    is_logit = fmt.fit.structure.link == "logit" and not fmt.fit.focus.standardized
-    return is_logit and result.effect.kind not in (None, "a", "d")
+def has_ratio(fmt: Formatter, result: Result) -> bool:
+    is_ratio = fmt.view.family.ratio is not None and not fmt.view.reported.standardized
+    return is_ratio and result.effect.kind not in (None, "a", "d")
 
 
-def odds_ratios(fmt: Formatter, result: Result) -> list[str]:
+def ratios(fmt: Formatter, result: Result) -> list[str]:
     """The estimate and its limits."""
     each = result.estimate
     ratios = [math.exp(v) if v < 700 else math.inf for v in (each.value, each.lower, each.upper)]
@@ -169,15 +177,18 @@ def odds_ratios(fmt: Formatter, result: Result) -> list[str]:
 
 
 def if_rare(fmt: Formatter) -> str:
-    share = fmt.fit.structure.prevalence
-    return "if the outcome is rare" + ("" if share is None else f" (here {fmt.percent(share)})")
+    means = fmt.view.fit.checked.basis.means
+    assert means is not None
+    return f"if the outcome is rare (here {fmt.percent(float(means[-1]))})"
 
 
-def _odds_ratio(fmt: Formatter) -> Iterator[str]:
-    first = fmt.found.leading[0]
-    if has_odds_ratio(fmt, first):
-        ratio, lower, upper = odds_ratios(fmt, first)
-        kind = "a ratio of odds ratios" if fmt.fit.focus.changes else "an odds ratio"
+def _ratio(fmt: Formatter) -> Iterator[str]:
+    first = fmt.findings.leading[0]
+    if has_ratio(fmt, first):
+        ratio, lower, upper = ratios(fmt, first)
+        name = str(fmt.view.family.ratio)
+        kind = f"an {name}" if name[0] in "aeiou" else f"a {name}"
+        kind = f"a ratio of {name}s" if fmt.view.reported.changes else kind
         yield (
             f"As {kind}, {fmt.name(first)} was {ratio} ({fmt.interval} {lower} to {upper}), "
             f"which holds only {if_rare(fmt)}."
@@ -186,7 +197,7 @@ def _odds_ratio(fmt: Formatter) -> Iterator[str]:
 
 def subject(fmt: Formatter) -> str:
     """A title for the effects."""
-    names, variables = fmt.names, fmt.fit.variables
+    names, variables = fmt.names, fmt.view.names
     if not variables.mediators:
         return f"Effects of {names.every(variables.exposures)} on {names.every(variables.outcomes)}"
     return f"Effects of {names.contrast()} on {names.outcome} through {names.mediators}"
@@ -231,49 +242,53 @@ def _overturned(fmt: Formatter, result: Result, article: str, explain: bool) -> 
             second = f"{share(values.estimate)} could bring the estimate to 0"
         never = f"no confounding of {listed(roles)} could bring the estimate to 0"
         text += f", but {never}" if values.estimate == 1 else f", and {second}"
-    doubt = " (unproven: less may suffice)" * (not values.proven and values.estimate > 0)
+    doubt = " (unproven: less may suffice)" if not values.proven and values.estimate > 0 else ""
     # A sentence does not start with a number.
-    return capital(f"{'confounders explaining ' * text[0].isdigit()}{text}{doubt}.")
+    if text[0].isdigit():
+        text = f"confounders explaining {text}"
+    return capital(f"{text}{doubt}.")
 
 
 def _benchmarked(fmt: Formatter, result: Result) -> Iterator[str]:
     values = result.robustness
     if not result.benchmarks or values is None or not _has_share(result):
         return
-    found = result.benchmarks[0]
-    covariate = fmt.names(found.covariate)
-    if fmt.found.is_strongest:
+    benchmark = result.benchmarks[0]
+    covariate = fmt.names(benchmark.covariate)
+    if fmt.findings.j is None:
         covariate += f", {strongest(fmt)},"
-    if found.k_wald is not None:
-        multiple, later = found.k_wald, fmt.multiple(found.k_interval, fewer=1)
-        deed = "the first" + f" ({later} times, by percentile limits)" * (later != "none")
-    elif values.interval > 0 and (0 < found.k_interval < math.inf or values.estimate == 1):
-        multiple, deed = found.k_interval, "the first"
-        deed += " (by percentile limits)" * (fmt.fit.inference.interval == "wald")
+    if benchmark.k_wald is not None:
+        multiple, later = benchmark.k_wald, fmt.multiple(benchmark.k_interval, fewer=1)
+        deed = "the first" + (f" ({later} times, by percentile limits)" if later != "none" else "")
+    elif values.interval > 0 and (0 < benchmark.k_interval < math.inf or values.estimate == 1):
+        multiple, deed = benchmark.k_interval, "the first"
+        if fmt.view.fit.interval == "wald":
+            deed += " (by percentile limits)"
     else:
-        multiple, deed = found.k_estimate, "the second" if values.interval > 0 else "that"
-    least = min(found.r2[name] for name in fmt.strengths)
-    if math.isinf(multiple) and least * LARGEST_MULTIPLE_SHOWN >= 1 and not found.is_noise:
+        multiple, deed = benchmark.k_estimate, "the second" if values.interval > 0 else "that"
+    least = min(benchmark.r2[name] for name in fmt.strengths)
+    if math.isinf(multiple) and least * LARGEST_MULTIPLE_SHOWN >= 1 and not benchmark.is_noise:
         yield f"No multiple of the strength of {covariate} would let one confounder do {deed}."
-    elif multiple > LARGEST_MULTIPLE_SHOWN or (multiple > 1 and found.is_noise):
+    elif multiple > LARGEST_MULTIPLE_SHOWN or (multiple > 1 and benchmark.is_noise):
         yield f"No multiple is given, as {covariate} explains too little to be a benchmark."
     elif multiple > 0:
         times = fmt.multiple(multiple, fewer=1)
-        noise = ", though part of that strength is noise" if found.is_inflated else ""
+        noise = ", though part of that strength is noise" if benchmark.is_inflated else ""
         yield f"One confounder {times} times as strong as {covariate} could do {deed}{noise}."
 
 
 def strongest(fmt: Formatter) -> str:
-    variables = fmt.fit.variables
-    is_alone = len(variables.covariates) - len(variables.passed_over) == 1
-    apart = f" apart from {fmt.names.every(variables.passed_over, 3)}"
-    name = f"the {'only' if is_alone else 'strongest'} covariate"
-    return name + apart if variables.passed_over else name
+    terms = fmt.view.benchmark_terms
+    passed_over = [term for term in terms if term in fmt.view.fit.design_terms]
+    if len(passed_over) == len(terms):
+        passed_over = []
+    name = "the only covariate" if len(terms) - len(passed_over) == 1 else "the strongest covariate"
+    return f"{name} apart from {fmt.names.every(passed_over, 3)}" if passed_over else name
 
 
 def completion(fmt: Formatter, results: Sequence[Result]) -> Iterator[str]:
     """The terms that are added before any confounder is, and what they do to the estimates."""
-    if added := fmt.fit.structure.added:
+    if fmt.view.added_terms:
         estimates = [
             f"{_brief_name(fmt, each)} {fmt.decimals(each)(each.completed.value)} "
             f"({fmt.limits(each, each.completed)})"
@@ -282,23 +297,23 @@ def completion(fmt: Formatter, results: Sequence[Result]) -> Iterator[str]:
         ]
         yield (
             f"Confounding is assessed in the completed model, which adds "
-            f"{facts.terms(fmt.names, added)}{(estimates and ', and makes ') or ''}"
+            f"{facts.added_terms(fmt.names)}{(estimates and ', and makes ') or ''}"
             f"{listed(estimates)}."
         )
 
 
 def disagreements(fmt: Formatter, results: Sequence[Result] | None = None) -> Iterator[str]:
     """The effects for which Wald's interval and the percentile one differ about 0."""
-    other = fmt.names.other_interval(fmt.found.alpha)
+    other = fmt.names.other_interval(fmt.alpha)
     differing = [
         (each, each.other_interval)
-        for each in (fmt.found.effects if results is None else results)
+        for each in (fmt.findings.effects if results is None else results)
         if each.other_interval and each.other_interval.covers_zero != each.estimate.covers_zero
     ]
     clauses = [
-        f"{'covers' if found.covers_zero else 'excludes'} 0 for {_brief_name(fmt, each)} "
-        f"({fmt.limits(each, found)})"
-        for each, found in differing
+        f"{'covers' if other_limits.covers_zero else 'excludes'} 0 for {_brief_name(fmt, each)} "
+        f"({fmt.limits(each, other_limits)})"
+        for each, other_limits in differing
     ]
     if clauses:
         yield f"The kind of interval matters: the {other} {listed(clauses, limit=5)}."
@@ -306,22 +321,25 @@ def disagreements(fmt: Formatter, results: Sequence[Result] | None = None) -> It
 
 def assumptions(fmt: Formatter, brief: bool = False) -> str:
     """The ``brief`` form follows the model's facts, and the other a sentence on the effects."""
-    fit, names, structure = fmt.fit, fmt.names, fmt.fit.structure
-    if not fit.variables.mediators:
+    view, names = fmt.view, fmt.names
+    if not view.names.mediators:
         return "a linear model, and confounders that the exposure does not affect"
-    mediators = "the mediator" + "s" * (len(fit.variables.mediators) > 1)
+    mediators = plural("the mediator", len(view.names.mediators))
     models = "linear models"
-    if not brief and (binary := facts.binary(fit)):
+    if not brief and (binary := facts.binary(view)):
         models += f" (also for binary {names.every(binary, 4)})"
-    if structure.link:
-        models += f" for {mediators} and a {structure.link} model for the outcome"
-    steps = map(names, fit.variables.mediators) if structure.is_chain else [mediators[4:]]
+    if view.family.link:
+        models += f" for {mediators} and a {view.family.link} model for the outcome"
+    steps = map(names, view.names.mediators) if view.links else [mediators[4:]]
     order = f"the causal order from exposure to {' to '.join(steps)} to outcome"
-    order = order if brief or structure.is_chain else "the stated causal order"
-    parts = [models, *["no exposure-mediator interaction"] * (not structure.interacts), order]
-    parts += ["a randomized exposure"] * (fit.randomized and not brief)
-    parts += ["independent measurement errors of known size"] * bool(structure.reliability)
-    parts += ["values missing at random"] * bool(fit.sample.n_imputations)
-    if any(each.effect.assumes_parallel for each in fmt.found.effects):
+    order = order if brief or view.links else "the stated causal order"
+    parts = [models, *([] if view.interacts else ["no exposure-mediator interaction"]), order]
+    if view.randomized and not brief:
+        parts.append("a randomized exposure")
+    if view.fit.reliability:
+        parts.append("independent measurement errors of known size")
+    if view.fit.n_imputations:
+        parts.append("values missing at random")
+    if any(each.effect.assumes_parallel for each in fmt.findings.effects):
         parts.append("mediators that do not cause one another")
     return f"{', '.join(parts)}, and no unmeasured confounder that the exposure affects"

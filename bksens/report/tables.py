@@ -6,19 +6,15 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from bksens.plots.captions import Benchmarks
+import numpy as np
+
+from bksens.analyses.effects import PARALLEL_MEDIATORS, Selection
+from bksens.analyses.estimates import Estimate
 from bksens.report import facts, sentences, wording
 from bksens.report.document import Table, aligned
-from bksens.report.findings import Estimate, Formatter, Result
+from bksens.report.findings import Formatter, Result
 from bksens.report.labels import capital
-from bksens.report.wording import (
-    LARGEST_MULTIPLE_SHOWN,
-    PARALLEL_MEDIATORS,
-    RANKING,
-    Decimals,
-    level,
-    listed,
-)
+from bksens.report.wording import LARGEST_MULTIPLE_SHOWN, RANKING, Decimals, level, listed
 
 _R2 = {"r2_a": "Exposure", "r2_m": "Mediator", "r2_y": "Outcome"}
 _SLOPES = {"a": "From exposure", "d": "Between", "b": "To outcome"}
@@ -43,7 +39,9 @@ def assemble(
     rows: list[Sequence[str]] = []
     cells, last = zip(*(aligned(each.cells) for each in columns), strict=True), ""
     for (heading, label), values in zip(row_labels, cells, strict=True):
-        rows += [[heading]] * (heading != last) + [[label, *values]]
+        if heading != last:
+            rows.append([heading])
+        rows.append([label, *values])
         last = heading
     header, spans = [each.header for each in columns], [each.span for each in columns]
     return Table(title, [stub, *header], ["", *spans], rows, [note for note in notes if note])
@@ -52,14 +50,16 @@ def assemble(
 def row_labels(
     fmt: Formatter, results: Sequence[Result], whole: bool = False
 ) -> list[tuple[str, str]]:
-    names, found = fmt.names, []
+    names, rows = fmt.names, []
     has_changes, has_arms = any(r.change for r in results), any(r.effect.arm for r in results)
     for result in results:
         heading = [names.arm(result.effect.arm)] if result.effect.arm else []
         if result.change:
             heading.append(f"{'change' if heading else 'Change'} {names.change(result.change)}")
         elif has_changes:
-            heading.append(f"{'with' if heading else 'With'} {names.settings(fmt.fit.focus.at)}")
+            heading.append(
+                f"{'with' if heading else 'With'} {names.settings(fmt.view.reported.at)}"
+            )
         label = names.row(result.effect)
         if not whole and result.effect.kind in ("direct", "indirect"):
             label = capital(label.removeprefix("Natural "))
@@ -67,8 +67,8 @@ def row_labels(
             label = "Index of moderated mediation"
         if result.at:
             label = f"{names(result.at.name)} = {wording.setting(result.at.value or 0, False)}"
-        found.append((", ".join(heading) or "Between arms" * has_arms, label))
-    return found
+        rows.append((", ".join(heading) or ("Between arms" if has_arms else ""), label))
+    return rows
 
 
 def estimates(
@@ -90,41 +90,43 @@ def estimates(
 
 
 def tests(fmt: Formatter, results: Sequence[Result], with_statistic: bool) -> Iterator[Field]:
-    errors = fmt.fit.inference
+    def cells(text: Callable[[Result], str]) -> list[str]:
+        return ["" if each.estimate.is_fixed else text(each) for each in results]
+
+    fit = fmt.view.fit
     # A percentile p-value does not come from the statistic.
-    if with_statistic and errors.interval == "wald":
-        cells = [
-            wording.statistic(each.statistic) * (not each.estimate.is_fixed) for each in results
-        ]
-        yield Field("", "z" if errors.df is None else "t", cells)
-    yield Field(
-        "", "p", [wording.p_value(each.p_value) * (not each.estimate.is_fixed) for each in results]
-    )
+    if with_statistic and fit.interval == "wald":
+        name = "z" if fit.reference.df is None else "t"
+        yield Field("", name, cells(lambda each: wording.statistic(each.statistic)))
+    yield Field("", "p", cells(lambda each: wording.p_value(each.p_value)))
 
 
 def robustness(fmt: Formatter, results: Sequence[Result]) -> Iterator[Field]:
-    for header in ("Interval", "Estimate"):
-        values = [getattr(each.robustness, header.lower()) for each in results]
-        marks = ["≤" * (not each.robustness.proven) for each in results if each.robustness]
-        cells = [mark * (v > 0) + fmt.share(v) for mark, v in zip(marks, values, strict=True)]
-        yield Field("Robustness value", header, [cell.replace("≤<", "<") for cell in cells])
+    def cell(value: float, proven: bool) -> str:
+        text = fmt.share(value)
+        return text if proven or value == 0 or text.startswith("<") else f"≤{text}"
+
+    every = [each.robustness for each in results if each.robustness]
+    yield Field("Robustness value", "Interval", [cell(e.interval, e.proven) for e in every])
+    yield Field("Robustness value", "Estimate", [cell(e.estimate, e.proven) for e in every])
 
 
-def odds_ratios(fmt: Formatter, results: Sequence[Result], span: str) -> list[Field]:
+def ratios(fmt: Formatter, results: Sequence[Result], span: str) -> list[Field]:
     rows = [
-        sentences.odds_ratios(fmt, each) if sentences.has_odds_ratio(fmt, each) else [""] * 3
+        sentences.ratios(fmt, each) if sentences.has_ratio(fmt, each) else [""] * 3
         for each in results
     ]
-    headers = zip(("", span, span), ("Odds ratio", "Lower", "Upper"), strict=True)
+    headers = zip(
+        ("", span, span), (capital(str(fmt.view.family.ratio)), "Lower", "Upper"), strict=True
+    )
     return [Field(*head, [row[i] for row in rows]) for i, head in enumerate(headers)]
 
 
 def _scale(fmt: Formatter) -> str:
     """What the effects are, where a title does not say."""
-    unit, changes = fmt.names.unit(), fmt.names.changes()
-    words = [f"changes {changes}"] * bool(changes)
-    words += [unit if unit.startswith("on") else f"in {unit}"] * bool(unit)
-    return f"Effects are {', '.join(words)}." * bool(words)
+    changes = fmt.names.changes()
+    words = ", ".join(filter(None, [changes and f"changes {changes}", fmt.names.in_units()]))
+    return words and f"Effects are {words}."
 
 
 def _remarks(fmt: Formatter, results: Sequence[Result]) -> Iterator[str]:
@@ -135,15 +137,16 @@ def _remarks(fmt: Formatter, results: Sequence[Result]) -> Iterator[str]:
     if any(each.effect.assumes_parallel for each in results):
         yield PARALLEL_MEDIATORS
     kinds = {each.effect.kind for each in results}
-    if fmt.fit.structure.interacts and kinds & {"direct", "indirect"}:
+    if fmt.view.interacts and kinds & {"direct", "indirect"}:
         yield "The direct effect is the pure natural one, and the indirect the total natural one."
-    if fmt.fit.focus.held and kinds & {"controlled_direct", "reference_interaction"}:
-        yield f"The controlled direct effect holds {fmt.names.settings(fmt.fit.focus.held)}."
+    if fmt.view.reported.held and kinds & {"controlled_direct", "reference_interaction"}:
+        yield f"The controlled direct effect holds {fmt.names.settings(fmt.view.reported.held)}."
     yield from sentences.disagreements(fmt, results)
 
 
 def _rare(fmt: Formatter) -> str:
-    ratios = "Ratios of odds ratios" if fmt.fit.focus.changes else "Odds ratios"
+    name = f"{fmt.view.family.ratio}s"
+    ratios = f"Ratios of {name}" if fmt.view.reported.changes else capital(name)
     return (
         f"{ratios} are conditional on the covariates, and are those of the natural effects only "
         f"{sentences.if_rare(fmt)}."
@@ -151,21 +154,21 @@ def _rare(fmt: Formatter) -> str:
 
 
 def _stub(fmt: Formatter) -> str:
-    return "Effect" if fmt.fit.variables.mediators else "Coefficient"
+    return "Effect" if fmt.view.names.mediators else "Coefficient"
 
 
 def effects(fmt: Formatter) -> Table:
-    results = fmt.found.effects
+    results = fmt.findings.effects
     estimate, error, *limits = estimates(fmt, results)
     columns = [
         estimate,
         error,
-        *tests(fmt, results, not fmt.fit.sample.n_imputations),
+        *tests(fmt, results, not fmt.view.fit.n_imputations),
         *limits,
     ]
     index = "The change in the indirect effect is the index of moderated mediation."
-    notes = [_scale(fmt), index * any(map(fmt.is_index, results)), *_remarks(fmt, results)]
-    if fmt.fit.sample.n_imputations:
+    notes = [_scale(fmt), index if any(map(fmt.is_index, results)) else "", *_remarks(fmt, results)]
+    if fmt.view.fit.n_imputations:
         columns.append(Field("", "FMI", [f"{each.fmi:.2f}" for each in results]))
         notes.append("FMI: the fraction of missing information.")
     columns += robustness(fmt, results)
@@ -175,27 +178,28 @@ def effects(fmt: Formatter) -> Table:
 
 def for_paper(fmt: Formatter) -> Table:
     """One table that stands alone: its notes say what was fitted and what its columns mean."""
-    results, names, fit = fmt.found.effects, fmt.names, fmt.fit
+    results, names, view = fmt.findings.effects, fmt.names, fmt.view
     estimate, error, *limits = estimates(fmt, results)
     columns = [estimate, error, *limits, *tests(fmt, results, False)]
     notes = [f"{capital(sentences.sample(fmt))}.", _scale(fmt)]
-    if all(sentences.has_odds_ratio(fmt, each) for each in results):
+    if all(sentences.has_ratio(fmt, each) for each in results):
         columns = [
-            estimate._replace(header="Log-odds"),
+            estimate._replace(header=capital(str(view.family.scale))),
             error,
-            *odds_ratios(fmt, results, fmt.interval),
+            *ratios(fmt, results, fmt.interval),
         ]
-        notes[1] = f"{_scale(fmt) * bool(fit.focus.changes)} {_rare(fmt)}".strip()
-    if fit.focus.at and not any(each.change for each in results):
-        notes.append(f"Effects are with {names.settings(fit.focus.at)}.")
-    if fit.structure.reliability:
+        notes[1] = f"{_scale(fmt)} {_rare(fmt)}" if view.reported.changes else _rare(fmt)
+    if view.reported.at and not any(each.change for each in results):
+        notes.append(f"Effects are with {names.settings(view.reported.at)}.")
+    if view.fit.reliability:
         notes.append(f"Corrected for reliability ({facts.reliabilities(names)}).")
+    never = "; 1: they cannot" if has_one(results) else ""
     notes.append(
         f"Robustness value: the share of the remaining variance of {sentences.every_role(fmt)} "
         f"at which unmeasured confounders could bring the interval, or the estimate, to 0 "
-        f"(0: it is there already{'; 1: they cannot' * has_one(results)})."
+        f"(0: it is there already{never})."
     )
-    notes += [*sentences.completion(fmt, fmt.found.leading), *_remarks(fmt, results)]
+    notes += [*sentences.completion(fmt, fmt.findings.leading), *_remarks(fmt, results)]
     columns += robustness(fmt, results)
     title = f"{sentences.subject(fmt)}, and their sensitivity to unmeasured confounding"
     return assemble(title, _stub(fmt), row_labels(fmt, results, whole=True), columns, notes)
@@ -215,7 +219,7 @@ def _plain(fmt: Formatter, title: str, results: Sequence[Result], *notes: str) -
 
 
 def _paths(fmt: Formatter) -> Table:
-    results, structure, columns = fmt.found.parts, fmt.fit.structure, []
+    results, view, columns = fmt.findings.paths, fmt.view, []
     for slope in results[0].slopes:
         pairs = [each.slopes[slope] for each in results]
         own = [Decimals.suiting(fmt.digits, [error]) for _, error in pairs]
@@ -226,14 +230,15 @@ def _paths(fmt: Formatter) -> Table:
     columns += [estimate._replace(header="Indirect"), *limits]
     changes = fmt.names.changes()
     notes = [
-        "d is the product of the slopes from one mediator to the next." * structure.is_chain,
-        f"With {fmt.names.settings(fmt.fit.focus.at)}." * bool(fmt.fit.focus.at),
-        "b is the slope under treatment." * structure.interacts,
-        f"Each number is a change {changes}." * bool(changes),
-        "The slopes are standardized." * fmt.fit.focus.standardized,
+        "d is the product of the slopes from one mediator to the next." if view.links else "",
+        f"With {fmt.names.settings(fmt.view.reported.at)}." if fmt.view.reported.at else "",
+        "b is the slope under treatment." if view.interacts else "",
+        f"Each number is a change {changes}." if changes else "",
+        "The slopes are standardized." if fmt.view.reported.standardized else "",
         f"b and the effect are {fmt.names.unit()}."
-        * (bool(structure.link) and not fmt.fit.focus.standardized),
-        _PARALLEL * results[0].effect.assumes_parallel,
+        if bool(view.family.link) and not fmt.view.reported.standardized
+        else "",
+        _PARALLEL if results[0].effect.assumes_parallel else "",
     ]
     labels = [
         (heading, fmt.names.route(each.effect))
@@ -245,7 +250,7 @@ def _paths(fmt: Formatter) -> Table:
 
 def _beside(fmt: Formatter, title: str, field: str, spans: tuple[str, str], note: str) -> Table:
     """The effects beside those of another model."""
-    results, columns = fmt.found.effects, []
+    results, columns = fmt.findings.effects, []
     for span, name in zip(spans, ("estimate", field), strict=True):
         estimate, _, *limits = estimates(fmt, results, lambda r, n=name: getattr(r, n))  # type: ignore[misc]
         columns += [each._replace(span=span) for each in (estimate, *limits)]
@@ -255,33 +260,42 @@ def _beside(fmt: Formatter, title: str, field: str, spans: tuple[str, str], note
 
 def further(fmt: Formatter, for_report: bool = False) -> Iterator[Table]:
     """The tables that follow that of the effects. A report has room, and its odds ratios there."""
-    found, structure = fmt.found, fmt.fit.structure
-    with_ratios = [each for each in found.effects if sentences.has_odds_ratio(fmt, each)]
+    findings, view = fmt.findings, fmt.view
+    with_ratios = [each for each in findings.effects if sentences.has_ratio(fmt, each)]
     if with_ratios and not for_report:
-        columns = odds_ratios(fmt, with_ratios, fmt.interval)
-        yield assemble("Odds ratios", "Effect", row_labels(fmt, with_ratios), columns, [_rare(fmt)])
-    if structure.added:
+        columns = ratios(fmt, with_ratios, fmt.interval)
+        yield assemble(
+            capital(f"{view.family.ratio}s"),
+            "Effect",
+            row_labels(fmt, with_ratios),
+            columns,
+            [_rare(fmt)],
+        )
+    if view.added_terms:
         note = (
             f"Every robustness value and benchmark is that of the completed model, which adds "
-            f"{facts.terms(fmt.names, structure.added)}. A robustness value is 0 where the "
+            f"{facts.added_terms(fmt.names)}. A robustness value is 0 where the "
             f"result as written already fails."
         )
         title = "The model as written, and completed"
         yield _beside(fmt, title, "completed", ("As written", "Completed"), note)
-    if any(each.uncorrected for each in found.effects):
+    if any(each.uncorrected for each in findings.effects):
         note = f"The reliabilities are taken as known: {facts.reliabilities(fmt.names)}."
         title = "With and without the correction for reliability"
         yield _beside(fmt, title, "uncorrected", ("Corrected", "Uncorrected"), note)
-    if found.conditional:
+    if findings.conditional:
         note = "A numeric moderator is at its 16th, 50th and 84th percentiles."
-        note += " The others are as above." * (len(fmt.fit.focus.at) > 1)
-        is_numeric = any(each.at and each.at.is_quantile for each in found.conditional)
-        yield _plain(fmt, "Conditional indirect effects", found.conditional, note * is_numeric)
-    if found.decomposition:
-        yield _plain(fmt, "The four parts of the total effect", found.decomposition)
-    if found.parts:
+        if len(fmt.view.reported.at) > 1:
+            note += " The others are as above."
+        is_numeric = any(each.at and each.at.is_quantile for each in findings.conditional)
+        yield _plain(
+            fmt, "Conditional indirect effects", findings.conditional, note if is_numeric else ""
+        )
+    if findings.decomposition:
+        yield _plain(fmt, "The four parts of the total effect", findings.decomposition)
+    if findings.paths:
         yield _paths(fmt)
-    if any(each.benchmarks for each in found.effects):
+    if any(each.benchmarks for each in findings.effects):
         yield _benchmarks(fmt, narrow=not for_report)
 
 
@@ -290,7 +304,7 @@ def _roles(fmt: Formatter) -> dict[str, str]:
 
 
 def _benchmarks(fmt: Formatter, narrow: bool) -> Table:
-    rows = [(each, one) for each in fmt.found.effects for one in each.benchmarks]
+    rows = [(each, one) for each in fmt.findings.effects for one in each.benchmarks]
     labels = [
         (heading, f"{label}: {fmt.names(one.covariate)}")
         for (heading, label), (_, one) in zip(
@@ -316,7 +330,7 @@ def _benchmarks(fmt: Formatter, narrow: bool) -> Table:
         Field(span, "Interval", [multiple(one.k_interval) for _, one in rows]),
         Field(span, "Estimate", [multiple(one.k_estimate) for _, one in rows]),
     ]
-    notes = [_UNBOUNDED] * any(math.isinf(one.worst) for _, one in rows)
+    notes = [_UNBOUNDED] if any(math.isinf(one.worst) for _, one in rows) else []
     if noisy := dict.fromkeys(one.covariate for _, one in rows if one.is_noise or one.is_inflated):
         notes.append(
             f"One or more partial R-squared of {fmt.names.every(noisy)} are mostly noise, so "
@@ -337,38 +351,41 @@ def _benchmarks(fmt: Formatter, narrow: bool) -> Table:
         notes.append(
             "Partial R-squared is the covariate's. Worst at 1× is the worst estimate with one "
             "confounder as strong. The multiples of that strength could bring the "
-            f"{level(fmt.found.alpha)} percentile interval, or the estimate, to 0 (0: it is "
+            f"{level(fmt.alpha)} percentile interval, or the estimate, to 0 (0: it is "
             "there already)."
         )
-    which = "the strongest covariate" if fmt.found.is_strongest else "a covariate"
+    which = "the strongest covariate" if fmt.findings.j is None else "a covariate"
     title = f"One confounder some multiple as strong as {which}"
     return assemble(title, f"{_stub(fmt)}: covariate", labels, columns, notes)
 
 
-def each_covariate(fmt: Formatter, plot: Benchmarks) -> Table:
+def each_covariate(fmt: Formatter, selection: Selection) -> Table:
     """The benchmarks that `plot_benchmarks` draws."""
-    table, shown = plot.table, {each.label: each for each in plot.effects}
-    own = {r.effect.label: fmt.decimals(r) for r in reversed(fmt.found.effects)}
+    findings, shown = fmt.findings, selection.items
+    table, n_weaker = findings.cache.benchmarks(
+        selection, findings.j, 1.0, fmt.view.randomized, "estimated"
+    )
+    own = {r.effect.label: fmt.decimals(r) for r in reversed(fmt.findings.effects)}
     effects = table.index.get_level_values(0)
     labels = []
     for label, covariate in zip(effects, table["covariate"], strict=True):
-        arm = f", {fmt.names.arm(shown[label].arm)}" * bool(shown[label].arm)
+        arm = f", {fmt.names.arm(shown[label].arm)}" if shown[label].arm else ""
         labels.append((capital(fmt.names.effect(shown[label])) + arm, fmt.names(covariate)))
     columns = [
         Field("Partial R-squared", header, list(map(fmt.share, table[name])))
         for name, header in _roles(fmt).items()
     ]
-    span = f"{level(fmt.found.alpha)} percentile limits"
+    span = f"{level(fmt.alpha)} percentile limits"
     bounds = {"worst_estimate": "Worst estimate", "ci_lower": "Lower", "ci_upper": "Upper"}
     for name, header in bounds.items():
         cells = [own[label](value) for label, value in zip(effects, table[name], strict=True)]
-        columns.append(Field(span * name.startswith("ci"), header, cells))
-    weaker = f", and {plot.n_weaker:,} weaker are left out" * bool(plot.n_weaker)
+        columns.append(Field(span if name.startswith("ci") else "", header, cells))
+    weaker = f", and {n_weaker:,} weaker are left out" if n_weaker else ""
     notes = [
         f"Partial R-squared is the covariate's, with {listed(fmt.names.confounded())}.",
-        f"The strongest come first{weaker}. {RANKING}" if fmt.found.is_strongest else "",
+        f"The strongest come first{weaker}. {RANKING}" if fmt.findings.j is None else "",
         "The limits cover bias in either direction.",
-        _UNBOUNDED * bool(table[list(bounds)].abs().eq(math.inf).any(axis=None)),
+        _UNBOUNDED if np.isinf(table[list(bounds)].to_numpy()).any() else "",
     ]
     return assemble(
         "One confounder as strong as each covariate", "Covariate", labels, columns, notes

@@ -74,13 +74,14 @@ def _facts(facts: Facts) -> Iterator[str]:
 
 
 def _table(table: Table) -> Iterator[str]:
-    sizes, inset = [size + _GAP for size in table.widths(_GAP)], "  " * table.is_grouped
+    sizes, inset = [size + _GAP for size in table.widths(_GAP)], "  " if table.is_grouped else ""
     room = sizes[0] = min(sizes[0] - _GAP + len(inset), COLUMNS - sum(sizes[1:]))
     if any(table.spans):
         spans = [(text, sum(sizes[c] for c in columns)) for text, columns in table.spanned()]
         yield "".join(text.center(size - _GAP).rjust(size) for text, size in spans)
     for label, *cells in (table.header, *table.rows):
-        label = inset * (bool(cells) and [label, *cells] != list(table.header)) + label
+        if cells and [label, *cells] != list(table.header):
+            label = inset + label
         if not cells or width(label) > room:
             # A long name is never cut: it stands above its numbers.
             yield from _wrap(label) if width(label) > COLUMNS else [printable(label)]

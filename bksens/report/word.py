@@ -108,7 +108,7 @@ def _table(document: Any, whole: Table) -> None:
         sizes = [(size + _GAP) * _DIGIT_INCHES for size in table.widths(_GAP)]
         sizes[0] = min(sizes[0] + 0.15 * table.is_grouped, _PAGE_INCHES - sum(sizes[1:]))
         spare = (_PAGE_INCHES - sum(sizes)) / len(sizes)
-        heads = [[""] * len(sizes)] * any(table.spans) + [list(table.header)]
+        heads = ([[""] * len(sizes)] if any(table.spans) else []) + [list(table.header)]
         rows = _grid(document, [*heads, *table.rows], [size + spare for size in sizes])
         for row in rows:
             for column, cell in enumerate(row.cells):

@@ -9,9 +9,6 @@ from decimal import Decimal
 
 from bksens.errors import Message
 
-PARALLEL_MEDIATORS = (
-    "An effect through one mediator also assumes that the mediators do not cause one another."
-)
 RANKING = "The order allows for degrees of freedom, and puts fixed effects and the like last."
 # A larger multiple of a covariate's strength says only that the covariate is weak.
 LARGEST_MULTIPLE_SHOWN = 100
@@ -23,8 +20,12 @@ def level(alpha: float) -> str:
     return f"{(100 - 100 * Decimal(f'{float(alpha):.6g}')).normalize():f}%"
 
 
-def counted(count: int, noun: str, plural: str | None = None) -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+def plural(noun: str, count: float) -> str:
+    return noun if count == 1 else noun + "s"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {plural(noun, count)}"
 
 
 def listed(names: Sequence[str], joiner: str = "and", limit: int = 30) -> str:
@@ -82,7 +83,8 @@ class Decimals:
             return f"{value:.0f}"
         if value < least / 2:
             return f"<{least:.{self.digits}f}"
-        return f"{'>' * (value >= 1 - least / 2)}{min(value, 1 - least):.{self.digits}f}"
+        text = f"{min(value, 1 - least):.{self.digits}f}"
+        return f">{text}" if value >= 1 - least / 2 else text
 
     def percent(self, value: float) -> str:
         """A share in a sentence, with one digit less than the table has, and at least two."""

@@ -7,12 +7,14 @@ import re
 import secrets
 import shutil
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from bksens.errors import BksensError, option
+from bksens.report import html, latex
+from bksens.report.document import Block, Figure
 
 _NOT_WRITTEN = (".pdf", ".doc", ".rtf", ".odt", ".xlsx")
 
@@ -40,7 +42,25 @@ def checked_path(path: Any) -> Path:
     return file
 
 
-def replace(contents: Mapping[Path, bytes]) -> None:
+def image_format(file: Path) -> str:
+    return {".docx": "png", ".tex": "pdf"}.get(file.suffix.lower(), "svg")
+
+
+def write(file: Path, title: str, blocks: Sequence[Block]) -> None:
+    """In the format that the file's name asks for. Only LaTeX has its figures in other files."""
+    if file.suffix.lower() == ".docx":
+        from bksens.report import word
+
+        _replace({file: word.render(title, blocks)})
+    elif file.suffix.lower() == ".tex":
+        folder, figures = _figures_folder(file.stem), (b for b in blocks if isinstance(b, Figure))
+        images = {file.parent / latex.figure_file(folder, each): each.content for each in figures}
+        _replace(images | {file: latex.page(title, blocks, folder).encode("utf-8")})
+    else:
+        _replace({file: html.page(title, blocks).encode("utf-8")})
+
+
+def _replace(contents: Mapping[Path, bytes]) -> None:
     """Write beside each file and then rename, so that a failure leaves an earlier report whole."""
     written: dict[Path, Path] = {}
     try:
@@ -61,8 +81,8 @@ def replace(contents: Mapping[Path, bytes]) -> None:
             temporary.unlink(missing_ok=True)
 
 
-def figures_folder(stem: str) -> str:
+def _figures_folder(stem: str) -> str:
     """A name that LaTeX can read, and that no other report in the folder shares."""
     safe = re.sub(r"[^A-Za-z0-9_-]", "-", stem)
-    mark = f"-{zlib.crc32(ascii(stem).encode()):08x}" * (safe != stem)
+    mark = f"-{zlib.crc32(ascii(stem).encode()):08x}" if safe != stem else ""
     return f"{safe}{mark}-figures"

@@ -10,8 +10,8 @@ from typing import Any, Literal, Self
 
 import pandas as pd
 
-from bksens.analyses import estimates
 from bksens.analyses.effects import Selection
+from bksens.analyses.estimates import estimates_table
 from bksens.analyses.view import View
 
 
@@ -45,11 +45,9 @@ class ForETable:
     def __maketables_coef_table__(self) -> pd.DataFrame:
         selection = self._select(None)
         names = {"estimate": "b", "std_err": "se", "t": "t", "p_value": "p"}
-        table = estimates.estimates_table(selection, 0.05)
+        table = estimates_table(selection, 0.05)
         table = table.rename(columns=names | {"ci_lower": "ci95l", "ci_upper": "ci95u"})
-        table[["ci90l", "ci90u"]] = estimates.estimates_table(selection, 0.1)[
-            ["ci_lower", "ci_upper"]
-        ]
+        table[["ci90l", "ci90u"]] = estimates_table(selection, 0.1)[["ci_lower", "ci_upper"]]
         # ETable takes the colon in "Drug: direct" for that of a product.
         items = selection.items.items()
         return table.set_axis([f"{e.kind} ({e.arm})" if e.arm else label for label, e in items])
@@ -64,18 +62,20 @@ class ForETable:
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return " + ".join(each.name for each in self._view.fit.checked.absorb) or None
+        return " + ".join(each.name for each in self._view.fit.checked.design.absorb) or None
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "n_clusters", "se_type"] if self._view.fit.groups else ["N", "se_type"]
+        return (
+            ["N", "n_clusters", "se_type"] if self._view.fit.sampling.groups else ["N", "se_type"]
+        )
 
     def __maketables_stat__(self, key: str) -> int | str | None:
         fit = self._view.fit
-        clusters = [each for each in (fit.groups, fit.other_groups) if each]
+        clusters = [each for each in (fit.sampling.groups, fit.sampling.other_groups) if each]
         by = f", by {' and '.join(each.name for each in clusters)}" if clusters else ""
         sizes = " and ".join(f"{each.size:,}" for each in clusters) or None
-        return {"N": fit.checked.nobs, "n_clusters": sizes, "se_type": fit.cov_type + by}.get(key)
+        return {"N": fit.checked.nobs, "n_clusters": sizes, "se_type": fit.kind.name + by}.get(key)
 
 
 class Estimates(ForETable, ABC):
@@ -93,7 +93,7 @@ class Estimates(ForETable, ABC):
 
     @cached_property
     def _table(self) -> pd.DataFrame:
-        return estimates.estimates_table(self._select(None), 0.05)
+        return estimates_table(self._select(None), 0.05)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_model": self._model, "_view": self._view}
@@ -152,7 +152,7 @@ class Estimates(ForETable, ABC):
     @property
     def cov_type(self) -> str:
         """The kind of standard error."""
-        return self._view.fit.cov_type
+        return self._view.fit.kind.name
 
     @property
     def interval(self) -> str:
@@ -172,18 +172,19 @@ class Estimates(ForETable, ABC):
     @property
     def n_groups(self) -> int | None:
         """The number of clusters, or None without `groups`."""
-        return None if self._view.fit.groups is None else self._view.fit.groups.size
+        return (
+            None if self._view.fit.sampling.groups is None else self._view.fit.sampling.groups.size
+        )
 
     @property
     def n_boot(self) -> int | None:
         """The number of bootstrap draws made, or None for the delta method."""
-        fit = self._view.fit
-        return None if fit.n_draws is None else fit.n_draws + fit.n_dropped
+        return self._view.fit.n_boot
 
     @property
     def n_boot_dropped(self) -> int:
         """The draws left out because the model could not be fitted to them."""
-        return self._view.fit.n_dropped
+        return sum(self._view.fit.replicates.dropped.values())
 
     @property
     def seed(self) -> int | None:
@@ -236,9 +237,7 @@ class Estimates(ForETable, ABC):
         >>> iron.conf_int(method="bca", effects="indirect[wii_total]").round(2).to_numpy().tolist()
         [[0.01, 0.31]]
         """
-        limits = estimates.estimates_table(self._select(effects), alpha, method)[
-            ["ci_lower", "ci_upper"]
-        ]
+        limits = estimates_table(self._select(effects), alpha, method)[["ci_lower", "ci_upper"]]
         return limits.set_axis(pd.RangeIndex(2), axis=1)
 
     def remove_data(self) -> Self:

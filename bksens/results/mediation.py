@@ -14,7 +14,6 @@ from bksens.analyses.effects import MAIN_EFFECTS, PARTS, Catalogue, Selection, s
 from bksens.analyses.settings import on_exposure
 from bksens.arguments import flag
 from bksens.bounds.region import Solver
-from bksens.interop import regressions
 from bksens.results.estimates import Estimates
 from bksens.results.presentation import Reporting
 
@@ -183,11 +182,15 @@ class MediationResults(Viewing, Reporting):
 
         It has this fit's kind of standard error, or after a bootstrap "HC1" or "cluster".
         """
+        from bksens.interop import regressions
+
         return regressions.outcome(self._view.fit)
 
     @cached_property
     def mediator_results(self) -> dict[str, Any]:
         """Each mediator's regression from statsmodels, by name, fitted like `outcome_results`."""
+        from bksens.interop import regressions
+
         return regressions.mediators(self._view.fit)
 
     def conditional_effects(

@@ -9,43 +9,40 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from bksens.analyses.covariates import blocks_used, warn_of_noise
-from bksens.analyses.effects import PARTS, select
+from bksens.analyses.cache import AnalysisCache
+from bksens.analyses.effects import PARTS
 from bksens.analyses.view import View
 from bksens.arguments import flag, whole_number
 from bksens.errors import suppressed
-from bksens.report.sections import Summary
+from bksens.report.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from bksens.plots.canvas import Canvas
-
-
-def analysis_cache(view: View, alpha: float) -> Inquiry:
-    from bksens.analyses.cache import AnalysisCache
-
-    return AnalysisCache(view, alpha)
+    from bksens.report.findings import Findings
 
 
 def _canvas(ax: Axes | None, caption: bool, digits: int) -> Canvas:
     from bksens.plots.canvas import Canvas
 
-    return Canvas(ax, bool(flag("caption", caption)), whole_number("digits", digits, 1, 10))
+    return Canvas(ax, bool(flag("caption", caption)), _digits(digits))
+
+
+def _digits(digits: int) -> int:
+    return whole_number("digits", digits, 1, 10)
+
+
+def _findings(view: View, alpha: float, effects: Any, j: Any, most: int | None = None) -> Findings:
+    from bksens.report.findings import findings_of
+
+    return findings_of(AnalysisCache(view, alpha), effects, j, most)
 
 
 class Plotting:
     """The methods of `MediationResults` that draw."""
 
     _view: View
-
-    def _analysing(
-        self, effects: Any, alpha: float, j: Any, randomized: bool | None = None
-    ) -> Inquiry:
-        """A plot of a worst case gives the warnings that its analysis does."""
-        select(self._view, effects).warn_of_completion()
-        warn_of_noise(self._view, j, blocks_used(self._view.is_randomized(randomized)))
-        return analysis_cache(self._view, alpha)
 
     def plot_robustness(
         self,
@@ -95,14 +92,13 @@ class Plotting:
         -------
         matplotlib.axes.Axes
         """
-        from bksens.plots import curves
+        from bksens.plots.curves import plot_robustness
 
+        canvas, cache = _canvas(ax, caption, digits), AnalysisCache(self._view, alpha)
         given = {"rho_a": rho_a, "rho_m": rho_m, "rho_y": rho_y}
-        options = j, benchmarks, n_confounders, randomized, given, max_rho
-        data = curves.robustness_data(
-            self._analysing(effects, alpha, j, randomized), effects, *options
+        return plot_robustness(
+            canvas, cache, effects, j, benchmarks, n_confounders, randomized, given, max_rho
         )
-        return curves.robustness(_canvas(ax, caption, digits), data)
 
     def plot_contour(
         self,
@@ -159,11 +155,13 @@ class Plotting:
         if that estimate does. It is hollow if its own interval covers 0. Where ``rho_a`` is a
         number, the confounder has that bound on the exposure in place of a multiple.
         """
-        from bksens.plots import contour
+        from bksens.plots.contour import plot_contour
 
-        ends, cache = (max_rho_m, max_rho_y), self._analysing(effect, alpha, j)
-        options = statistic, j, k, benchmarks, rho_a, ends, n_confounders
-        return contour.plot(_canvas(ax, caption, digits), contour.surface(cache, effect, *options))
+        canvas, cache = _canvas(ax, caption, digits), AnalysisCache(self._view, alpha)
+        ends = max_rho_m, max_rho_y
+        return plot_contour(
+            canvas, cache, effect, statistic, j, k, benchmarks, rho_a, ends, n_confounders
+        )
 
     def plot_benchmarks(
         self,
@@ -204,12 +202,11 @@ class Plotting:
         -------
         matplotlib.axes.Axes
         """
-        from bksens.plots import benchmarks
+        from bksens.plots.benchmarks import plot_benchmarks
 
-        data = benchmarks.benchmarks(
-            self._analysing(effects, alpha, j, randomized), j, k, effects, randomized, strength
-        )
-        return benchmarks.plot(_canvas(ax, caption, digits), data, bool(flag("limits", limits)))
+        canvas, cache = _canvas(ax, caption, digits), AnalysisCache(self._view, alpha)
+        limits = bool(flag("limits", limits))
+        return plot_benchmarks(canvas, cache, effects, j, k, randomized, strength, limits)
 
     def plot_breakdown(
         self,
@@ -247,12 +244,10 @@ class Plotting:
         -------
         matplotlib.axes.Axes
         """
-        from bksens.plots import curves
+        from bksens.plots.curves import plot_breakdown
 
-        data = curves.breakdown_data(
-            self._analysing(effects, alpha, j, randomized), j, effects, randomized, strength, max_k
-        )
-        return curves.breakdown(_canvas(ax, caption, digits), data)
+        canvas, cache = _canvas(ax, caption, digits), AnalysisCache(self._view, alpha)
+        return plot_breakdown(canvas, cache, effects, j, randomized, strength, max_k)
 
     def plot_conditional(
         self,
@@ -307,15 +302,12 @@ class Plotting:
         -------
         matplotlib.axes.Axes
         """
-        from bksens.plots import conditional
-        from bksens.plots.conditional import plot
+        from bksens.plots.conditional import plot_conditional
 
+        canvas, cache = _canvas(ax, caption, digits), AnalysisCache(self._view, alpha)
         given = {"rho_a": rho_a, "rho_m": rho_m, "rho_y": rho_y}
         options = effects, j, k, benchmarks, given, n_confounders, randomized, strength
-        data = conditional.conditional(analysis_cache(self._view, alpha), w, values, *options)
-        if "worst_estimate" in data.tables[0]:
-            self._analysing(effects, alpha, j, randomized)
-        return plot(_canvas(ax, caption, digits), data)
+        return plot_conditional(canvas, cache, w, values, *options)
 
     def plot_paths(
         self, *, alpha: float = 0.05, ax: Axes | None = None, caption: bool = True, digits: int = 3
@@ -335,15 +327,9 @@ class Plotting:
         -------
         matplotlib.axes.Axes
         """
-        from bksens.plots import diagram
+        from bksens.plots.diagram import plot_paths
 
-        return diagram.plot(
-            _canvas(ax, caption, digits), diagram.diagram(analysis_cache(self._view, alpha))
-        )
-
-
-def _checked(digits: int) -> int:
-    return whole_number("digits", digits, 1, 10)
+        return plot_paths(_canvas(ax, caption, digits), AnalysisCache(self._view, alpha))
 
 
 class Summarising:
@@ -379,10 +365,10 @@ class Summarising:
             It prints as text and shows as HTML in a notebook. It has ``as_text()``, ``as_html()``
             and ``as_latex()``.
         """
-        from bksens.report import findings, sections
+        from bksens.report import sections
 
-        digits, cache = _checked(digits), analysis_cache(self._view, alpha)
-        return sections.summary(findings.in_full(cache, effects, j), digits)
+        digits = _digits(digits)
+        return sections.summary(_findings(self._view, alpha, effects, j), digits)
 
     @suppressed()
     def table(self, effects: Any = None, *, alpha: float = 0.05, digits: int = 3) -> Summary:
@@ -398,10 +384,10 @@ class Summarising:
         Summary
             Its ``as_latex()`` is a ``table`` environment with a caption, and needs no packages.
         """
-        from bksens.report import findings, sections
+        from bksens.report import sections
 
-        digits, cache = _checked(digits), analysis_cache(self._view, alpha)
-        return sections.paper_table(findings.summarise(cache, effects, n_benchmarked=0), digits)
+        digits = _digits(digits)
+        return sections.paper_table(_findings(self._view, alpha, effects, None, 0), digits)
 
 
 class Reporting(Summarising, Plotting):
@@ -424,14 +410,10 @@ class Reporting(Summarising, Plotting):
         -------
         str
         """
-        from bksens.report import findings, sentences, text
-        from bksens.report.findings import Formatter
+        from bksens.report import sections
 
-        digits, found = (
-            _checked(digits),
-            findings.summarise(analysis_cache(self._view, alpha), effects, j, 1),
-        )
-        return text.plain(sentences.paragraph(Formatter(found, digits)))
+        digits = _digits(digits)
+        return sections.paragraph(_findings(self._view, alpha, effects, j, 1), digits)
 
     @suppressed()
     def report(
@@ -461,15 +443,11 @@ class Reporting(Summarising, Plotting):
         pathlib.Path
             The file written.
         """
-        from bksens.plots import figures
-        from bksens.report import findings, writing
+        from bksens.plots.figures import report_figures
+        from bksens.report import sections, writing
 
-        file, digits, cache = (
-            writing.checked_path(path),
-            _checked(digits),
-            analysis_cache(self._view, alpha),
-        )
-        found = findings.in_full(cache, effects, j)
-        plots = figures.report_plots(cache, found, effects, j)
-        writing.replace(figures.contents(file, found, plots, digits))
+        file, digits = writing.checked_path(path), _digits(digits)
+        findings = _findings(self._view, alpha, effects, j)
+        figures = report_figures(findings, writing.image_format(file), digits)
+        writing.write(file, *sections.report(findings, digits, figures))
         return file

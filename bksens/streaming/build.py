@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,17 +10,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bksens import limits
-from bksens.arguments import one_of
-from bksens.data.columns import Column
+from bksens import combinations, limits
+from bksens.data.rows import RowsUsed
 from bksens.data.screening import warn_of_missing_codes
+from bksens.data.table import Dataset
 from bksens.design.binding import used_as_numbers
-from bksens.design.build import FormulaRecipe
 from bksens.design.evaluation import Evaluator
-from bksens.design.matrix import Design, Evaluated, Request, lay_out
-from bksens.errors import BksensError, DataWarning, Message, option, suppressed, warn
+from bksens.design.matrix import build_design
+from bksens.design.products import warn_of_products
+from bksens.design.spec import Spec, data_features, formula_spec
+from bksens.design.syntax import check_is_text
+from bksens.errors import BksensError, DataWarning, Message, recording, suppressed, warn
+from bksens.files.cells import is_numbering, warn_of_stacking
 from bksens.progress import progress_bar
-from bksens.regression.basis import Basis
+from bksens.regression.checked import CheckedDesign, check_design, check_row_count
 from bksens.streaming.columns import (
     ColumnSummary,
     ComputedStats,
@@ -27,8 +31,17 @@ from bksens.streaming.columns import (
     PendingStats,
     StreamedAverages,
 )
-from bksens.streaming.partitions import Partitions
-from bksens.streaming.passes import Part, Reader, Stream, checked_result, column_for, needs_rows
+from bksens.streaming.partitions import Partitions, partitions_of
+from bksens.streaming.passes import (
+    Part,
+    PassResult,
+    Reader,
+    Result,
+    Rows,
+    StreamedDesign,
+    checked_result,
+    column_for,
+)
 from bksens.streaming.sums import IncrementalQR
 from bksens.streaming.transforms import TransformStats, passes_needed
 
@@ -36,101 +49,95 @@ from bksens.streaming.transforms import TransformStats, passes_needed
 _FEWEST_ROWS_SCREENED = 100
 
 
-def streamed_design(
+# As many other columns as the search for products looks at.
+_MOST_PARTNERS = 20
+
+
+def from_formula(
     formula: str,
-    partitions: Partitions,
-    recipe: FormulaRecipe,
+    data: Any,
+    progress: bool | None,
     *,
-    missing: str,
-    progress: bool | None,
+    imputation: Any = None,
     weights: Any = None,
-    subset: Any = None,
     absorb: Any = None,
-) -> Design:
-    request = recipe.request
-    one_of("missing", missing, ("drop", "raise"))
-    if absorb is not None:
-        factor = option("factors", python="C()")
-        remedy = f"Make the levels covariates with {factor}, or fit a table in memory."
-        raise needs_rows(option("absorb", python="absorb"), partitions, remedy)
-    if request.link is not None:
-        remedy = f"Leave out {option('link', python='link')}, for a linear probability model."
-        raise needs_rows(option("link", request.link), partitions, remedy)
-    if weights is not None:
-        partitions, weights = column_for(partitions, weights, "weights")
-    if subset is not None:
-        partitions, subset = column_for(partitions, subset, "subset")
-    reader = Reader(Evaluator(recipe.expressions, recipe.namespace), weights, subset)
-    passes_needed(reader.evaluator)
-    reader = replace(reader, arms=_arms(partitions, reader, request, progress))
-    return _built(formula, partitions, reader, request, missing, progress)
+    subset: Any = None,
+    **options: Any,
+) -> CheckedDesign:
+    """As for a table in memory. ``data`` is in partitions, or is a list that holds such a table."""
+    check_is_text(formula)
+    tables = data if isinstance(data, list | tuple) else [data]
+    partitions = next(filter(None, map(partitions_of, tables)))
+    features = data_features(absorb, imputation is not None or tables is data)
+    features["partitions"] = f"a {partitions.kind}"
+    combinations.refuse(features)
+    with recording() as raised:
+        spec = formula_spec(formula, _without_rows(partitions), features=features, **options)
+        for name in filter(is_numbering, partitions.names):
+            warn_of_stacking(name)
+        if weights is not None:
+            partitions, weights = column_for(partitions, weights, "weights")
+        if subset is not None:
+            partitions, subset = column_for(partitions, subset, "subset")
+        reader = Reader(spec, Evaluator(spec.expressions, spec.namespace), weights, subset)
+        passes_needed(reader.evaluator)
+        reader = replace(reader, arms=_arms(partitions, spec, progress))
+        design = streamed_design(partitions, reader, progress)
+    return with_basis(design.with_warnings(raised), progress)
 
 
-def relabelled(stream: Stream, progress: bool | None) -> Design:
-    """The design on the rows that have every label that the stream reads."""
-    formula, missing = stream.design.formula, stream.missing
-    return _built(formula, stream.partitions, stream.reader, stream.request, missing, progress)
+def _without_rows(partitions: Partitions) -> Dataset:
+    """The names of the columns, which are enough to bind a formula."""
+    names = partitions.names
+    return Dataset(names, [np.empty(0)] * len(names), pd.RangeIndex(0), labelled=False)
 
 
-def _built(
-    formula: str | None,
-    partitions: Partitions,
-    reader: Reader,
-    request: Request,
-    missing: str,
-    progress: bool | None,
-) -> Design:
-    """The design on the rows that the reader chooses. Its transforms learn from those afresh."""
-    reader = replace(reader, evaluator=replace(reader.evaluator, transform_state={}))
-    for depth in range(passes_needed(reader.evaluator)):
-        taken = reader.run(partitions, partial(TransformStats.of, depth), "Transforms", progress)
-        reader = replace(
-            reader, evaluator=checked_result(taken, missing).fitted(reader.evaluator, depth)
-        )
+def streamed_design(
+    partitions: Partitions, reader: Reader, progress: bool | None
+) -> StreamedDesign:
+    """The design on the rows that the reader chooses. Its transforms are fitted to those afresh."""
+    spec, evaluator = reader.spec, replace(reader.evaluator, transform_state={})
 
-    picked = request.arms is not None and request.arms.picked
-    arms = frozenset(request.roles.exposures[0].key if picked else ())
-    found = reader.run(
-        partitions, partial(ColumnSummary.of, arms, reader.weights), "Levels", progress
+    def run(task: Callable[[Rows], Result], label: str) -> PassResult[Result]:
+        return replace(reader, evaluator=evaluator).run(partitions, task, label, progress)
+
+    for depth in range(passes_needed(evaluator)):
+        stats = checked_result(run(partial(TransformStats.of, depth), "Transforms"), spec.missing)
+        evaluator = stats.fitted(evaluator, depth)
+    arms = frozenset(spec.exposures[0].key if spec.arms and spec.arms.picked else ())
+    totals = run(partial(ColumnSummary.of, arms, reader.weights), "Levels")
+    summary = checked_result(totals, spec.missing)
+    values, variables = summary.representative_values(evaluator)
+    sample = RowsUsed(
+        rows=totals.counts,
+        weights=None if reader.weights is None else np.empty(0),
+        weights_scale=summary.means.scale,
+        weights_name=reader.weights,
     )
-    summary = checked_result(found, missing)
-    averages = StreamedAverages(means=summary.means)
-    data = _representative_values(summary, reader.evaluator, averages)
 
-    named = request.roles.exposures[0].factors[0]
-
-    def design_from(data: Evaluated) -> Design:
-        layout = lay_out(request, data)
-        design = Design(
-            **vars(layout),
-            positions=None,
-            index=pd.RangeIndex(0),
-            rows=found.counts,
-            weights=None if reader.weights is None else np.empty(0),
-            weights_scale=summary.means.scale,
-            weights_name=reader.weights,
-            absorb=(),
-            formula=formula,
-            origin=None,
+    def design_with(averages: StreamedAverages) -> StreamedDesign:
+        design = build_design(spec, sample, values, variables, evaluator, averages).without_rows()
+        return StreamedDesign(
+            **vars(replace(design, table=_without_rows(partitions))),
+            partitions=partitions,
+            reader=replace(reader, evaluator=evaluator),
+            sizes=totals.sizes,
+            order=totals.order,
         )
-        exposure = None if layout.exposure_values is None else (named.key, named.name)
-        design = design.without_rows()
-        rows = found.sizes, found.order
-        stream = Stream(partitions, reader, request, missing, design, exposure, *rows)
-        return replace(design, origin=stream)
 
+    # A first draft shows which further averages the design asks for.
+    averages = StreamedAverages(means=summary.means)
     with suppressed():
-        draft: Stream = design_from(data).origin
+        draft = design_with(averages)
     if averages.pending.products or averages.pending.columns:
         computed = draft.reduce(partial(_compute_pending, averages.pending), "Moderators", progress)
-        data = replace(data, averages=replace(averages, computed=computed))
-    representative = {name: c for group in summary.groups for name, c in group.variables.items()}
+        averages = replace(averages, computed=computed)
+    columns = {name: each for group in summary.groups for name, each in group.variables.items()}
     if reader.weights is not None:
-        warn_of_missing_codes(representative[reader.weights])
-    design = design_from(data)
-    plain = used_as_numbers(reader.evaluator.expressions.values())
-    for name in filter(plain.__contains__, reader.variables):
-        warn_of_missing_codes(representative[name])
+        warn_of_missing_codes(columns[reader.weights])
+    design, numeric = design_with(averages), used_as_numbers(spec.expressions.values())
+    for name in filter(numeric.__contains__, spec.variables):
+        warn_of_missing_codes(columns[name])
     return design
 
 
@@ -138,29 +145,13 @@ def _compute_pending(pending: PendingStats, part: Part) -> ComputedStats:
     return pending.computed_on(part.rows, part.values, part.weights)
 
 
-def _representative_values(
-    summary: ColumnSummary, evaluator: Evaluator, averages: StreamedAverages
-) -> Evaluated:
-    """Every group's witnesses, repeated to one length."""
-    # One more row than levels, unless there is none, so that no factor looks like an identifier.
-    size = min(summary.means.count, 1 + max(len(group.ranks) for group in summary.groups))
-    values, variables = {}, dict[str, Column]()
-    for group in summary.groups:
-        rows = np.arange(size) % len(group.ranks)
-        for key, value in group.evaluated(evaluator).items():
-            values[key] = tuple(column.take(rows) for column in value)
-        variables |= {n: c.take(rows) for n, c in group.variables.items() if c.missing is None}
-    values = {key: values[key] for key in evaluator.expressions}
-    return Evaluated(values, variables, evaluator, size, averages)
-
-
 def _arms(
-    partitions: Partitions, reader: Reader, request: Request, progress: bool | None
+    partitions: Partitions, spec: Spec, progress: bool | None
 ) -> tuple[str, frozenset[Any]] | None:
     """The exposure and the levels that the user picked, where other rows are to be left out."""
-    arms, factor = request.arms, request.roles.exposures[0].factors[0]
+    arms, factor = spec.arms, spec.exposures[0].factors[0]
     name = factor.subject
-    if arms is None or arms.treated is None or arms.control is None or name not in reader.variables:
+    if arms is None or arms.treated is None or arms.control is None or name not in spec.variables:
         return None
     with progress_bar("Arms", progress) as advance:
         levels = partitions.reduce([name], partial(Levels.of, name), Levels.merged, advance)
@@ -178,29 +169,38 @@ def _arms(
 
 
 @dataclass(frozen=True)
-class _Summary:
-    root: IncrementalQR
+class _Factorization:
+    """The QR factor of some rows, and the warnings of columns that are products of others there."""
+
+    qr: IncrementalQR
     products: tuple[Message, ...]
 
     @classmethod
-    def of(cls, fewest: int, part: Part) -> _Summary:
-        exposure = part.exposure
-        matrix = part.matrix if exposure is None else np.column_stack([part.matrix, exposure])
-        products = part.products() if len(matrix) >= fewest else []
+    def of(cls, fewest: int, part: Part) -> _Factorization:
+        matrix, exposure, positions = part.matrix, part.exposure, part.rows.sample.positions
+        with suppressed() as products:
+            if len(matrix) >= fewest:
+                own = replace(
+                    part.design, matrix=matrix, exposure_values=exposure, positions=positions
+                )
+                warn_of_products(own, part.rows.table)
+        matrix = matrix if exposure is None else np.column_stack([matrix, exposure])
         return cls(IncrementalQR.of(matrix, part.weights), tuple(products))
 
-    def merged(self, other: _Summary) -> _Summary:
+    def merged(self, other: _Factorization) -> _Factorization:
         products = tuple(dict.fromkeys(self.products + other.products))
-        return _Summary(self.root.merged(other.root), products)
+        return _Factorization(self.qr.merged(other.qr), products)
 
 
-def of_stream(design: Design, progress: bool | None) -> tuple[Design, Basis]:
-    """The design with the warnings that needed its columns, and its basis."""
-    stream: Stream = design.origin
-    task = partial(_Summary.of, min(_FEWEST_ROWS_SCREENED, max(stream.sizes)))
-    found = stream.reduce(task, "Design", progress, stream.partners)
-    for message in found.products:
+def with_basis(design: StreamedDesign, progress: bool | None) -> CheckedDesign:
+    """`check_design`, by a pass over the partitions."""
+    text, used = " ".join([*design.names.columns, *design.names.mediators]), design.spec.variables
+    partners = [name for name in design.partitions.names if name in text and name not in used]
+    task = partial(_Factorization.of, min(_FEWEST_ROWS_SCREENED, max(design.sizes)))
+    check_row_count(design.rows.used, 1, design.names)
+    total = design.confirmed(design.scan(task, "Design", progress, partners[:_MOST_PARTNERS]))
+    for message in total.products:
         if message not in design.warnings:
             warn(message, DataWarning)
-    design = replace(design, warnings=tuple(dict.fromkeys(design.warnings + found.products)))
-    return design, found.root.basis(design.matrix.shape[1], design.system.width, progress)
+    basis = total.qr.basis(design.matrix.shape[1], design.system.width, progress)
+    return check_design(design.with_warnings(total.products), progress, basis)

@@ -27,11 +27,19 @@ from bksens.data.table import Dataset, snapshot
 from bksens.errors import BksensError, option, quoted, suppressed
 from bksens.linalg import Array, Positions
 from bksens.progress import progress_bar
-from bksens.regression.checked import CheckedDesign, check_design
+from bksens.regression.basis import Basis
+from bksens.regression.checked import CheckedDesign
 from bksens.regression.units import BucketAssignment
-from bksens.streaming.build import relabelled
-from bksens.streaming.passes import Part, Stream, checked_result, column_for, data_changed, merge
-from bksens.streaming.sums import Whitener
+from bksens.streaming.build import streamed_design, with_basis
+from bksens.streaming.passes import (
+    Part,
+    StreamedDesign,
+    checked_result,
+    column_for,
+    data_changed,
+    merge,
+)
+from bksens.streaming.sums import in_basis
 
 Labels = NDArray[Any]
 Place = tuple[int, int]
@@ -152,12 +160,12 @@ def _too_many(labels: dict[str, Labels]) -> BksensError:
 class Labelled:
     """A stream that also reads the clusters and the strata, which go by these names."""
 
-    stream: Stream
+    stream: StreamedDesign
     groups: list[str]
     strata: list[str]
 
     @classmethod
-    def of(cls, stream: Stream, groups: Any, strata: Any) -> Labelled:
+    def of(cls, stream: StreamedDesign, groups: Any, strata: Any) -> Labelled:
         partitions, columns, found = stream.partitions, list[str](), []
         for argument, given, most in (("groups", groups, 2), ("strata", strata, 1)):
             items, names = _listed(given), []
@@ -232,10 +240,8 @@ class ClusterCounts:
     parts: dict[Place, Cells]
 
     @classmethod
-    def of(
-        cls, whitener: Whitener, exposure: int, names: Any, ranked: bool, part: Part
-    ) -> ClusterCounts:
-        residuals = whitener.columns(part.matrix, part.weights, slice(exposure, exposure + 1))[:, 0]
+    def of(cls, basis: Basis, exposure: int, names: Any, ranked: bool, part: Part) -> ClusterCounts:
+        residuals = in_basis(basis, part, slice(exposure, exposure + 1))[:, 0]
         ones = np.ones(len(residuals))
         cells = Cells.of([part.rows.columns[name] for name in names], [ones, ones, residuals**2])
         cells.sums[1] = 1
@@ -258,25 +264,25 @@ class ClusterCounts:
 
 
 def count_clusters(
-    checked: CheckedDesign, labelled: Stream, ranked: bool, progress: bool | None
-) -> tuple[CheckedDesign, Stream, ClusterCounts]:
+    checked: CheckedDesign, labelled: StreamedDesign, ranked: bool, progress: bool | None
+) -> tuple[CheckedDesign, StreamedDesign, ClusterCounts]:
     """``labelled`` reads the labels too. Where some are missing, the model is built again."""
     basis, names = checked.basis, labelled.reader.labels
     exposure = basis.split + checked.system.exposure.start
-    task = partial(ClusterCounts.of, Whitener(basis), exposure, names, ranked)
-    found = labelled.scan(task, "Clusters", progress)
-    cluster_counts = checked_result(found, labelled.missing)
-    if found.counts == labelled.design.rows:
-        return checked, labelled, cluster_counts
-    unlabelled = found.counts.missing - labelled.design.rows.missing
-    if not 0 < unlabelled <= sum(found.gaps[name] for name in names):
+    totals = labelled.scan(
+        partial(ClusterCounts.of, basis, exposure, names, ranked), "Clusters", progress
+    )
+    counts = checked_result(totals, labelled.spec.missing)
+    if totals.counts == labelled.rows:
+        return checked, labelled, counts
+    unlabelled = totals.counts.missing - labelled.rows.missing
+    if not 0 < unlabelled <= sum(totals.gaps[name] for name in names):
         raise data_changed()
-    design = relabelled(labelled, progress)
-    if design.rows != found.counts:
+    design = streamed_design(labelled.partitions, labelled.reader, progress)
+    if design.rows != totals.counts:
         raise data_changed()
-    warnings = tuple(dict.fromkeys(checked.design.warnings + design.warnings))
-    checked = check_design(replace(design, warnings=warnings), progress)
-    return count_clusters(checked, design.origin, ranked, progress)
+    checked = with_basis(design.with_warnings(labelled.warnings), progress)
+    return count_clusters(checked, design, ranked, progress)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from bksens.data.table import snapshot
 from bksens.design.binding import Expression, Variable
 from bksens.design.coding import Piece, Values, picklable
 from bksens.design.evaluation import Evaluator, Value
-from bksens.design.inputs import SHARES, Averages, Distribution
+from bksens.design.inputs import Averages, Distribution
 from bksens.errors import BksensError, suppressed
 from bksens.files.arrow import Provenance
 from bksens.files.cells import in_order
@@ -255,7 +255,9 @@ class ColumnSummary:
     @classmethod
     def of(cls, arms: frozenset[str], weights: str | None, rows: Rows) -> ColumnSummary:
         expressions, variables = rows.evaluator.expressions, rows.variables
-        values = {key: rows.evaluator.evaluate(key, variables, rows.index) for key in expressions}
+        values = {
+            key: rows.evaluator.evaluate(key, variables, rows.sample.index) for key in expressions
+        }
         groups = []
         for turn, names in enumerate(variable_groups(expressions, filter(None, [weights]))):
             own = {
@@ -267,14 +269,26 @@ class ColumnSummary:
 
         numbers = [c for c in rows.columns.values() if c.kind == "number" and c.missing is None]
         columns = {c.name: c for c in (*numbers, *(c for value in values.values() for c in value))}
-        averages, means = Averages(rows.weights), dict[Any, float]()
+        averages, means = Averages(rows.sample.weights), dict[Any, float]()
         for column in columns.values():
             means |= zip(_keys(column), averages.point((column,)).tolist(), strict=True)
-        return cls(tuple(groups), Means(len(rows), rows.scale, means))
+        return cls(tuple(groups), Means(len(rows), rows.sample.weights_scale, means))
 
     def merged(self, other: ColumnSummary) -> ColumnSummary:
         groups = tuple(map(RepresentativeRows.merged, self.groups, other.groups))
         return ColumnSummary(groups, self.means.merged(other.means))
+
+    def representative_values(self, evaluator: Evaluator) -> tuple[Values, dict[str, Column]]:
+        """The expressions and the complete variables on every group's rows, repeated to one length."""
+        # One more row than levels, unless there is none, so that no factor looks like an identifier.
+        size = min(self.means.count, 1 + max(len(group.ranks) for group in self.groups))
+        values, variables = {}, dict[str, Column]()
+        for group in self.groups:
+            rows = np.arange(size) % len(group.ranks)
+            for key, value in group.evaluated(evaluator).items():
+                values[key] = tuple(column.take(rows) for column in value)
+            variables |= {n: c.take(rows) for n, c in group.variables.items() if c.missing is None}
+        return {key: values[key] for key in evaluator.expressions}, variables
 
 
 def _keys(column: Column) -> list[Any]:
@@ -301,11 +315,13 @@ class PendingStats:
     columns: list[str] = field(default_factory=list)
 
     def computed_on(self, rows: Rows, values: Values, weights: Array | None) -> ComputedStats:
-        averages = Averages(rows.weights)
+        averages = Averages(rows.sample.weights)
         products = {_key(pieces): averages.product(pieces, values) for pieces in self.products}
         named = {value[0].name: value[0] for value in values.values()} | rows.columns
-        found = {name: Distribution.of(named[name].floats(), weights) for name in self.columns}
-        return ComputedStats(Means(len(rows), rows.scale, products), found)
+        found = {
+            name: Distribution.of(named[name].floats(), weights).binned() for name in self.columns
+        }
+        return ComputedStats(Means(len(rows), rows.sample.weights_scale, products), found)
 
 
 def _key(pieces: Sequence[Piece]) -> tuple[tuple[str, int], ...]:
@@ -336,8 +352,7 @@ class StreamedAverages(Averages):
 
     def percentiles(self, column: Column) -> tuple[float, ...]:
         if self.computed is not None:
-            ranks = np.multiply(SHARES, self.means.count + 1)
-            return tuple(self.computed.distributions[column.name].at_ranks(ranks).tolist())
+            return tuple(self.computed.distributions[column.name].percentiles().tolist())
         self.pending.columns.append(column.name)
         return super().percentiles(column)
 

@@ -15,6 +15,7 @@ import pandas as pd
 from bksens.errors import BksensError
 from bksens.files.parquet import Folder
 from bksens.progress import Advance
+from bksens.streaming import lazy_library
 
 Result = TypeVar("Result")
 Task = Callable[[int, Any], Result]
@@ -52,14 +53,14 @@ class Partitions(ABC):
 
 def partitions_of(data: Any) -> Partitions | None:
     """The partitions of a Dask DataFrame, a polars LazyFrame or a pyarrow dataset."""
-    if isinstance(data, Partitions):
-        return data
-    kinds = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(data).__mro__}
-    if kinds & {("dask", "DataFrame"), ("dask_expr", "DataFrame")}:
-        return _Dask(data.copy())
-    if ("polars", "LazyFrame") in kinds:
-        return _Polars(data)
-    return ArrowBatches(Folder.of(data)) if ("pyarrow", "Dataset") in kinds else None
+    match lazy_library(data):
+        case "dask":
+            return _Dask(data.copy())
+        case "polars":
+            return _Polars(data)
+        case "pyarrow":
+            return ArrowBatches(Folder.of(data))
+    return data if isinstance(data, Partitions) else None
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,20 +8,20 @@ from functools import cached_property, partial, reduce
 
 import numpy as np
 
-from bksens import limits, linalg, seed_constants
+from bksens import limits, seed_constants
 from bksens.data.rows import Grouping
 from bksens.errors import BksensError, option, recording
 from bksens.inference.coordinates import VechCoordinates
 from bksens.inference.draws import Draws, RandomDraws, Resampling
-from bksens.inference.sampling import Options, Sampling, named
+from bksens.inference.sampling import Options, Sampling
 from bksens.inference.sandwich import Influence, RowInfluence, TabulatedInfluence
-from bksens.linalg import Array
+from bksens.linalg import Array, principal_root
 from bksens.regression.basis import Basis
 from bksens.regression.checked import CheckedDesign
 from bksens.regression.units import BucketAssignment, Units
 from bksens.streaming.clusters import ByCell, ByRank, ClusterCounts, Labelled, count_clusters
-from bksens.streaming.passes import Part, Stream, data_changed, needs_rows
-from bksens.streaming.sums import Clusters, OuterProductSums, UnitSums, Whitener, n_products
+from bksens.streaming.passes import Part, StreamedDesign, data_changed
+from bksens.streaming.sums import Clusters, OuterProductSums, UnitSums, n_products, on_rows
 
 # One pass carries at most this many numbers for the clusters that span partitions, 80 MB.
 _UNFINISHED_CELLS = 10_000_000
@@ -33,7 +33,7 @@ _FEW_PAIRS = 300
 class Streamed(Sampling):
     """The groupings' codes are for the cells of the ``census``, which stand for the rows."""
 
-    stream: Stream
+    stream: StreamedDesign
     cluster_counts: ClusterCounts | None
     n_buckets: int
     progress: bool | None
@@ -41,9 +41,8 @@ class Streamed(Sampling):
 
     @classmethod
     def of(cls, checked: CheckedDesign, options: Options) -> Streamed:
-        stream = checked.stream
-        assert stream is not None
-        _refuse_what_needs_rows(options, stream)
+        stream = checked.design
+        assert isinstance(stream, StreamedDesign)
         cluster_counts = groups = other_groups = strata = None
         if options.groups is not None or options.strata is not None:
             labelled = Labelled.of(stream, options.groups, options.strata)
@@ -53,13 +52,11 @@ class Streamed(Sampling):
                     checked, labelled.stream, ranked, options.progress
                 )
                 groups, other_groups, strata = labelled.groupings(cluster_counts.cells.table())
-            if strata and checked.nobs < stream.design.rows.given:
+            if strata and checked.nobs < stream.rows.given:
                 strata = labelled.with_empty_units(
                     strata, cluster_counts.cells, options.nest, options.progress
                 )
-            warnings = tuple(dict.fromkeys([*checked.design.warnings, *raised]))
-            if warnings != checked.design.warnings:
-                checked = replace(checked, design=replace(checked.design, warnings=warnings))
+            checked = checked.with_design(checked.design.with_warnings(raised))
         fitting = seed_constants.BUCKET_CELLS // n_products(checked.basis)
         usual = int(np.clip(fitting, seed_constants.FEWEST_BUCKETS, seed_constants.MOST_BUCKETS))
         return cls(
@@ -85,12 +82,12 @@ class Streamed(Sampling):
             return None
         return np.bincount(self.groups.codes, self.cluster_counts.exposure) / self.checked.nobs
 
-    def buckets(self, options: Options, seed: int) -> Units | None:
-        if options.cov_type != "bootstrap" or self.n_buckets >= self.units.count:
+    def buckets(self, options: Options) -> Units | None:
+        if self.n_buckets >= self.units.count:
             return None
         if self.groups is not None:
-            return self.units.in_buckets(self.n_buckets, seed)
-        return Units.of_buckets(self._assignment(seed))
+            return self.units.in_buckets(self.n_buckets, options.seed)
+        return Units.of_buckets(self._assignment(options.seed))
 
     def resampling(self, basis: Basis, draws: Draws) -> Resampling:
         assert isinstance(draws, RandomDraws)
@@ -101,11 +98,12 @@ class Streamed(Sampling):
                 f"all. Ask for fewer in {option('buckets')}, merge any small strata, or use "
                 f"{option('cov_type', 'HC1' if self.groups is None else 'cluster')}."
             )
-        task = partial(_products, Whitener(basis), self._finder(draws))
+        task = partial(_products, basis, self._finder(draws))
         found = self.stream.scan(task, "Buckets", self.progress)
         totals = self.stream.confirmed(found)
+        caution = None
         if self.groups is None and found.order != self.stream.order:
-            self.cautions.append(
+            caution = (
                 "The table gave its rows in another order than when the model was built, as after "
                 "a join or a shuffle. The bootstrap is valid, but its seed will not repeat it. "
                 "Sort the table by a unique key, or save it as Parquet and read that."
@@ -114,7 +112,7 @@ class Streamed(Sampling):
             draws = replace(draws, units=draws.units.keeping(totals.codes))
         if len(totals.codes) != draws.units.count or not totals.are_of(basis):
             raise data_changed()
-        return Resampling(basis, draws, totals.sums.T)
+        return Resampling(basis, draws, totals.sums.T, caution=caution)
 
     def influence(self, progress: bool | None, clusters: Grouping | None = None) -> Influence:
         """One for each set of clusters, so that a second System costs no second pass."""
@@ -142,26 +140,15 @@ class Streamed(Sampling):
         return ByCell(cluster_counts.cells.without_sums(), codes)
 
 
-def _refuse_what_needs_rows(options: Options, stream: Stream) -> None:
-    if options.resamples is not None:
-        raise needs_rows(named("resamples"), stream.partitions, f"Pass {option('rng')} instead.")
-    if options.cov_type in ("HC3", "jackknife"):
-        instead = option("cov_type", "HC1" if options.cov_type == "HC3" else "cluster")
-        remedy = f"Use {instead}, which comes to the same with many rows or clusters."
-        raise needs_rows(option("cov_type", options.cov_type), stream.partitions, remedy)
-
-
-def _products(whitener: Whitener, finder: ByCell | ByRank, part: Part) -> UnitSums:
-    return UnitSums.of_products(
-        whitener.on(part.matrix, part.weights, part.exposure), finder.of(part)
-    )
+def _products(basis: Basis, finder: ByCell | ByRank, part: Part) -> UnitSums:
+    return UnitSums.of_products(on_rows(basis, part), finder.of(part))
 
 
 @dataclass(frozen=True)
 class _Influence:
     """Makes a pass for the pairs that are asked for, and keeps a root of their covariance."""
 
-    stream: Stream
+    stream: StreamedDesign
     cluster_counts: ClusterCounts | None
     groups: Grouping | None
     strata: Grouping | None
@@ -192,13 +179,13 @@ class _Influence:
                     f"{option('cov_type', 'bootstrap')}."
                 )
             # Few units span few directions, and the root then has one row for each.
-            self.tables[vech.term] = linalg.principal_root(self._squares(vech))[-self.count :]
+            self.tables[vech.term] = principal_root(self._squares(vech))[-self.count :]
         return self.tables[vech.term]
 
     def _squares(self, vech: VechCoordinates) -> Array:
-        whitener, label = Whitener(vech.basis), "Standard errors"
+        label = "Standard errors"
         if self.groups is None or self.cluster_counts is None:
-            found = self.stream.reduce(partial(_of_rows, whitener, vech), label, self.progress)
+            found = self.stream.reduce(partial(_of_rows, vech), label, self.progress)
             if not found.is_of(vech.basis):
                 raise data_changed()
             return found.squares
@@ -213,7 +200,7 @@ class _Influence:
         )
         sampled = np.bincount(homes) if self.strata is None else self.units.sampled
         passes = [Clusters(sizes, homes, turns == turn, sampled) for turn in np.unique(turns)]
-        tasks = (partial(_of_clusters, whitener, vech, finder, each) for each in passes)
+        tasks = (partial(_of_clusters, vech, finder, each) for each in passes)
         found = reduce(
             OuterProductSums.merged, (self.stream.reduce(t, label, self.progress) for t in tasks)
         )
@@ -222,15 +209,13 @@ class _Influence:
         return found.squares if self.strata is None else found.within_strata(passes[0])
 
 
-def _on(whitener: Whitener, vech: VechCoordinates, part: Part) -> VechCoordinates:
-    return replace(vech, basis=whitener.on(part.matrix, part.weights, part.exposure))
-
-
-def _of_rows(whitener: Whitener, vech: VechCoordinates, part: Part) -> OuterProductSums:
-    return OuterProductSums.of_rows(_on(whitener, vech, part), len(part.rows))
+def _of_rows(vech: VechCoordinates, part: Part) -> OuterProductSums:
+    return OuterProductSums.of_rows(replace(vech, basis=on_rows(vech.basis, part)), len(part.rows))
 
 
 def _of_clusters(
-    whitener: Whitener, vech: VechCoordinates, finder: ByCell, clusters: Clusters, part: Part
+    vech: VechCoordinates, finder: ByCell, clusters: Clusters, part: Part
 ) -> OuterProductSums:
-    return OuterProductSums.of_clusters(_on(whitener, vech, part), finder.of(part), clusters)
+    return OuterProductSums.of_clusters(
+        replace(vech, basis=on_rows(vech.basis, part)), finder.of(part), clusters
+    )

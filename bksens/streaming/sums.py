@@ -9,9 +9,17 @@ import numpy as np
 from bksens.inference.coordinates import VechCoordinates
 from bksens.inference.sandwich import RowInfluence
 from bksens.linalg import Array, Flags, Positions, norm, solve_lower, transpose
-from bksens.regression import basis
-from bksens.regression.basis import Basis, MeansAndVariances
+from bksens.regression.basis import (
+    Basis,
+    MeansAndVariances,
+    basis_of_root,
+    qr_factor,
+    single_precision,
+    stacked_qr,
+    transformed,
+)
 from bksens.regression.units import Units, lower_triangle, stratum_factors, unvech
+from bksens.streaming.passes import Part
 
 # On the rows that a basis came from, its Gram matrix is nearer than this to the identity.
 _DRIFT = 1e-3
@@ -33,13 +41,13 @@ class IncrementalQR:
     @classmethod
     def of(cls, matrix: Array, weights: Array | None) -> IncrementalQR:
         centres = matrix.mean(axis=0)
-        whole = basis.of_columns(matrix, centres, weights, progress=False)
-        return cls(whole, centres, basis.single_precision(matrix), len(matrix))._about_means()
+        whole = qr_factor(matrix, centres, weights, progress=False)
+        return cls(whole, centres, single_precision(matrix), len(matrix))._about_means()
 
     def merged(self, other: IncrementalQR) -> IncrementalQR:
         # The heavier part's centres are the nearer to the means of both.
         light, heavy = sorted((self, other), key=lambda each: abs(each.triangle[0, 0]))
-        both = basis.stacked([heavy.triangle, light._about(heavy.centres).triangle])
+        both = stacked_qr([heavy.triangle, light._about(heavy.centres).triangle])
         single = np.array([self.single[0] & other.single[0], self.single[1] | other.single[1]])
         return IncrementalQR(both, heavy.centres, single, self.nobs + other.nobs)._about_means()
 
@@ -47,7 +55,7 @@ class IncrementalQR:
         """That of the first columns. A further one is an exposure that is none of the targets."""
         root, own = self.triangle / np.sqrt(self.nobs), slice(n_columns)
         means, single = self.centres[own], self.single[:, own]
-        found = basis.of_root(
+        found = basis_of_root(
             root[:, : 1 + n_columns], means, single, n_targets, self.nobs, progress
         )
         if n_columns == len(self.centres):
@@ -79,30 +87,23 @@ class WithExposure(MeansAndVariances):
     exposure_mean: float
 
 
-@dataclass(frozen=True)
-class Whitener:
-    """Puts some of the rows into the coordinates of a basis that holds none."""
+def on_rows(basis: Basis, part: Part) -> Basis:
+    """A basis that holds no rows, with just these."""
+    rows, marginals = in_basis(basis, part, slice(None)), basis.unspanned
+    if not isinstance(marginals, WithExposure):
+        return replace(basis, rows=rows)
+    assert part.exposure is not None and marginals.means is not None
+    targets = part.matrix[:, basis.kept[-basis.n_targets :]] - marginals.means
+    outside = np.column_stack([targets, part.exposure - marginals.exposure_mean])
+    outside *= rows[:, :1] / marginals.spreads
+    return replace(basis, rows=rows, unspanned=replace(marginals, outside=outside))
 
-    basis: Basis
 
-    def on(self, matrix: Array, weights: Array | None, exposure: Array | None) -> Basis:
-        """The basis with just these rows."""
-        found, marginals = self.basis, self.basis.unspanned
-        rows = self.columns(matrix, weights, slice(None))
-        if not isinstance(marginals, WithExposure):
-            return replace(found, rows=rows)
-        assert exposure is not None and marginals.means is not None
-        targets = matrix[:, found.kept[-found.n_targets :]] - marginals.means
-        outside = np.column_stack([targets, exposure - marginals.exposure_mean])
-        outside *= rows[:, :1] / marginals.spreads
-        return replace(found, rows=rows, unspanned=replace(marginals, outside=outside))
-
-    def columns(self, matrix: Array, weights: Array | None, wanted: slice) -> Array:
-        """Some columns of `Basis.rows`."""
-        kept, means, inverse = self.basis.kept, self.basis.means, self.basis.whitening[:, wanted]
-        assert means is not None
-        matrix = matrix if len(kept) == matrix.shape[1] else matrix[:, kept]
-        return basis.transformed(matrix, means, weights, inverse)
+def in_basis(basis: Basis, part: Part, wanted: slice) -> Array:
+    """Some columns of `Basis.rows`."""
+    assert basis.means is not None
+    matrix = part.matrix if len(basis.kept) == part.matrix.shape[1] else part.matrix[:, basis.kept]
+    return transformed(matrix, basis.means, part.weights, basis.whitening[:, wanted])
 
 
 @dataclass(frozen=True)

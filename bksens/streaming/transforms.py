@@ -55,7 +55,9 @@ class TransformStats:
         for key, factor, state in _stateful(rows.evaluator, depth):
             recorders = {n: _Recorder(state["transforms"][n]) for n in state["pass_bins"][depth]}
             state["transforms"] |= recorders
-            data = placeholder_values(rows.evaluator.expressions[key], rows.variables, rows.index)
+            data = placeholder_values(
+                rows.evaluator.expressions[key], rows.variables, rows.sample.index
+            )
             try:
                 with np.errstate(all="ignore"):
                     factor.memorize_chunk(state, depth, data)
@@ -63,7 +65,7 @@ class TransformStats:
             except Exception:
                 # Evaluating these rows alone says what is wrong in the usual words.
                 replace(rows.evaluator, transform_state={}).evaluate(
-                    key, rows.variables, rows.index
+                    key, rows.variables, rows.sample.index
                 )
                 raise
         return cls(found)
@@ -135,7 +137,7 @@ class _Recorder:
         if isinstance(self.transform, Center | Standardize | TE):
             self.recorded = (SumsOfSquares.of(values), arguments)
         else:
-            self.recorded = (Distribution.of(values.reshape(len(values))), arguments)
+            self.recorded = (Distribution.of(values.reshape(len(values))).binned(), arguments)
 
 
 def _fit_transform(transform: Any, data: Any, arguments: dict[str, Any]) -> None:

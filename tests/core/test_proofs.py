@@ -5,7 +5,7 @@ import pytest
 
 from bksens.bounds import proof, relaxation, spheres
 from bksens.bounds.exact import AnyNumber
-from bksens.bounds.proof import Lift
+from bksens.bounds.lift import Lift
 from bksens.bounds.region import Objective
 from bksens.linalg import unit, with_one
 from tests import oracle

@@ -24,7 +24,7 @@ def test_results_without_rows_hold_none_and_give_the_same_numbers(name, cov_type
     tables, options = BOTH[name]
     built = model(tables, "y ~ a + m + x", "m ~ a + x + z", **options)
     results = quietly(built.fit, cov_type, rng=0, n_boot=40, interval="percentile")
-    assert results._view.fit.correction_names == (name, "imputation")
+    assert set(built._checked.design.spec.features) == {name, "imputations"}
     buffers = []
     kept = pickle.dumps(results.remove_data(), 5, buffer_callback=buffers.append)
     assert not [each for each in buffers if len(DATA) in memoryview(each).shape]

@@ -169,7 +169,7 @@ def test_exactly_the_separated_draws_are_left_out(link):
     assert 0 < sum(not exog[rows, 3].any() for rows in fine) < len(fine) < len(draws)
     with pytest.warns(InferenceWarning, match=f"{30 - len(fine)} of 30"):
         results = model(data, formula, link=link).fit(resamples=draws)
-    assert results._view.fit.dropped == {"separation": 30 - len(fine)}
+    assert results._view.fit.replicates.dropped == {"separation": 30 - len(fine)}
     assert (results.n_boot, results.n_boot_dropped) == (30, 30 - len(fine))
     fit = getattr(sm, link.title())
     refits = [fit(endog[r], exog[r][:, exog[r].any(axis=0)]).fit(disp=0).params[1] for r in fine]
@@ -208,7 +208,7 @@ def test_a_bootstrap_of_nothing_but_separated_draws_is_refused():
 
 
 def test_a_link_is_refused_with_a_reliability_below_one():
-    assert model(DATA, link="logit", reliability={"m": 1}).fit("HC0")._view.fit.link == "logit"
+    assert model(DATA, link="logit", reliability={"m": 1}).fit("HC0")._view.family.link == "logit"
     with pytest.raises(BksensError, match="cannot be combined") as caught:
         model(DATA, link="logit", reliability={"m": 0.9}).fit()
     assert caught.value.arguments == ("reliability", "link")

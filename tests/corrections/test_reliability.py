@@ -74,7 +74,7 @@ def test_a_reliability_of_one_changes_nothing(cov_type):
     models = (model(DATA, reliability={"x": 1, "m": 1.0}), model(DATA))
     ours, theirs = (each.fit(cov_type, rng=0, n_boot=30) for each in models)
     assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse], rtol=1e-7)
-    assert (ours._view.fit.correction_names, ours._view.fit.uncorrected) == ((), None)
+    assert (ours._view.fit.reliability, ours._view.fit.uncorrected) == ({}, None)
 
 
 def test_the_uncorrected_fit_is_the_fit_without_reliabilities():
@@ -82,7 +82,7 @@ def test_the_uncorrected_fit_is_the_fit_without_reliabilities():
     fit = corrected._view.fit
     ours = corrected.model._results(fit.uncorrected)
     assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse], rtol=1e-8)
-    assert (fit.reliability, fit.correction_names) == (STATED, ("reliability",))
+    assert fit.reliability == STATED
     assert (fit.uncorrected.reliability, fit.uncorrected.uncorrected) == ({}, None)
 
 
@@ -116,7 +116,7 @@ def test_impossible_draws_are_left_out_and_counted():
     lost = 21 - len(covs)
     with pytest.warns(InferenceWarning, match=f"{lost} of 20"):
         results = model(DATA, reliability=stated).fit(resamples=draws)
-    assert results._view.fit.dropped == {"reliability": lost}
+    assert results._view.fit.replicates.dropped == {"reliability": lost}
     assert_allclose(
         results.bse, np.std([plain.effects(c) for c in covs[1:]], axis=0, ddof=1), rtol=1e-7
     )

@@ -40,7 +40,7 @@ def test_the_matrix_is_put_in_the_order_of_the_model(frame, cov, convert):
     built = from_covariance(convert(cov), 120.0, **ROLES)
     assert_allclose(built.cov, np.cov(frame[["z", "x", "a", "m", "y"]].T))
     assert built.names.terms == {"z": (0,), "x": (1,)}
-    assert (built.names.targets, built.nobs) == (("a", "m", "y"), 120)
+    assert (built.names.targets, built.rows.used) == (("a", "m", "y"), 120)
 
 
 @pytest.mark.parametrize(

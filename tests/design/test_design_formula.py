@@ -214,14 +214,14 @@ def test_limits_are_checked_before_the_dummies_are_made(build, frame, monkeypatc
 
 def test_one_regression_with_several_outcomes_and_exposures(frame):
     env = design.capture_environment({})
-    built = design.regression_from_formula("y + z ~ x + a + h", frame, exposure=["h", "a"], env=env)
+    built = design.from_formula("y + z ~ x + a + h", frame, exposure=["h", "a"], env=env)
     assert built.names.targets == ("h", "a", "y", "z")
     assert built.names.mediators == ()
     assert_array_equal(built.matrix, np.c_[frame.x, frame.h == "q", frame.a, frame.y, frame.z])
     with pytest.raises(BksensError, match="3 levels"):
-        design.regression_from_formula("y ~ g", frame, exposure="g", env=env)
+        design.from_formula("y ~ g", frame, exposure="g", env=env)
     with pytest.raises(BksensError, match="also inside"):
-        design.regression_from_formula("y ~ a + I(y**2)", frame, exposure="a", env=env)
+        design.from_formula("y ~ a + I(y**2)", frame, exposure="a", env=env)
 
 
 @pytest.mark.parametrize("terms", ["k | school", "x + (1 | school)", "x + (1 + k | school)"])

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bksens import BksensError, design
+from bksens.regression.checked import check_design
 
 
 def test_a_noisy_covariate_joins_the_system(frame, build):
@@ -20,9 +21,7 @@ def test_a_noisy_covariate_joins_the_system(frame, build):
         build("y ~ a + m + x + z", frame, **noisy),
         design.from_arrays(frame.y, frame.a, frame.m, frame[["x", "z"]], **noisy),
         design.from_covariance(frame[["y", "a", "m", "x", "z"]].cov(), 120, **roles, **noisy),
-        design.regression_from_formula(
-            "y ~ x + z + a + m", frame, exposure=["a", "m"], env=env, **noisy
-        ),
+        design.from_formula("y ~ x + z + a + m", frame, exposure=["a", "m"], env=env, **noisy),
     ):
         assert (built.names.columns, built.names.system_columns) == (
             ("z", "x"),
@@ -47,15 +46,15 @@ def test_a_noisy_covariate_joins_the_system(frame, build):
         ("y ~ a + m", {"link": "logit"}, "binary outcome, but 'y'"),
         ("I(1 + flag) ~ a + m", {"link": "logit"}, "other values than 0 and 1"),
         ("flag ~ a + m", {"link": "log"}, "'logit', 'probit'"),
-        ("flag ~ a + m", {"link": "probit", "absorb": "g"}, "cannot be combined with absorb="),
-        ("I(1 * flag) ~ a + m", {"link": "logit", "reliability": {"I(1 * flag)": 0.9}}, "binary"),
+        ("flag ~ a + m", {"link": "probit", "absorb": "g"}, "cannot be combined with absorb"),
+        ("I(1 * flag) ~ a + m", {"link": "logit", "reliability": {"I(1 * flag)": 0.9}}, "link="),
         ("y ~ a + m + age", {"labels": {"Age": "Years"}}, "Did you mean 'age'"),
         ("y ~ a + m", {"labels": {"m": 3}}, "some text"),
     ],
 )
 def test_requests_that_are_refused(frame, build, formula, options, message):
     with pytest.raises(BksensError, match=message):
-        build(formula, frame, **options)
+        check_design(build(formula, frame, **options))
 
 
 def test_a_link_and_labels_outlast_a_rebuild(frame, build):
@@ -63,7 +62,7 @@ def test_a_link_and_labels_outlast_a_rebuild(frame, build):
     built = build("h ~ a + Q('m') + C(k) + np.log(age) + g", frame, link="logit", labels=labels)
     fewer = design.regroup(built, groups=frame.school.where(frame.x > 0))[0]
     expected = {"k": "Class", "C(k)": "Class", "age": "Age", "m": "Mood", "g[T.low]": "Poor"}
-    assert (fewer.link, fewer.names.labels, fewer.names.codings["h"]) == (
+    assert (fewer.spec.link, fewer.names.labels, fewer.names.codings["h"]) == (
         "logit",
         expected,
         ("p", "q"),

@@ -76,7 +76,7 @@ def test_heavy_tails_and_scales_that_end_at_99_raise_no_alarm():
 
 def test_a_text_factor_with_hundreds_of_levels():
     darfur = shipped("sensemakr", "darfur.csv")
-    built = design.regression_from_formula(
+    built = design.from_formula(
         "peacefactor ~ directlyharmed + age + village",
         darfur,
         exposure="directlyharmed",

@@ -42,7 +42,7 @@ def test_models_that_are_not_fitted_say_what_the_formulas_say(frame):
 def test_a_binary_outcome_sets_the_link(frame, link):
     outcome = getattr(smf, link)("b ~ a + m", frame.assign(b=1 * frame.flag))
     model = BaronKenny.from_models(outcome, smf.ols("m ~ a", frame), exposure="a")
-    assert model._checked.design.link == link
+    assert model._checked.design.spec.link == link
 
 
 def test_regressions_on_different_rows_are_fitted_to_those_they_share(frame):

@@ -204,7 +204,7 @@ def test_a_binary_outcome_has_its_links_regression(data, link, weights, options)
 
 
 def test_corrections_that_a_regression_cannot_follow_are_named(data):
-    with pytest.raises(BksensError, match="pools 2 imputations"):
+    with pytest.raises(BksensError, match="cannot be combined with imputed data"):
         _ = model([data, data], "y ~ arm + m", "m").fit("HC1").outcome_results
     fit = model(data, "y ~ arm + m", "m", reliability={"m": 0.8}).fit("HC1")
     with pytest.warns(InferenceWarning, match="no correction for reliability"):

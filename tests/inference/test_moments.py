@@ -87,7 +87,7 @@ def test_the_sandwich_is_the_infinitesimal_jackknife(data, absorb, n_groups):
             for step in steps
         ]
     )
-    expected = fit.correction * slopes.T @ slopes / 4e-10
+    expected = fit.replicates.tables[0].covariance.correction * slopes.T @ slopes / 4e-10
     assert_close(covariance(fit.moments), expected, 1e-6)
     assert_close(covariance(fit.without_rows().moments), expected, 1e-6)
 
@@ -131,7 +131,7 @@ def test_each_outcome_regression_has_its_own_small_sample_factor(data, cov_type)
 
 def test_a_covariate_of_the_system_need_not_vary_in_a_draw(data):
     fit = fit_of(model(data.assign(c3=1.0 * (np.arange(NOBS) == 0))), n_boot=50, rng=0)
-    assert fit.n_dropped == 0
+    assert not fit.replicates.dropped
     assert (fit.moments.variances[:, 0] < 1e-9).any()
 
 

@@ -57,9 +57,13 @@ def test_latex_is_a_whole_document_with_its_figures_beside_it(tmp_path):
     assert len(figures) == source.count(r"\includegraphics") == 3
     assert all(f"{{{file.relative_to(tmp_path).as_posix()}}}" in source for file in figures)
     assert r"\$x\$ on \textless{}b\textgreater{} through a\_b \& c\%" in source
-    if shutil.which("pdflatex"):
-        (tmp_path / "copy.tex").write_text(source, encoding="utf-8")
-        command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "copy.tex"]
-        run = subprocess.run(command, cwd=tmp_path, capture_output=True, check=False)
-        assert run.returncode == 0, run.stdout[-1000:]
-        assert b"Overfull" not in run.stdout
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_pdflatex_typesets_the_report(tmp_path):
+    fitted(**NAMES, covariates=[], randomized=True).report(tmp_path / "my study 100%.tex")
+    shutil.copy(tmp_path / "my study 100%.tex", tmp_path / "copy.tex")
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "copy.tex"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, check=False)
+    assert run.returncode == 0, run.stdout[-1000:]
+    assert b"Overfull" not in run.stdout

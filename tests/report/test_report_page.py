@@ -103,7 +103,7 @@ def test_a_write_that_fails_halfway_leaves_the_earlier_file_and_nothing_else(tmp
     earlier.write_text("earlier")
     monkeypatch.setattr(Path, "write_bytes", half)
     with pytest.raises(OSError, match="No space"):
-        writing.replace({earlier: b"later"})
+        writing._replace({earlier: b"later"})
     assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
 
 
@@ -111,5 +111,5 @@ def test_a_link_stays_a_link_and_a_private_file_stays_private(tmp_path):
     real, link = tmp_path / "real.html", tmp_path / "link.html"
     real.touch(0o600)
     link.symlink_to(real)
-    writing.replace({link: b"later"})
+    writing._replace({link: b"later"})
     assert (link.is_symlink(), real.read_text(), real.stat().st_mode & 0o777) == (1, "later", 0o600)

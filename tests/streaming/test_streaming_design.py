@@ -176,7 +176,9 @@ def test_what_needs_the_rows_says_so_by_name(data):
         "method='bca'": lambda: results.conf_int(method="bca"),
     }
     for name, action in actions.items():
-        with pytest.raises(BksensError, match=f"{name} needs the rows"):
+        with pytest.raises(
+            BksensError, match=f"{name} (cannot be combined with .*: it )?needs the rows"
+        ):
             action()
     for argument in ("weights", "subset"):
         with pytest.raises(BksensError, match=f"{argument} is a Series, which cannot be matched"):

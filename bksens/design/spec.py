@@ -1,4 +1,4 @@
-"""Which terms are the exposure, the mediators and the outcome, and what each regression holds.
+"""A model's specification: the roles of its terms, what each regression holds, and its options.
 
 Predicted mediators can be substituted into later regressions only if each term is linear in one of
 them, so other terms are refused.
@@ -10,23 +10,34 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Container, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
+from patsy import EvalEnvironment
 
-from bksens import limits
-from bksens.arguments import flag
+from bksens import combinations, limits
+from bksens.arguments import flag, one_of
+from bksens.combinations import Features
 from bksens.data.imputations import Imputed
 from bksens.data.screening import in_numeric_order
-from bksens.data.table import Dataset, Partitioned, refuse_duplicates
-from bksens.design.binding import Expression
+from bksens.data.table import Dataset, refuse_duplicates
+from bksens.design.binding import Binder, Expression, Namespace, Variable
 from bksens.design.coding import Values
-from bksens.design.syntax import INSTRUMENTS, Factor, Term, plain_term, read_formula, term_key
-from bksens.errors import BksensError, DataWarning, option, quoted, suggestion, warn
+from bksens.design.syntax import (
+    INSTRUMENTS,
+    Factor,
+    Term,
+    plain_term,
+    read_formula,
+    refuse_unquoted,
+    term_key,
+)
+from bksens.design.targets import Arms, contrast_option, curved_mediator
+from bksens.errors import BksensError, DataWarning, named, option, quoted, suggestion, warn
 
 Terms = tuple[Term, ...]
 # Each mediator's name, with the right side of its formula if it has one.
@@ -34,8 +45,8 @@ Mediators = list[tuple[str, list[Term] | None]]
 
 
 @dataclass(frozen=True)
-class Roles:
-    """A model's terms, before anything is known of the data.
+class Spec:
+    """What the user asks of a model, before any row is chosen.
 
     Attributes
     ----------
@@ -46,6 +57,13 @@ class Roles:
         The right side of each mediator's regression, and last that of the outcomes'.
     exposure_keys
         In a mediation model, the factors that hold the exposure.
+    expressions, outside, namespace
+        Each factor's code by its key, and the variables and other names that it takes from the
+        caller.
+    formula, arms
+        None for arrays or a covariance matrix; and None for a single regression.
+    features
+        Those that `combinations` knows.
     """
 
     exposures: Terms
@@ -53,6 +71,27 @@ class Roles:
     outcomes: Terms
     regressions: tuple[Terms, ...]
     exposure_keys: frozenset[str] = frozenset()
+    expressions: dict[str, Expression] = field(default_factory=dict)
+    outside: dict[str, Variable] = field(default_factory=dict)
+    namespace: Namespace = field(default_factory=Namespace)
+    formula: str | None = None
+    arms: Arms | None = None
+    missing: str = "drop"
+    reliability: dict[str, float] = field(default_factory=dict)
+    link: Any = None
+    labels: dict[str, str] = field(default_factory=dict)
+    features: Features = field(default_factory=dict)
+
+    @cached_property
+    def variables(self) -> list[str]:
+        slots = (slot for each in self.expressions.values() for slot in each.slots.values())
+        return list(dict.fromkeys(slot.variable for slot in slots))
+
+    @cached_property
+    def required(self) -> list[str]:
+        """The variables whose missing values leave a row out."""
+        needed = set().union(*(each.needs_complete for each in self.expressions.values()))
+        return [name for name in self.variables if name in needed]
 
     @cached_property
     def mediator_keys(self) -> frozenset[str]:
@@ -92,6 +131,134 @@ class Roles:
         return {a: name for a, name in sorted(pairs) if counts[a] == 1 and a not in names}
 
 
+def formula_spec(
+    formula: str,
+    table: Dataset,
+    *,
+    exposure: Any,
+    mediators: Any = ...,
+    serial: bool = False,
+    treated: Any = None,
+    control: Any = None,
+    env: EvalEnvironment,
+    **options: Any,
+) -> Spec:
+    """A mediation model whose outcome regression is ``formula``, or with no mediators just that."""
+    left, right = read_formula(formula)
+    texts = [] if mediators is ... else _texts_of(mediators, "mediators")
+    names = {factor.name for term in right for factor in term.factors}
+    through = [] if mediators is ... else read_mediators(texts, names)
+    written = [*right, *(term for _, side in through for term in side or ())]
+    products = _find_products(
+        _texts_of(exposure, "exposure"), written, [name for name, _ in through], table
+    )
+    for product in products:
+        right, written = product.put_in(right), product.put_in(written)
+        through = [(name, side and product.put_in(side)) for name, side in through]
+        exposure = product.renamed(exposure)
+
+    for text in (formula, *(text for text in texts if "~" in text and text not in names)):
+        refuse_unquoted(text, table)
+    binder = Binder(table.tables[0] if isinstance(table, Imputed) else table, env)
+    factors: dict[str, Factor] = {}
+    for factor in (factor for term in left + written for factor in term.factors):
+        factors.setdefault(factor.key, factor)
+    factors |= {
+        each.factor.key: replace(each.factor, code=each.code)
+        for each in products
+        if each.factor.key in factors
+    }
+    expressions = {key: binder.bind(factor) for key, factor in factors.items()}
+
+    if through:
+        spec = _mediation_spec(left, right, exposure, through, serial, expressions)
+        spec = replace(spec, arms=Arms(treated, control))
+        _refuse_arms_of_a_number(spec)
+    else:
+        spec = _regression_spec(left, right, exposure)
+    spec = replace(
+        spec,
+        expressions=expressions,
+        outside=binder.outside,
+        namespace=binder.namespace,
+        formula=formula,
+    )
+    _refuse_nonlinear_terms(spec)
+    spec = with_options(spec, **options)
+    # One dict of labels can serve every model of a study.
+    labels = {n: text for n, text in spec.labels.items() if n in spec.variables or n not in table}
+    return replace(spec, labels=labels)
+
+
+def with_options(
+    spec: Spec,
+    features: Features,
+    *,
+    missing: str = "drop",
+    reliability: Any = None,
+    link: Any = None,
+    labels: Any = None,
+) -> Spec:
+    """The spec with these options checked. ``features`` are those of the data."""
+    shares = _by_name("reliability", reliability, "{'m': 0.8}")
+    for name, share in shares.items():
+        if isinstance(share, bool) or not isinstance(share, Real) or not 0 < float(share) <= 1:
+            raise BksensError(
+                f"{option('reliability')} gives {name!r} a reliability of {share!r}. Give a "
+                "number above 0 and at most 1, such as Cronbach's alpha."
+            )
+    texts = _by_name("labels", labels, "{'emo': 'Anxiety'}")
+    for name, text in texts.items():
+        if not isinstance(text, str) or not text.strip():
+            raise BksensError(f"{option('labels')} calls {name!r} {text!r}. Give it some text.")
+    features = dict(features)
+    if link is not None:
+        features["link"] = option("link", link)
+    if any(share < 1 for share in shares.values()):
+        features["reliability"] = named("reliability")
+    if len(spec.outcomes) > 1:
+        features["several outcomes"] = "several outcomes"
+    combinations.refuse(features)
+    return replace(
+        spec,
+        missing=one_of("missing", missing, ("drop", "raise")),
+        reliability={name: float(share) for name, share in shares.items()},
+        link=link,
+        labels=texts,
+        features=features,
+    )
+
+
+def data_features(absorb: Any, is_imputed: bool = False) -> dict[str, str]:
+    features = {} if absorb is None else {"absorb": named("absorb")}
+    if is_imputed:
+        features["imputations"] = option("imputation", python="imputed data")
+    return features
+
+
+def _by_name(argument: str, given: Any, example: str) -> dict[str, Any]:
+    if given is not None and not hasattr(given, "items"):
+        raise BksensError(
+            f"{option(argument, given)} names nothing. Give a dict such as {example}."
+        )
+    return {} if given is None else {str(name): value for name, value in given.items()}
+
+
+def _refuse_arms_of_a_number(spec: Spec) -> None:
+    (factor,), arms = spec.exposures[0].factors, spec.arms
+    if (
+        arms
+        and arms.picked
+        and spec.exposure_keys != {factor.key}
+        and factor.name == factor.subject
+    ):
+        raise BksensError(
+            f"{option('treated')} and {option('control')} pick arms, but the formula has "
+            f"functions of {factor.name!r}. To compare two values, leave both out and use "
+            f"{contrast_option(arms.treated, arms.control)}."
+        )
+
+
 def read_mediators(given: Iterable[str], names: Container[str]) -> Mediators:
     """Split the formulas among the mediators. One of ``names`` is a name even if it holds a ~."""
     found: Mediators = []
@@ -105,20 +272,20 @@ def read_mediators(given: Iterable[str], names: Container[str]) -> Mediators:
     return found
 
 
-def mediation_roles(
+def _mediation_spec(
     left: list[Term],
     right: list[Term],
     exposure: Any,
     mediators: Mediators,
     serial: bool,
     expressions: Mapping[str, Expression],
-) -> Roles:
+) -> Spec:
     if len(left) != 1:
         raise BksensError(
             f"The formula has the outcomes {quoted(term.name for term in left)}. Fit a model for "
             "each, or write I(y1 + y2) for their sum."
         )
-    names = texts_of(exposure, "exposure")
+    names = _texts_of(exposure, "exposure")
     if len(names) != 1:
         raise BksensError(f"exposure must name one term of the formula, not {len(names)}.")
     written = [*right, *(term for _, side in mediators for term in side or ())]
@@ -132,26 +299,28 @@ def mediation_roles(
     return _with_regressions(treatment, keys, through, mediators, left[0], right, serial)
 
 
-def plain_roles(
+def plain_spec(
     exposure: str, mediators: Mediators, outcome: str, covariates: list[str], serial: bool
-) -> Roles:
-    """The roles of variables that enter the outcome's regression as they are."""
+) -> Spec:
+    """The model of variables that enter the outcome's regression as they are."""
     check_mediator_count(len(mediators))
     names = [exposure, *(name for name, _ in mediators), *covariates]
     refuse_duplicates([*names, outcome])
     right = [plain_term(name) for name in names]
     through = right[1 : 1 + len(mediators)]
-    return _with_regressions(
+    spec = _with_regressions(
         right[0], right[0].key, through, mediators, plain_term(outcome), right, serial
     )
+    keys = {plain_term(name).factors[0].key: name for name in (outcome, *names)}
+    return replace(spec, expressions={key: Expression.plain(name) for key, name in keys.items()})
 
 
-def regression_roles(left: list[Term], right: list[Term], exposure: Any) -> Roles:
-    exposures = [_find(name, right, "exposure") for name in texts_of(exposure, "exposure")]
+def _regression_spec(left: list[Term], right: list[Term], exposure: Any) -> Spec:
+    exposures = [_find(name, right, "exposure") for name in _texts_of(exposure, "exposure")]
     if not exposures:
         raise BksensError("exposure is empty. Name at least one term of the formula.")
     _check_targets(exposures, [], left)
-    return Roles(tuple(exposures), (), tuple(left), (tuple(right),))
+    return Spec(tuple(exposures), (), tuple(left), (tuple(right),))
 
 
 def check_mediator_count(count: int) -> None:
@@ -164,15 +333,7 @@ def check_mediator_count(count: int) -> None:
         )
 
 
-def curved_mediator(name: str, fault: str) -> BksensError:
-    return BksensError(
-        f"The mediator {name!r} {fault}, but the outcome must be linear in each mediator. Use one "
-        f"transform of it, such as a log, and name that in {option('mediators')}. To allow any "
-        f"shape, cut it into a few bands with pandas.qcut, and name that column."
-    )
-
-
-def texts_of(given: Any, argument: str) -> list[str]:
+def _texts_of(given: Any, argument: str) -> list[str]:
     ordered = isinstance(given, Iterable) and not isinstance(given, str | set | frozenset)
     items = list(given) if ordered else [given]
     if getattr(given, "ndim", 1) > 1 or not all(isinstance(item, str) for item in items):
@@ -191,7 +352,7 @@ def _with_regressions(
     outcome: Term,
     right: list[Term],
     serial: bool,
-) -> Roles:
+) -> Spec:
     by_key = {mediator.factors[0].key: mediator for mediator in mediators}
     usual = tuple(term for term in right if term.key.isdisjoint(by_key))
     regressions, parents = {}, {}
@@ -208,7 +369,7 @@ def _with_regressions(
             )
     ordered = _in_causal_order(parents)
     sides = (*(regressions[mediator] for mediator in ordered), tuple(right))
-    return Roles((exposure,), ordered, (outcome,), sides, exposure_keys)
+    return Spec((exposure,), ordered, (outcome,), sides, exposure_keys)
 
 
 def _in_causal_order(parents: dict[Term, list[Term]]) -> Terms:
@@ -294,7 +455,7 @@ class ProductExposure:
     typed: str
 
     def renamed(self, exposure: Any) -> list[str]:
-        names = texts_of(exposure, "exposure")
+        names = _texts_of(exposure, "exposure")
         return [self.factor.name if text == self.typed else text for text in names]
 
     def put_in(self, terms: Iterable[Term]) -> list[Term]:
@@ -308,7 +469,7 @@ class ProductExposure:
         ]
 
 
-def find_products(
+def _find_products(
     exposures: list[str], terms: list[Term], mediators: list[str], table: Dataset
 ) -> list[ProductExposure]:
     """The exposures that are products among the terms, the longest first."""
@@ -345,11 +506,11 @@ def _as_number(term: Term, factor: Factor, table: Dataset) -> str:
     if name is None or name not in table:
         return factor.code
     variable = plain_term(name).code
-    if isinstance(table, Partitioned):
+    if not len(table):
         if factor.name == name:
             return variable
         raise _not_one_column(term, name, "whose levels are not known before the data is read")
-    column = table.stacked(name) if isinstance(table, Imputed) else table.column(name)
+    column = table.stacked(name)
     if factor.name == name and column.kind in ("number", "bool"):
         return variable
     levels = in_numeric_order(column.as_factor()).levels
@@ -375,46 +536,47 @@ def _not_one_column(term: Term, name: str, why: str) -> BksensError:
     )
 
 
-def refuse_nonlinear_terms(roles: Roles, expressions: Mapping[str, Expression]) -> None:
+def _refuse_nonlinear_terms(spec: Spec) -> None:
     """Sharing some variables is fine: a change score ``I(m - m0)`` may be adjusted for ``m0``."""
+    expressions = spec.expressions
 
     def variables(keys: Iterable[str]) -> frozenset[str]:
         return frozenset().union(*(expressions[key].variables for key in keys))
 
-    for outcome in roles.outcomes:
+    for outcome in spec.outcomes:
         own = variables(outcome.key)
-        if inside := [term.name for term in roles.written if own <= variables(term.key)]:
+        if inside := [term.name for term in spec.written if own <= variables(term.key)]:
             raise BksensError(
                 f"The outcome {outcome.name!r} is also inside {quoted(inside)}, so it would be "
                 "regressed on itself. Remove that term."
             )
-    if not roles.mediators:  # one regression is plain least squares in any terms
+    if not spec.mediators:  # one regression is plain least squares in any terms
         return
-    terms = (*roles.written, *roles.outcomes)
-    held = {term: variables(term.key - roles.mediator_keys) for term in terms}
+    terms = (*spec.written, *spec.outcomes)
+    held = {term: variables(term.key - spec.mediator_keys) for term in terms}
     in_covariates = frozenset().union(
-        *(variables(term.key - roles.mediator_keys - roles.exposure_keys) for term in roles.written)
+        *(variables(term.key - spec.mediator_keys - spec.exposure_keys) for term in spec.written)
     )
-    held |= {mediator: variables(mediator.key) for mediator in roles.mediators}
-    for mediator in roles.mediators:
+    held |= {mediator: variables(mediator.key) for mediator in spec.mediators}
+    for mediator in spec.mediators:
         own = held[mediator]
         culprits = [term for term, used in held.items() if own <= used and term.key != mediator.key]
         if not culprits and own <= in_covariates:
-            culprits = [term for term in roles.written if own & held[term] and term != mediator]
+            culprits = [term for term in spec.written if own & held[term] and term != mediator]
         if culprits:
             raise _not_linear(mediator, culprits[0], own, expressions)
-    for term in roles.written:
-        if len(inside := [f.code for f in term.factors if f.key in roles.mediator_keys]) > 1:
+    for term in spec.written:
+        if len(inside := [f.code for f in term.factors if f.key in spec.mediator_keys]) > 1:
             raise BksensError(
                 f"The term {term.name!r} is a product of mediators, and a term may be linear in "
                 f"one mediator at most. Write '{' + '.join(inside)}' in its place."
             )
-    _check_exposure(roles, {f: variables([f.key]) for term in terms for f in term.factors}, held)
+    _check_exposure(spec, {f: variables([f.key]) for term in terms for f in term.factors}, held)
 
 
-def refuse_hidden_constant(roles: Roles, values: Values) -> None:
+def refuse_hidden_constant(spec: Spec, values: Values) -> None:
     """The columns of ``cr(a, 4)`` sum to 1, so their coefficients cannot be told apart."""
-    terms = [term for term in roles.written if roles.block(term) != "covariates"]
+    terms = [term for term in spec.written if spec.block(term) != "covariates"]
     for factor in dict.fromkeys(factor for term in terms for factor in term.factors):
         value = values[factor.key]
         if len(value) > 1 and np.allclose(np.sum([c.values for c in value], axis=0), 1, atol=0):
@@ -443,19 +605,19 @@ def _not_linear(
 
 
 def _check_exposure(
-    roles: Roles, used: dict[Factor, frozenset[str]], held: dict[Term, frozenset[str]]
+    spec: Spec, used: dict[Factor, frozenset[str]], held: dict[Term, frozenset[str]]
 ) -> None:
-    (exposure,) = roles.exposures
+    (exposure,) = spec.exposures
     variable = exposure.factors[0].subject
     own = used[exposure.factors[0]] if variable is None else frozenset([variable])
     subject = f"The exposure {exposure.name!r} is also inside"
-    for target in (*roles.mediators, *roles.outcomes):
+    for target in (*spec.mediators, *spec.outcomes):
         if own <= held[target]:
             raise BksensError(
                 f"{subject} {target.name!r}, which it is meant to affect. Take it out of that term."
             )
     for factor, names in used.items():
-        if variable is None and own <= names and factor.key not in roles.exposure_keys:
+        if variable is None and own <= names and factor.key not in spec.exposure_keys:
             remedy = "Remove that term, or compute the exposure as a column of the data."
             if len(own) == 1:
                 remedy = f"For several terms, name the variable: {option('exposure', min(own))}."

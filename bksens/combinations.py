@@ -1,0 +1,78 @@
+"""The features that do not combine: one table, with the reason and the remedy for each pair.
+
+A model, a fit and an analysis each name their features, and `refuse` checks them together. The
+manual's page on combinations is this table.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+
+from bksens.errors import BksensError, named, option
+
+# Each feature in use, with the words for how the user asked for it.
+Features = Mapping[str, str]
+
+_LINK, _STRATA = named("link"), named("strata")
+_IN_PARTITIONS = "it needs the rows of the data, which stay in their partitions"
+_NOT_OBSERVED = (
+    "least squares on one table of observed columns would not give the worst estimate",
+    "Use worst_case for the bound itself.",
+)
+REFUSED = {
+    ("link", "absorb"): (
+        "fixed effects can be taken out of a linear model only",
+        "If the levels are few and large, enter them as a factor among the covariates. Otherwise "
+        f"leave out {_LINK}.",
+    ),
+    ("link", "several outcomes"): ("a link takes one outcome", "Fit a model for each."),
+    ("reliability", "link"): (
+        "the correction is exact only where the outcome's regression is linear",
+        f"Without {_LINK}, the model is a linear probability model, which can be corrected.",
+    ),
+    ("imputations", "partitions"): (_IN_PARTITIONS, "Load the imputations into memory."),
+    ("absorb", "partitions"): (
+        _IN_PARTITIONS,
+        f"Make the levels covariates with {option('factors', python='C()')}, or fit a table in "
+        "memory.",
+    ),
+    ("link", "partitions"): (_IN_PARTITIONS, f"Leave out {_LINK}, for a linear probability model."),
+    ("resamples", "partitions"): (_IN_PARTITIONS, f"Pass {option('rng')} instead."),
+    ("jackknife", "partitions"): (
+        _IN_PARTITIONS,
+        f"Use {option('cov_type', 'HC1')}, or with clusters {option('cov_type', 'cluster')}, which "
+        "comes to the same with many rows or clusters.",
+    ),
+    ("resamples", "buckets"): (
+        "the first are draws of rows, and the second would draw buckets in their place",
+        "Give one of them.",
+    ),
+    ("two-way clusters", "strata"): (
+        "clusters that cross each other cannot both nest in the strata",
+        f"Leave {_STRATA} out, which errs towards wider intervals.",
+    ),
+    ("BCa", "imputations"): (
+        "its adjustments are defined for one sample",
+        f"Use {option('method', 'percentile')}, which pools the draws.",
+    ),
+    ("statsmodels results", "imputations"): (
+        "it is a regression on one table",
+        "paths() has the pooled coefficients. For a regression, fit one imputation alone.",
+    ),
+    ("worst_confounder", "link"): _NOT_OBSERVED,
+    ("worst_confounder", "reliability"): _NOT_OBSERVED,
+    ("worst_confounder", "imputations"): _NOT_OBSERVED,
+}
+
+
+def refuse(features: Features) -> None:
+    """Raise for the first pair of these features that does not combine."""
+    for (first, second), (reason, remedy) in REFUSED.items():
+        if first in features and second in features:
+            raise BksensError(
+                f"{features[first]} cannot be combined with {features[second]}: {reason}. {remedy}"
+            )
+
+
+def combine(features: Collection[str]) -> bool:
+    return not any(first in features and second in features for first, second in REFUSED)
