@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from types import FrameType
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
-# Private-use characters delimit an option. repr() escapes them, so no quoted name can pose as one.
+# Private-use characters delimit an option. repr() escapes them, so a quoted name never matches.
 _OPTION = re.compile("\ue000(\\w+)\ue001(.*?)\ue001(.*?)\ue002", re.DOTALL)
 _SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z\ue000])(?![^\ue000]*\ue002)")
 _LONGEST_VALUE = 60
@@ -53,7 +53,7 @@ class Message(str):
 
     @property
     def options(self) -> tuple[Option, ...]:
-        return tuple(Option(*found) for found in _OPTION.findall(self.marked))
+        return tuple(Option(*groups) for groups in _OPTION.findall(self.marked))
 
     def worded(
         self,
@@ -65,8 +65,8 @@ class Message(str):
         The first sentence states the cause, so it stays, and falls back on ``otherwise``.
         """
 
-        def spelled(found: re.Match[str]) -> str:
-            each = Option(*found.groups())
+        def spelled(match: re.Match[str]) -> str:
+            each = Option(*match.groups())
             return spell(each) or otherwise(each)
 
         cause, *rest = _SENTENCE_END.split(self.marked)

@@ -97,8 +97,8 @@ def polar_rotation(lower: Array) -> Array:
         rotation, step = np.empty(lower.shape), max(1, _BLOCK_CELLS // size**2)
         blocks = [slice(start, start + step) for start in range(0, len(lower), step)]
         with threads.runner(len(blocks) > 4) as run:
-            found = run(partial(_polar_factor, lower[block]) for block in blocks)
-            for block, factors in zip(blocks, found, strict=True):
+            by_block = run(partial(_polar_factor, lower[block]) for block in blocks)
+            for block, factors in zip(blocks, by_block, strict=True):
                 rotation[block] = factors
         return rotation
 
@@ -165,7 +165,7 @@ def extended_root(root: Array, cross: Array, own: Array) -> Array:
 def nearest_psd(cov: Array, functions: Array, ranks: Positions) -> Array:
     """A positive semidefinite version of a symmetric matrix.
 
-    Some linear ``functions`` are mended first, in the order of their sorted ``ranks``, so that a
+    Some linear ``functions`` are corrected first, in the order of their sorted ``ranks``, so that a
     fault in the later ones or in the rest changes nothing in the covariance of the earlier ones.
     """
     turn = np.linalg.qr(functions.T, mode="complete")[0]

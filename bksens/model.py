@@ -17,7 +17,6 @@ from bksens.design import binding, build
 from bksens.inference.fit import Fit
 from bksens.inference.fitting import checked_options, fit_model
 from bksens.inference.sampling import Options, Sampling
-from bksens.interop.models import design_of
 from bksens.regression.checked import CheckedDesign, check_design
 from bksens.results.mediation import MediationResults
 from bksens.streaming import lazy_library
@@ -135,7 +134,7 @@ class Model(ABC, Generic[Results]):
         nest : bool
             The labels in ``groups`` start again in each stratum.
         buckets : int, optional
-            Deal the rows or clusters at random into this many buckets, at least 100, and let the
+            Assign the rows or clusters at random to this many buckets, at least 100, and let the
             bootstrap draw those. With 10,000, a large sample is far quicker and as precise. That
             is the default for data in partitions.
 
@@ -417,6 +416,8 @@ class BaronKenny(Model[MediationResults]):
         >>> BaronKenny.from_models(outcome, mediator, exposure="a").fit().cov_type
         'HC1'
         """
+        from bksens.interop.models import design_of
+
         built, defaults = design_of(
             outcome,
             mediators,

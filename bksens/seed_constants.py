@@ -13,7 +13,7 @@ BATCH_DRAWS, BATCH_CELLS = 1024, 1 << 22
 # The same under a link, where a batch also holds each draw's count of every row.
 LINK_BATCH_DRAWS, LINK_BATCH_CELLS = 1024, 1 << 21
 
-# The stream that deals units into buckets. No batch starts at so late a draw.
+# The stream that assigns units to buckets. No batch starts at so late a draw.
 BUCKET_STREAM = 1_000_000
 # Data in partitions has as many buckets as have sums that fit in the cells, within these limits.
 FEWEST_BUCKETS, MOST_BUCKETS, BUCKET_CELLS = 1_000, 10_000, 25_000_000

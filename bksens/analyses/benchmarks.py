@@ -1,4 +1,8 @@
-"""Bounds for one confounder that is a multiple of an observed covariate's strength."""
+"""Bounds for one confounder whose partial R² are k times an observed covariate's.
+
+By default a limit is a percentile of each draw's worst estimate, so it allows for the covariate's
+strength being estimated. The breakdown multiple is the k at which a bound reaches the null.
+"""
 
 from __future__ import annotations
 
@@ -97,7 +101,7 @@ def _cases(
     view = selection.view
     estimated = one_of("strength", strength, ("estimated", "fixed")) == "estimated"
     interval = view.interval(alpha, "percentile" if estimated else None)
-    n_draws = view.estimators.completed.in_draws().replication.size if estimated else 1
+    n_draws = view.fit.completed.in_draws().replication.size if estimated else 1
     widest = max(len(columns) for _, columns in chosen)
     cells = n_draws * view.system.width * (view.system.width + widest)
     size = max(1, min(_CHUNK_CELLS // cells, _CHUNK_CASES // settings.count))
@@ -169,8 +173,8 @@ def _bound(cases: _Cases, label: str, effect: Effect, multiples: Array) -> Colum
         for side, optimum in worst.items()
     }
     point = np.where(np.isinf(worst[sign].value)[:, None], region.farthest(), worst[sign].point)
-    found = zip("amy", region.confounders(point[:, None]).correlations(), strict=True)
-    columns = {f"rho_{block}": dot(r, r)[:, 0] for block, r in found} | {
+    correlations = zip("amy", region.confounders(point[:, None]).correlations(), strict=True)
+    columns = {f"rho_{block}": dot(r, r)[:, 0] for block, r in correlations} | {
         "observed": np.full(len(rows), effect.observed),
         "worst_estimate": sign * worst[sign].value,
     }
@@ -235,14 +239,14 @@ def breakdown(
 def _breakdown(
     cases: _Cases, label: str, effect: Effect, nulls: Array, proportions: Array
 ) -> Columns:
-    found = np.zeros((2, len(nulls)))
+    multiples = np.zeros((2, len(nulls)))
     for sign in (1.0, -1.0):
         rows = np.flatnonzero(sign * (effect.observed - nulls) > 0)
         if len(rows):
-            found[:, rows] = _crossings(cases, label, effect, sign, rows, nulls, proportions)
+            multiples[:, rows] = _crossings(cases, label, effect, sign, rows, nulls, proportions)
     one = cases.selection.only(label)
-    found[estimates.holds_as_written(one, effect.observed, nulls, cases.alpha) == 0] = 0.0
-    return {"k_estimate": found[0], "k_ci": found.min(axis=0)}
+    multiples[estimates.holds_as_written(one, effect.observed, nulls, cases.alpha) == 0] = 0.0
+    return {"k_estimate": multiples[0], "k_ci": multiples.min(axis=0)}
 
 
 def _crossings(
@@ -276,19 +280,23 @@ def _crossings(
     weakest = np.where(strengths > 0, strengths, strongest).min(axis=1, keepdims=True)
     probes = np.hstack([np.array([0.0, 0.1, 0.4, 1.0]) / strongest, 1 / weakest])
     along = partial(WorstAlong, cases.sample.take(rows), proportions, effect.times(sign))
-    # A new WorstAlong has no earlier minimum to follow, so it makes a whole search.
+    # A fresh WorstAlong has no cached optimum, so it searches globally.
     quick, thorough = gaps(along().at), gaps(lambda k, some: along().at(k, some))
     return [_confirmed(*both, probes) for both in zip(quick, thorough, strict=True)]
 
 
 def _confirmed(quick: Gap, thorough: Gap, probes: Array) -> Array:
-    """The roots of ``quick``, found again where a whole search has passed 0 just before them.
+    """The roots of ``quick``, solved again where a global search is below 0 just before them.
 
     Near k_max another local minimum can overtake the one that is being followed.
     """
     roots = first_crossings(quick, probes)
-    found = np.flatnonzero((roots > 0) & np.isfinite(roots))
-    late = found[thorough(_JUST_BEFORE * roots[found], found) <= 0] if len(found) else found
+    crossing = np.flatnonzero((roots > 0) & np.isfinite(roots))
+    late = (
+        crossing[thorough(_JUST_BEFORE * roots[crossing], crossing) <= 0]
+        if len(crossing)
+        else crossing
+    )
     if len(late):
         before = np.outer(roots[late], [0.0, _JUST_BEFORE])
         roots[late] = first_crossings(lambda k, some: thorough(k, late[some]), before)

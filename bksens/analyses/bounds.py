@@ -29,7 +29,7 @@ from bksens.analyses.settings import (
 )
 from bksens.analyses.view import View, probing_values, view_at
 from bksens.arguments import generator
-from bksens.bounds.region import ESTIMATE, Region, minimize_t, worst_case
+from bksens.bounds.region import ESTIMATE, Interval, Region, minimize_t, worst_case
 from bksens.bounds.robustness import independent, joint_robustness, least_wald, robustness
 from bksens.bounds.searched import RegionOf, bounded_regions
 from bksens.effects.effect import Effect, sign_of
@@ -86,27 +86,33 @@ def worst_case_table(
         for label, effect in selection:
             region = regions([effect], n_confounders)(settings.stacked(*rhos))
             parts = chunks(region, effect, advance, 1 / len(selection))
-            found = [worst_case(part, effect, interval, solver) for part in parts]
+            cases = [worst_case(part, effect, interval, solver) for part in parts]
             rows[label] = {**settings.values, "observed": effect.observed}
             for column, field in _WORST_COLUMNS.items():
-                rows[label][column] = np.concatenate([getattr(each, field) for each in found])
+                rows[label][column] = np.concatenate([getattr(each, field) for each in cases])
     return selection.noted(by_effect(rows, settings.count, settings.listed))
 
 
-def worst_values(
-    region: Region, effect: Effect, with_t: bool, advance: Advance, share: float
-) -> tuple[Array, Array]:
-    """The worst estimates and, if asked for, the worst t, without the limits or their proofs."""
+def towards_zero(
+    region: Region,
+    effect: Effect,
+    interval: Interval | None,
+    with_t: bool,
+    advance: Advance,
+    share: float,
+) -> tuple[Array, bool]:
+    """(·, N): the worst estimates, then any limits that face 0 and any t; and if all are proven."""
     sign = sign_of(effect.observed)
-    worst: list[Array] = []
-    ts: list[Array] = [np.empty(0)]
+    positive, parts, proven = effect.times(sign), [], True
     for part in chunks(region, effect, advance, share):
-        minimize = part.minimize(effect.times(sign), ESTIMATE, "multipliers")
-        worst.append(minimize.value)
-        ts += (
-            [minimize_t(part, effect.times(sign), minimize, "multipliers").value] if with_t else []
-        )
-    return sign * np.concatenate(worst), sign * np.concatenate(ts)
+        optima = [part.minimize(positive, ESTIMATE, "multipliers")]
+        if interval is not None:
+            optima.append(interval.minimize(part, positive, "multipliers"))
+        if with_t:
+            optima.append(minimize_t(part, positive, optima[0], "multipliers"))
+        proven &= all(each.proven.all() for each in optima)
+        parts.append([each.value for each in optima])
+    return sign * np.hstack(parts), proven
 
 
 def target(q: Any, null: Any) -> dict[str, Argument]:
@@ -150,13 +156,10 @@ def robustness_table(
     interval, solver = selection.view.interval(alpha), solver_from(solver)
     with progress_bar("Robustness values", selection.view.fit.progress) as advance:
         for label, effect in selection:
-            region_of, targets, found = (
-                regions([effect], n_confounders),
-                nulls(settings, effect),
-                [],
-            )
+            region_of, targets = regions([effect], n_confounders), nulls(settings, effect)
+            solved = []
             for held, value in zip(settings.stacked(*rhos), targets, strict=True):
-                found.append(robustness(region_of, held, effect.above(value), interval, solver))
+                solved.append(robustness(region_of, held, effect.above(value), interval, solver))
                 advance(1 / (len(selection) * settings.count))
             holds = estimates.holds_as_written(
                 selection.only(label), effect.observed, targets, alpha
@@ -164,9 +167,9 @@ def robustness_table(
             rows[label] = {
                 **settings.values,
                 "observed": effect.observed,
-                "rv_estimate": holds[0] * [each.estimate for each in found],
-                "rv_ci": holds[1] * [each.interval for each in found],
-                "global_optimum": [each.proven for each in found],
+                "rv_estimate": holds[0] * [each.estimate for each in solved],
+                "rv_ci": holds[1] * [each.interval for each in solved],
+                "global_optimum": [each.proven for each in solved],
             }
     return selection.noted(by_effect(rows, settings.count, settings.listed))
 
@@ -212,19 +215,15 @@ def within(
 
     They are (effects, 2 or 3, N): the estimate, the limit that faces 0, and if asked for the t.
     """
-    interval, values, proven = selection.view.interval(alpha), [], True
+    interval, share = selection.view.interval(alpha), 1 / len(selection)
     with progress_bar("Worst cases", selection.view.fit.progress) as advance:
-        for _, effect in selection:
-            sign, parts = sign_of(effect.observed), []
-            positive, region = effect.times(sign), regions([effect], n_confounders)(rhos)
-            for part in chunks(region, effect, advance, 1 / len(selection)):
-                found = [part.minimize(positive, ESTIMATE, "multipliers")]
-                found.append(interval.minimize(part, positive, "multipliers"))
-                found += [minimize_t(part, positive, found[0], "multipliers")] if with_t else []
-                proven &= all(each.proven.all() for each in found)
-                parts.append([each.value for each in found])
-            values.append(sign * np.hstack(parts))
-    return np.array(values), proven
+        cases = [
+            towards_zero(
+                regions([each], n_confounders)(rhos), each, interval, with_t, advance, share
+            )
+            for _, each in selection
+        ]
+    return np.array([values for values, _ in cases]), all(proven for _, proven in cases)
 
 
 def worst_confounder(
@@ -253,7 +252,7 @@ def worst_confounder(
             f"Use more rows or fewer covariates."
         )
     root_weights = basis.rows[:, :1]
-    # A stream of its own, since noise from the seed that made the data would lie in their span.
+    # Derive a new stream: if the same seed simulated the data, the noise would be collinear.
     source = np.random.default_rng(generator(rng).integers(2**63, size=4))
     noise = root_weights * checked.adjuster.residuals(
         source.standard_normal((nobs, q)), view.fit.progress
@@ -263,7 +262,7 @@ def worst_confounder(
     noise = noise @ np.linalg.inv(np.linalg.cholesky(noise.T @ noise / nobs)).T
 
     by_column = basis.rows[:, -sum(effect.sizes) :].T
-    residuals = view.estimators.completed.whitening.rotate(by_column[None])[0].T
+    residuals = view.fit.completed.whitening.rotate(by_column[None])[0].T
     values = confounders.columns(residuals, noise) / root_weights
     selection.warn_of_completion()
     return pd.DataFrame(values, index=design.index.copy(), columns=["u1", "u2", "u3"][:q])

@@ -1,4 +1,4 @@
-"""The analyses that summaries and plots call, each run once however many of them show it."""
+"""The analyses that summaries and plots ask for, each run once however many of them show it."""
 
 from __future__ import annotations
 
@@ -31,13 +31,13 @@ class AnalysisCache:
 
     def _each(self, compute: Callable[..., Any], effects: Any, *arguments: Any) -> list[Any]:
         """An answer for each effect."""
-        selection, found = self.select(effects), []
+        selection, answers = self.select(effects), []
         for label, each in selection.items.items():
             key = repr((compute.__name__, label, each.kind or _weights(each), arguments))
             if key not in self._answers:
                 self._answers[key] = compute(selection.only(label), *arguments)
-            found.append(self._answers[key])
-        return found
+            answers.append(self._answers[key])
+        return answers
 
     def select(self, effects: Any) -> Selection:
         if isinstance(effects, Selection):

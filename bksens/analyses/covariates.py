@@ -85,7 +85,7 @@ def choose(view: View, j: Any) -> tuple[Chosen, bool]:
     if not terms:
         raise BksensError(
             "A benchmark compares the confounder with a covariate, and this model has none. Use "
-            "reference_r2() for other yardsticks, and worst_case() to apply them."
+            "reference_r2() for other points of reference, and worst_case() to apply them."
         )
     if j is None:
         return list(terms.items()), True
@@ -110,8 +110,8 @@ def _is_collection(value: Any) -> bool:
 
 
 def _group(checked: CheckedDesign, members: Any) -> tuple[int, ...]:
-    found = [_one(checked, each) for each in (members if _is_collection(members) else [members])]
-    return tuple(sorted({column for _, columns in found for column in columns}))
+    terms = [_one(checked, each) for each in (members if _is_collection(members) else [members])]
+    return tuple(sorted({column for _, columns in terms for column in columns}))
 
 
 def _one(checked: CheckedDesign, j: Any) -> tuple[str, tuple[int, ...]]:
@@ -158,7 +158,7 @@ def _apart(view: View, chosen: Chosen) -> tuple[list[tuple[int, ...]], list[tupl
 
 def in_sample(view: View, chosen: Chosen) -> CovariateStrength:
     """The covariates' strengths in the sample, one to a row."""
-    (shared, tracked), estimator = _apart(view, chosen), view.estimators.completed
+    (shared, tracked), estimator = _apart(view, chosen), view.fit.completed
     pairs = zip(estimator.moments.sample_loadings(shared), tracked, strict=True)
     return CovariateStrength.stack(
         [CovariateStrength.of(estimator.whitening, *pair) for pair in pairs]
@@ -167,7 +167,7 @@ def in_sample(view: View, chosen: Chosen) -> CovariateStrength:
 
 def in_draws(view: View, chosen: Chosen) -> Iterator[tuple[Estimator, CovariateStrength]]:
     """For each covariate, draws of the regressions together with its strengths."""
-    (shared, tracked), own = _apart(view, chosen), view.estimators.completed
+    (shared, tracked), own = _apart(view, chosen), view.fit.completed
     for (moments, loadings), places in zip(own.moments.with_loadings(shared), tracked, strict=True):
         estimator = own if moments is own.moments else Estimator(own.system, moments)
         yield estimator, CovariateStrength.of(estimator.whitening, loadings, places)
@@ -185,7 +185,7 @@ def blocks_used(randomized: bool) -> Flags:
 
 
 def warn_of_noise(view: View, j: Any, used: Flags) -> None:
-    """For the covariates that the user named. Weak ones mislead no one beside a strong one."""
+    """For the covariates that the user named, unless one of them stands out from noise."""
     if j is None:
         return
     chosen, _ = choose(view, j)
@@ -219,7 +219,7 @@ def reference_r2(view: View, by: str) -> pd.DataFrame:
     covariates = in_sample(view, chosen).strengths if chosen else np.empty((0, 3))
     labels = [label for label, _ in chosen] + ["y ~ a | m", "y ~ m | a", "m ~ a"]
     return pd.DataFrame(
-        np.vstack([covariates, _between_blocks(view.estimators.completed)]),
+        np.vstack([covariates, _between_blocks(view.fit.completed)]),
         index=pd.Index(labels, name="reference"),
         columns=list(STRENGTH_COLUMNS),
     )

@@ -70,9 +70,6 @@ class Catalogue:
         """Whether the model leaves out the path between some two mediators."""
         return any(pair not in self.view.links for pair in combinations(self.steps.values(), 2))
 
-    def _in_chain(self, step: Step) -> bool:
-        return any(step in link for link in self.view.links)
-
     def pieces(self, part: Component) -> list[Component]:
         """The direct effect and the paths that sum to an effect, or else the effect itself."""
         if part.kind in ("indirect", "total"):
@@ -127,15 +124,15 @@ class Catalogue:
         if not (match := re.fullmatch(r"(indirect|path|a|b|d)\[(.*)\]", name, re.DOTALL)):
             return None
         kind, whole = match[1], self._step(match[2])
-        found = [whole] if whole else [self._step(text) for text in match[2].split("->")]
-        steps = tuple(step for step in found if step)
-        wanted = {"path": len(found), "d": 2}.get(kind, 1)
-        if not len(steps) == len(found) == wanted:
+        parsed = [whole] if whole else [self._step(text) for text in match[2].split("->")]
+        steps = tuple(step for step in parsed if step)
+        wanted = {"path": len(parsed), "d": 2}.get(kind, 1)
+        if not len(steps) == len(parsed) == wanted:
             return None
         owners = [next(own for own in self.steps.values() if step[0] in own) for step in steps]
         if any(link not in self.view.links for link in pairwise(owners)):
             return None
-        if kind == "indirect" and self._in_chain(owners[0]):
+        if kind == "indirect" and any(owners[0] in link for link in self.view.links):
             through = [self.name(path) for path in self.paths if owners[0] in path.steps]
             raise BksensError(
                 f"effects: {name!r} is ambiguous, because that mediator is in a chain. Ask for one "
@@ -187,7 +184,7 @@ class Selection:
         return len(self.items)
 
     def __iter__(self) -> Iterator[tuple[str, Effect]]:
-        estimator, with_draws = self.view.estimators.completed, self.view.fit.interval != "wald"
+        estimator, with_draws = self.view.fit.completed, self.view.fit.interval != "wald"
         for label, each in self.items.items():
             try:
                 effect = estimator.effect(each.estimand, with_draws)
@@ -207,7 +204,7 @@ class Selection:
 
     @property
     def is_complete(self) -> bool:
-        return self.view.estimator is self.view.estimators.completed
+        return self.view.estimator is self.view.fit.completed
 
     def summarised(self) -> Array:
         """(effects, 1 + r): each estimate as written, then its deviations."""
@@ -234,7 +231,7 @@ class Selection:
         if self.quiet or self.is_complete:
             return
         for (label, each), written in zip(self.items.items(), self.summarised(), strict=True):
-            completed = self.view.estimators.completed.summarised(each.estimand)
+            completed = self.view.fit.completed.summarised(each.estimand)
             errors = [error for error in (norm(written[1:]), norm(completed[1:])) if error > 0]
             if errors and abs(written[0] - completed[0]) > min(errors):
                 warn(
@@ -281,12 +278,12 @@ def select(view: View, effects: Any, quiet: bool = False) -> Selection:
     """A name without an arm stands for each arm's effect."""
     catalogue, items, expanded = Catalogue(view), {}, False
     for label, parts in labelled("effects", effects).items():
-        found = [(weight, *catalogue.find(name)) for name, weight in parts.items()]
+        summands = [(weight, *catalogue.find(name)) for name, weight in parts.items()]
         is_plain = parts == {label: 1.0}
-        named = {arm for _, arm, _ in found}
+        named = {arm for _, arm, _ in summands}
         expanded |= None in named and len(view.arms) > 1
         for arm in view.arms if None in named else [None]:
-            terms = [(weight, arm if own is None else own, part) for weight, own, part in found]
+            terms = [(weight, arm if own is None else own, part) for weight, own, part in summands]
             full = label if arm is None else catalogue.label(arm, label)
             if full in items:
                 raise BksensError(f"effects has {full!r} twice. Give it once.")

@@ -86,9 +86,9 @@ def estimates_table(selection: Selection, alpha: float, method: str | None = Non
         limits = _bca_limits(selection, draws, fit.reference.critical(alpha))
         columns |= {"ci_lower": limits[:, 0], "ci_upper": limits[:, 1]}
     index = pd.Index(list(selection.items), name="effect")
-    found = pd.DataFrame({"estimate": values[:, 0], **columns}, index=index)
-    found.attrs["interval"] = method
-    return found
+    table = pd.DataFrame({"estimate": values[:, 0], **columns}, index=index)
+    table.attrs["interval"] = method
+    return table
 
 
 def as_estimates(table: pd.DataFrame) -> dict[str, Estimate]:

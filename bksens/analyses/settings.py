@@ -12,7 +12,7 @@ import pandas as pd
 
 from bksens.arguments import flag, one_of, whole_number
 from bksens.bounds.region import Solver
-from bksens.errors import BksensError, quoted, suggestion
+from bksens.errors import BksensError, option, quoted, suggestion
 from bksens.limits import MAX_SETTINGS
 from bksens.linalg import Array
 
@@ -66,7 +66,7 @@ def numbers(name: str, value: Any, allowed: Range) -> Array:
         array = given.astype(float)
     except (TypeError, ValueError):
         raise BksensError(
-            f"{name}={_short(value)} is not a number or a regular list of numbers. It is "
+            f"{option(name, value)} is not a number or a regular list of numbers. It is "
             f"{allowed.meaning}."
         ) from None
     if not array.size:
@@ -171,11 +171,6 @@ def solver_from(solver: Any) -> Solver:
 def is_single(n_confounders: Any) -> bool:
     """Whether one confounder is meant. Two can do all that any number can."""
     return n_confounders is not None and whole_number("n_confounders", n_confounders, 1) == 1
-
-
-def _short(value: Any) -> str:
-    text = " ".join(repr(value).split())
-    return text if len(text) <= 60 else text[:57] + "..."
 
 
 R2_AXIS = Range(_ABOVE_ZERO, 1, "the end of an axis of partial R², above 0 and below 1")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bksens.analyses import bounds, estimates
-from bksens.analyses.bounds import worst_values
+from bksens.analyses.bounds import towards_zero
 from bksens.analyses.effects import Selection
 from bksens.analyses.settings import (
     CORRELATION,
@@ -52,7 +52,7 @@ def adjusted(view: View, effect: Effect, confounders: Confounders, alpha: float)
 
 
 def _whitener(view: View, block: int, own: list[int]) -> Array:
-    estimator = view.estimators.completed
+    estimator = view.fit.completed
     return estimator.whitening.blocks[block].from_correlations(own, estimator.replication.n_samples)
 
 
@@ -207,10 +207,10 @@ def _ladder(selection: Selection, alpha: float) -> pd.DataFrame:
     for label, effect in selection:
         region = bounds.regions([effect], 1)(limits)
         worst = region.minimize(effect.times(sign_of(effect.observed)), ESTIMATE, "multipliers")
-        found = (
+        correlations = (
             each[:, 0] + 0.0 for each in region.confounders(worst.point[:, None]).correlations()
         )
-        r_a, r_m, r_y = found
+        r_a, r_m, r_y = correlations
         # Only the correlations that `sensitivity` would take back are shown.
         rows[label] = {"r_a": r_a[:, 0]} if r_a.shape[1] == 1 else {}
         rows[label] |= {} if _has_products(view) else spread("r_m", r_m)
@@ -314,7 +314,7 @@ def marginal_worst_case(
     rows: dict[str, Columns] = {}
     with progress_bar("Worst cases", view.fit.progress) as advance:
         for label, effect in selection:
-            estimate, t = worst_values(box, effect, True, advance, 1 / len(selection))
+            (estimate, t), _ = towards_zero(box, effect, None, True, advance, 1 / len(selection))
             rows[label] = {
                 **shown,
                 "observed": effect.observed,
@@ -355,12 +355,12 @@ def _whitened_residuals(name: str, block: pd.DataFrame, controls: pd.DataFrame) 
     """The block's residuals on the controls, whitened by the symmetric root."""
     size, n_controls = block.shape[1], controls.shape[1]
     matrix = np.hstack([controls.to_numpy(float).reshape(len(block), -1), block.to_numpy(float)])
-    found = basis_of_rows(matrix, size, None)
-    for redundant in found.redundant:
+    basis = basis_of_rows(matrix, size, None)
+    for redundant in basis.redundant:
         if redundant.column >= n_controls:
             raise BksensError(
                 f"{name}: the column {block.columns[redundant.column - n_controls]!r} is constant, "
                 f"or collinear with the other columns or with those given. Remove it."
             )
-    assert found.rows is not None
-    return found.rows[:, -size:] @ polar_rotation(found.target_factor[None])[0].T
+    assert basis.rows is not None
+    return basis.rows[:, -size:] @ polar_rotation(basis.target_factor[None])[0].T

@@ -1,4 +1,4 @@
-"""A fit, with the comparisons that its effects refer to. Every analysis starts from one."""
+"""A view of a fit: the contrast, the moderators' values and the scale that its effects refer to."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from bksens.bounds.region import Interval
 from bksens.design.inputs import Number
 from bksens.design.scenarios import Contrast, ScenarioBuilder
 from bksens.design.terms import ColumnNames
-from bksens.effects.estimand import Comparison, Scenario
+from bksens.effects.estimand import Comparison
 from bksens.effects.estimator import Estimator
 from bksens.effects.system import System
 from bksens.errors import BksensError, InferenceWarning, Message, option, quoted, suppressed, warn
@@ -81,25 +81,6 @@ class ReportedContrast:
     variable: str | None = None
 
 
-class Estimators:
-    """A fit's regressions, as written and completed. Its views share them, and what they cache."""
-
-    def __init__(self, fit: Fit) -> None:
-        self.fit = fit
-
-    @cached_property
-    def completed(self) -> Estimator:
-        return Estimator(self.fit.checked.system.completed, self.fit.moments)
-
-    @cached_property
-    def written(self) -> Estimator:
-        system = self.fit.checked.system
-        return self.completed if system.is_complete else Estimator(system, self.fit.written)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"fit": self.fit}
-
-
 @dataclass(frozen=True)
 class View:
     """What the user asked for with `at`, `moderation`, `standardized` and `complete`.
@@ -112,7 +93,7 @@ class View:
         For each moderation: the moderator, and its two values if they were stated.
     """
 
-    estimators: Estimators
+    fit: Fit
     randomized: bool
     arms: Arms = field(default_factory=dict)
     values: Mapping[str, Any] = field(default_factory=dict)
@@ -124,7 +105,7 @@ class View:
 
     @classmethod
     def of(cls, fit: Fit, randomized: bool = False) -> View:
-        view = cls(Estimators(fit), randomized)
+        view = cls(fit, randomized)
         return view.compared() if fit.checked.system.n_mediators else view
 
     def compared(self) -> View:
@@ -141,7 +122,7 @@ class View:
 
     def moderations(self) -> list[tuple[str, Any, Any, float]]:
         """Each moderator along which the effects are changes: its two values, and their divisor."""
-        found = []
+        moves = []
         for name, stated in self.changes:
             moderator, length = self.scenarios.moderator(name), 1.0
             if not (ends := stated or moderator.levels):
@@ -149,16 +130,13 @@ class View:
                 assert isinstance(moderator.input, Number)
                 length = moderator.input.step(centre, (-0.5, 0.5))
                 ends = (centre - length / 2, centre + length / 2)
-            found.append((name, ends[0], ends[1], length))
-        return found
+            moves.append((name, ends[0], ends[1], length))
+        return moves
 
     def _on_kept(self, comparison: Comparison) -> Comparison:
         """The comparison without the covariates that were dropped as collinear."""
-        kept, treated, control = (
-            self.fit.checked.system_columns,
-            comparison.treated,
-            comparison.control,
-        )
+        kept = self.fit.checked.system_columns
+        treated, control = comparison.treated, comparison.control
         if len(kept) == len(control.constant):
             return comparison
         moved = np.abs(control.constant - self.scenarios.comparisons()[0].control.constant) > 0
@@ -170,16 +148,7 @@ class View:
                 f"is unknown, because the column was dropped as collinear. Leave out the fixed "
                 f"effects or the covariates that determine it."
             )
-        treated, control = (Scenario(s.constant[kept], s.slopes[kept]) for s in (treated, control))
-        return replace(comparison, treated=treated, control=control)
-
-    def on(self, fit: Fit) -> View:
-        """The same view of another fit of the same model."""
-        return replace(self, estimators=Estimators(fit))
-
-    @property
-    def fit(self) -> Fit:
-        return self.estimators.fit
+        return comparison.on_columns(kept)
 
     @property
     def names(self) -> ColumnNames:
@@ -202,7 +171,7 @@ class View:
     @property
     def estimator(self) -> Estimator:
         """The regressions behind the reported estimates. Confounders act on the completed ones."""
-        return self.estimators.completed if self.completed else self.estimators.written
+        return self.fit.completed if self.completed else self.fit.as_written
 
     @property
     def terms(self) -> list[str]:
@@ -224,9 +193,9 @@ class View:
         terms, name = self.terms[self.system.exposure], self.names.exposures[0]
         alone = [t for t in dict.fromkeys(terms) if len(self.names.factors.get(t, (t,))) == 1]
         own = name if name in terms or len(alone) != 1 else alone[0]
-        found = [j for j, term in enumerate(terms) if term == own]
+        columns = [j for j, term in enumerate(terms) if term == own]
         has_arms = isinstance(self.scenarios.contrast().control, str)
-        return found if has_arms or len(found) == 1 else []
+        return columns if has_arms or len(columns) == 1 else []
 
     @cached_property
     def exposure_deviation(self) -> int | None:
@@ -251,7 +220,7 @@ class View:
 
     @cached_property
     def links(self) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
-        """The pairs of mediators, by their own columns, where the second is regressed on the first."""
+        """The pairs of mediators, by their columns, where the second is regressed on the first."""
         system, steps, links = self.system, self.names.mediator_columns.values(), []
         for later in steps:
             if terms := system.mediator_terms(system.mediator_regressions[later[0]]):
@@ -340,7 +309,7 @@ def moderation(view: View, w: Any, values: Any) -> View:
             f"{option('values', values)} must be two different values of {moderator.name!r}: the "
             f"one to start from, and the one to end at."
         )
-    # Only stated values can be mistaken. Half a unit is the index's scale, however far it reaches.
+    # Warn only of stated values. The default step of one unit only sets the index's scale.
     for value in pair or ():
         moderator.input.at(value, "values")
     with suppressed():

@@ -35,7 +35,7 @@ CAP = 1 - 1e-12
 _ALTERNATIONS = 30
 # Up to this many mediators, every direction is searched.
 _FEW_MEDIATORS = 8
-# A partial R² below this is rounding error: the covariate is exactly balanced.
+# A partial R² below this is rounding error, as for a covariate that is exactly balanced.
 _NO_STRENGTH = 1e-14
 # Relative distances between multiples, within which a worst point is kept, or only polished.
 _SAME, _NEAR = 1e-5, 0.01
@@ -180,7 +180,7 @@ class Multiples(Region):
         return covariances
 
     def _with_covariances(self, covariances: Array) -> Confounders:
-        """A confounder that cannot exist is scaled back until it can, which keeps it in bounds."""
+        """Covariances whose squares sum past 1 are scaled back, which keeps them within bounds."""
         shrink = np.sqrt(CAP / np.maximum(dot(covariances, covariances), CAP))
         with_a, with_m, with_y = by_block(covariances * shrink[..., None], self.blocks)
         given_a = 1 - dot(with_a, with_a)[..., None]
@@ -321,7 +321,7 @@ class WorstAlong:
 
     def __init__(self, strength: CovariateStrength, proportions: Array, effect: Effect) -> None:
         self.strength, self.proportions, self.effect = strength, proportions, effect
-        self._found: list[dict[float, Array]] = [{} for _ in strength.strengths]
+        self._worst_points: list[dict[float, Array]] = [{} for _ in strength.strengths]
 
     def at(self, multiples: Array, rows: Positions) -> Optimum:
         region = self.strength.take(rows).times(np.outer(multiples, self.proportions))
@@ -329,7 +329,7 @@ class WorstAlong:
         optimum.value[multiples == 0] = self.effect.observed
         distances = np.full(len(rows), np.nan)
         for i in np.flatnonzero(~region.unbounded(self.effect) & (multiples > 0)).tolist():
-            known = self._found[rows[i]]
+            known = self._worst_points[rows[i]]
             _, nearest = min(((abs(k - multiples[i]), k) for k in known), default=(0, np.inf))
             distances[i], optimum.point[i] = abs(nearest / multiples[i] - 1), known.get(nearest, 0)
         if len(same := np.flatnonzero(distances <= _SAME)):
@@ -338,11 +338,11 @@ class WorstAlong:
                 estimate, ESTIMATE, optimum.point[same]
             )
         if len(near := np.flatnonzero((distances > _SAME) & (distances <= _NEAR))):
-            found = region.take(near).nearby(self.effect, ESTIMATE, optimum.point[near])
-            assert found is not None
-            optimum.put(near, found)
+            polished = region.take(near).nearby(self.effect, ESTIMATE, optimum.point[near])
+            assert polished is not None
+            optimum.put(near, polished)
         if len(new := np.flatnonzero(distances > _NEAR)):
             optimum.put(new, region.take(new).minimize(self.effect, ESTIMATE))
         for i in (*near, *new):
-            self._found[rows[i]][float(multiples[i])] = optimum.point[i].copy()
+            self._worst_points[rows[i]][float(multiples[i])] = optimum.point[i].copy()
         return optimum

@@ -141,10 +141,12 @@ class OneConfounder(Bounded):
         wider = AnyNumber(self.bounds, self.n_mediators, self.contrast).solve(
             effect, objective, solver
         )
-        found = Region.solve(self, effect, objective, solver)
+        searched = Region.solve(self, effect, objective, solver)
         size = np.abs(wider.value) + (0.0 if objective.ratio else abs(effect.observed))
         return Optimum(
-            found.value, found.point, wider.proven & (found.value <= wider.value + 1e-9 * size)
+            searched.value,
+            searched.point,
+            wider.proven & (searched.value <= wider.value + 1e-9 * size),
         )
 
 
@@ -205,7 +207,7 @@ class SpectralBall(Region):
         return Optimum(value, point / np.sqrt(self._columns), proven)
 
     def _descend(self, mean: Array, cov: Array, objective: Objective) -> tuple[Array, Array]:
-        """The goal is concave, so each step to the minimum of its tangent plane lowers it."""
+        """The objective is concave, so each step to the minimum of its tangent plane lowers it."""
 
         def minimiser(slope: Array) -> Array:
             return -orthogonal_part(self._matrices(slope)).reshape(slope.shape)
@@ -213,7 +215,7 @@ class SpectralBall(Region):
         if objective.is_estimate:
             point = minimiser(mean[:, 1:])
             return spheres.value_at(mean, cov, objective, point), point
-        # A contrast of low rank leaves part of Φ to the error alone, which has several optima.
+        # With a contrast of low rank, part of Φ moves only the error, which has several optima.
         nudges = np.random.default_rng(0).standard_normal((_STARTS // 2, self.sizes[0]))
         mean, cov = mean[:, None], cov[:, None]
         point = minimiser(unit(mean[..., 1:]) + 0.01 * np.vstack([nudges, -nudges]))

@@ -129,7 +129,7 @@ class CorrelationBox(Region):
         on_a = _likely_corners(on_a @ self.to_exposure, self.corners[0])
         on_m = _likely_corners(on_m @ self.to_mediators, self.corners[1])
         single = one_confounder_starts(on_a, on_m, on_y)
-        # Confounders that act alike do most when they are opposed to each other.
+        # Confounders with equal correlations bias most when they are negatively correlated.
         alike = self._alike(single, -1.0)
         if self.n_confounders == 1:
             return alike

@@ -39,12 +39,12 @@ class Objective:
         return t_statistic(estimate, error) if self.ratio else estimate - self.critical * error
 
     def form(self, mean: Array, cov: Array, level: Array) -> Array:
-        """The quadratic form in w = (1, …) that is non-negative where the goal is above a level.
+        """The quadratic form in w = (1, …) that is non-negative where this is above a level.
 
         The estimate is ``mean·w`` and its variance ``wᵀ cov w``. Squaring is sound only while the
         estimate stays above the level (above 0, for a ratio), which the callers see to.
         """
-        # Where confounding moves nothing, the form would otherwise be rounding error of any sign.
+        # With no bias the form is 0 up to rounding, so a small margin keeps it non-negative.
         shifted = mean.copy()
         shifted[:, 0] += _ROUNDING * np.abs(mean[:, 0])
         if self.ratio:
@@ -117,7 +117,7 @@ class Region(ABC):
         return np.zeros(len(self), bool)
 
     def minimize(self, effect: Effect, objective: Objective, solver: Solver = "auto") -> Optimum:
-        """The goal's least value in each region. A ratio needs a positive estimate throughout."""
+        """The least value in each region. A ratio needs a positive estimate throughout."""
         if objective.is_estimate:
             effect = effect.without_error()
         optimum = Optimum.blank(len(self), sum(self.sizes))
@@ -164,7 +164,7 @@ class Region(ABC):
         return np.concatenate([np.broadcast_to(s, (len(self), *s.shape[-2:])) for s in sets], 1)
 
     def value_at(self, effect: Effect, objective: Objective, point: Array) -> Array:
-        """The goal at one (N, d) point of each region."""
+        """The objective at one (N, d) point of each region."""
         return objective.value(*effect.at(self.phi(effect, point[:, None])[:, 0]))
 
     def sign_patterns(self, point: Array) -> Array:
@@ -200,20 +200,20 @@ class Interval:
         """
         if self.tail is None:
             return region.minimize(effect, Objective(self.critical), solver)
-        found = []
+        optima = []
         for side, objective in enumerate((ESTIMATE, Objective(self.critical))):
             local = None if near is None else region.nearby(effect, objective, near[:, side])
-            found.append(local or region.minimize(effect, objective, solver))
-        points = np.concatenate([region.sign_patterns(each.point) for each in found], axis=1)
+            optima.append(local or region.minimize(effect, objective, solver))
+        points = np.concatenate([region.sign_patterns(each.point) for each in optima], axis=1)
         draws, limits = effect.in_draws(), np.full(len(region), -np.inf)
-        finite = np.flatnonzero(np.isfinite(found[0].value))
+        finite = np.flatnonzero(np.isfinite(optima[0].value))
         step = max(1, _BLOCK_CELLS // (points.shape[1] * (draws.cost + draws.replication.size)))
         for start in range(0, len(finite), step):
             rows = finite[start : start + step]
             worst = draws.replicates(region.take(rows).phi(draws, points[rows])).min(axis=1)
             limits[rows] = draws.replication.percentile(worst, self.tail)
-        both = np.stack([each.point for each in found], axis=1)
-        return Optimum(limits, both, found[0].proven & found[1].proven)
+        both = np.stack([each.point for each in optima], axis=1)
+        return Optimum(limits, both, optima[0].proven & optima[1].proven)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from bksens.bounds.search import first_crossings, root
 from bksens.effects.effect import Effect, sign_of
 from bksens.linalg import Array, Positions, dot, norm, solve_lower, transpose
 
-# Strengths at which to look for a bracket. A conclusion that outlasts the last has the value 1.
+# Strengths at which to bracket the root. If none reaches the null, the robustness value is 1.
 STRENGTHS = (0.2, 0.5, 0.9, 0.999, 1 - 1e-6, 1 - 1e-12)
 _MAX_ROUNDS = 100
 # A search has found its root when this share of the effect is left.
@@ -71,7 +71,7 @@ def _crossing(
     probes: tuple[float, ...],
     solver: Solver,
 ) -> tuple[float, bool]:
-    """The strength at which the goal's least value falls to 0, and whether that is proven.
+    """The strength at which the objective's least value falls to 0, and whether that is proven.
 
     Take the worst point at a strength that overturns the result, and find the lower strength at
     which that same point first does. Solving again there converges as fast as Newton's method.
@@ -121,7 +121,7 @@ def _crossing(
         lower = root(partial(along, point=point), (0.0, at_zero), (top, at_top), 1e-14)
         if lower >= top * (1 - 1e-13):
             return strength, bool(confirmed(strength, optimum, is_local).proven[0])
-        # A search follows its local optimum down, and starts afresh only to confirm the root.
+        # Track the local optimum down, and search globally only to confirm the root.
         strength, local = lower**2, region_at(lower**2).nearby(effect, objective, point)
         optimum, is_local = local or minimize(strength), local is not None
     return strength, False
@@ -135,13 +135,13 @@ def _percentile_crossing(
     solver: Solver,
 ) -> tuple[float, bool]:
     """`_crossing` for a percentile limit, which is no minimum over points and needs a bracket."""
-    found: dict[float, Optimum] = {}
+    optima: dict[float, Optimum] = {}
 
     def limit(root_strength: float, near: Array | None = None) -> float:
-        if root_strength not in found:
+        if root_strength not in optima:
             region = region_at(root_strength**2)
-            found[root_strength] = interval.minimize(region, effect, "multipliers", near)
-        return float(found[root_strength].value[0])
+            optima[root_strength] = interval.minimize(region, effect, "multipliers", near)
+        return float(optima[root_strength].value[0])
 
     if limit(0.0) <= 0:
         return 0.0, True
@@ -151,17 +151,17 @@ def _percentile_crossing(
             break
         low = top
     else:
-        return 1.0, bool(found[low].proven[0])
+        return 1.0, bool(optima[low].proven[0])
     for _ in range(_MAX_ROUNDS):
-        # A search's points are good to about half the digits of its values.
-        tolerance = 1e-11 if found[top].proven[0] else 1e-7
+        # A search locates its optimum to only half the digits of its value.
+        tolerance = 1e-11 if optima[top].proven[0] else 1e-7
         ends = ((end, limit(end)) for end in (low, top))
-        at = root(partial(limit, near=found[top].point), next(ends), next(ends), tolerance)
+        at = root(partial(limit, near=optima[top].point), next(ends), next(ends), tolerance)
         confirmed = interval.minimize(region_at(at**2), effect, solver)
         if confirmed.value[0] >= limit(at) - 1e3 * _SETTLED * effect.observed:
             return at**2, bool(confirmed.proven[0])
-        # The search had followed a mere local optimum.
-        found, top = {low: found[low], at: confirmed}, at
+        # The tracked optimum was only local, so bracket the root again.
+        optima, top = {low: optima[low], at: confirmed}, at
         if limit(top) > 0:
             break
     return top**2, False

@@ -19,7 +19,7 @@ from bksens.linalg import Array, Flags, solve_lower, transpose
 
 RegionOf = Callable[[Array], Region]
 
-# Two confounders have always done as much as more, but that is no theorem.
+# In every study two confounders did as much as more. That is unproven, so search with three.
 _CONFOUNDERS = 3
 
 
@@ -70,29 +70,29 @@ class Searched(Region):
 
     def starts(self, effect: Effect) -> Array:
         single = self._from_one(one_confounder_starts(*effect.directions()))
-        # With one confounder at work the others have no slope, so they start a little off 0.
+        # The other confounders have no gradient at 0, so they start a little off it.
         nudged = single + 0.1 * np.random.default_rng(0).standard_normal(single.shape)
         return nudged / np.maximum(search.Balls(self.sizes).radii(nudged), 1.0)
 
     def solve(self, effect: Effect, objective: Objective, solver: Solver) -> Optimum:
         optimum = Optimum.blank(len(self), sum(self.sizes))
-        idle = np.flatnonzero(self._idle())
-        optimum.value[idle] = objective.value(
+        unbiased = np.flatnonzero(self._no_bias())
+        optimum.value[unbiased] = objective.value(
             *effect.at(self.phi(effect, optimum.point[:, None])[0, 0])
         )
-        exact = self._exact(effect) & ~self._idle()
+        exact = self._exact(effect) & ~self._no_bias()
         if len(rows := np.flatnonzero(exact)):
             assert isinstance(effect, GeneralEffect)
             linear = effect.with_exposure_unconfounded()
             region = OneConfounder(self.bounds[rows], self.blocks[1], np.eye(self.blocks[0])[0])
-            found = region.solve(linear, objective, solver)
-            point = self._from_one(np.pad(found.point, [(0, 0), (self.blocks[0] - 1, 0)]))
-            optimum.put(rows, Optimum(found.value, point, found.proven))
-        if len(rows := np.flatnonzero(~exact & ~self._idle())):
+            solved = region.solve(linear, objective, solver)
+            point = self._from_one(np.pad(solved.point, [(0, 0), (self.blocks[0] - 1, 0)]))
+            optimum.put(rows, Optimum(solved.value, point, solved.proven))
+        if len(rows := np.flatnonzero(~exact & ~self._no_bias())):
             optimum.put(rows, Region.solve(self.take(rows), effect, objective, solver))
         return optimum
 
-    def _idle(self) -> Flags:
+    def _no_bias(self) -> Flags:
         """Where the confounders can move nothing."""
         return self.bounds[:, :2].max(axis=1) == 0
 
@@ -101,7 +101,7 @@ class Searched(Region):
         return (self.bounds[:, 0] == 0) & (not has_chains)
 
     def can_prove(self, effect: Effect) -> bool:
-        return bool((self._exact(effect) | self._idle()).all())
+        return bool((self._exact(effect) | self._no_bias()).all())
 
 
 def _reach(rows: int, columns: int) -> float:

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bksens.bounds import proof
-from bksens.bounds.lift import Lift
+from bksens.bounds.proof import Lift
 from bksens.bounds.region import Objective, Optimum, Region, Solver
 from bksens.effects.reduced import ReducedEffect
 from bksens.linalg import Array, apply, dot, transpose, unit, with_one
@@ -33,7 +33,7 @@ def minimize_quadratic(form: Array) -> Array:
     values, vectors = np.linalg.eigh(form[:, 1:, 1:] / size[..., None])
     slope = apply(transpose(vectors), form[:, 1:, 0] / size)
     gaps = values - values[:, :1]
-    # The hard case has no slope along the lowest axis. A trace of one makes it ordinary.
+    # In the hard case the gradient is orthogonal to the least eigenvector, so perturb it.
     slope[:, 0] = np.copysign(np.maximum(np.abs(slope[:, 0]), 1e-20), slope[:, 0])
     shift = (np.abs(slope) - gaps).max(axis=1, keepdims=True)
     for _ in range(_MAX_STEPS):
@@ -72,7 +72,7 @@ def minimize_on_sphere(
     start: Array | None = None,
     steps: int = _MAX_STEPS,
 ) -> tuple[Array, Array]:
-    """The goal's least value on the sphere and its point, by Dinkelbach's iteration."""
+    """The objective's least value on the sphere and its point, by Dinkelbach's iteration."""
     # No estimate on the sphere is below this point's, which makes `Function.form` sound.
     point = unit(-mean[:, 1:])
     value = value_at(mean, cov, objective, point)
@@ -98,7 +98,7 @@ def minimize_on_sphere(
 def minimize_bilinear(
     region: Region, effect: ReducedEffect, objective: Objective, solver: Solver
 ) -> Optimum:
-    """Minimise the goal over a region whose two balls hold x and z."""
+    """Minimise the objective over a region whose two balls hold x and z."""
     if objective.is_estimate:
         return _minimize_estimate(region, effect, solver)
     start = _minimize_estimate(region, effect.without_error(), "multipliers").point
@@ -114,12 +114,10 @@ def minimize_bilinear(
     # A large relaxation can take minutes, so it runs only when asked for.
     small = lift.dimension <= (_SMALL_FULL_DIMENSION if lift.full else _LARGE_DIMENSION)
     if len(rows) and (solver == "sdp" or (solver == "auto" and small)):
-        from bksens.bounds import relaxation
-
         for row in rows[:, None] if _can_prove(lift) else ():
             form = _lifted_form(region.take(row), effect, objective, lift, optimum.value[row])
             weak = proof.weakest_direction(form, lift, *np.hsplit(optimum.point[row], 2))
-            optimum.proven[row] = relaxation.holds_on_two_spheres(form[0], lift, weak[0])
+            optimum.proven[row] = proof.holds_on_two_spheres(form[0], lift, weak[0])
     return optimum
 
 
@@ -171,7 +169,7 @@ def _alternate(
 def _extrapolated(
     region: Region, effect: ReducedEffect, objective: Objective, origin: Array, point: Array
 ) -> tuple[Array, Array]:
-    """The best of some longer steps along the last one, since turns creep along a flat valley."""
+    """Extrapolate the last step, since alternating minimisation is slow in a flat valley."""
     ahead = point[:, None] + _LONGER_STEPS[:, None] * (point - origin)[:, None]
     ahead = np.concatenate([unit(half) for half in np.split(ahead, 2, axis=-1)], axis=-1)
     values = objective.value(*effect.at(region.phi(effect, ahead)))

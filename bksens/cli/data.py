@@ -186,7 +186,7 @@ def with_level_labels(data: pd.DataFrame, arguments: Namespace) -> tuple[pd.Data
 
 def _level_labels(data: pd.DataFrame, arguments: Namespace) -> dict[str, dict[Any, str]]:
     """The label of each code, for the columns that are fitted as factors and fully labelled."""
-    found = {}
+    by_column = {}
     for name in regressed(arguments):
         column = read_column(data[name], name)
         labels = column.value_labels
@@ -194,8 +194,8 @@ def _level_labels(data: pd.DataFrame, arguments: Namespace) -> dict[str, dict[An
         named = {code: labels[code] for code in codes if code in labels}
         is_factor = not is_number(data[name]) or _has_arms(name, codes, arguments)
         if is_factor and codes and len(set(named.values())) == len(codes):
-            found[name] = named
-    return found
+            by_column[name] = named
+    return by_column
 
 
 def _has_arms(name: str, codes: tuple[Any, ...], arguments: Namespace) -> bool:

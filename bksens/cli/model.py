@@ -90,12 +90,12 @@ def stated_contrast(data: pd.DataFrame, arguments: Namespace) -> dict[str, Any]:
 
 
 def reliabilities(data: pd.DataFrame, entries: list[str]) -> dict[str, float]:
-    found = {}
+    shares = {}
     for name, text in _by_column("--reliability", entries, data).items():
         if (number := parse_either(text)) is None:
             raise BksensError(f"--reliability of {name!r} is {text!r}. Give a number such as 0.8.")
-        found[name] = number
-    return found
+        shares[name] = number
+    return shares
 
 
 def chosen_levels(data: pd.DataFrame, entries: list[str]) -> dict[str, list[Any]]:

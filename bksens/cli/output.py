@@ -134,7 +134,10 @@ def _effects(results: MediationResults, names: list[str]) -> dict[str, dict[str,
     table = results.summary_frame(effects=names)
     return {
         effect: {
-            **{key: _finite_or_none(value) for key, value in row.drop("t").items()},
+            **{
+                key: float(value) if math.isfinite(value) else None
+                for key, value in row.drop("t").items()
+            },
             "global_optimum": effect not in table.attrs["unproven"],
         }
         for effect, row in table.iterrows()
@@ -154,10 +157,6 @@ def _moderation(
         for level in others
         for effect, numbers in _effects(results.moderation(name, [first, level]), names).items()
     }
-
-
-def _finite_or_none(value: float) -> float | None:
-    return float(value) if math.isfinite(value) else None
 
 
 def _settings(results: MediationResults, arguments: Namespace) -> dict[str, Any]:

@@ -159,8 +159,8 @@ def _from_narwhals(series: Any) -> pd.Series:
     return pd.Series(series.to_list(), dtype=object)
 
 
-def _not_one_column(name: str, found: str) -> BksensError:
-    return BksensError(f"{name!r} must be one column, with a value for each row, but is {found}.")
+def _not_one_column(name: str, given: str) -> BksensError:
+    return BksensError(f"{name!r} must be one column, with a value for each row, but is {given}.")
 
 
 @dataclass(frozen=True)
@@ -177,7 +177,7 @@ class Column:
     contrast
         The coding asked for in ``C()``, if any.
     provenance
-        What was learnt about the column in reading it from a file or from Arrow.
+        Its labels and warnings, from a file or from Arrow.
     """
 
     name: str

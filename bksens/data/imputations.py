@@ -154,8 +154,8 @@ def check_order(columns: Iterable[Column], count: int) -> None:
     for number in range(1, count if parts else 0):
         pairs = [(each[0], each[number]) for each in parts]
         chance = [np.mean(one != np.roll(other, len(other) // 2 - 1)) for one, other in pairs]
-        found = [np.mean(one != other) for one, other in pairs]
-        if not np.less(found, np.multiply(chance, 0.5)).any():
+        differing = [np.mean(one != other) for one, other in pairs]
+        if not np.less(differing, np.multiply(chance, 0.5)).any():
             raise BksensError(
                 f"No variable agrees between imputations 1 and {number + 1}, so they hold other "
                 "rows, or the same in another order. Sort every imputation by its rows' identifier."
@@ -219,7 +219,7 @@ def _rows_of_each(table: Dataset, numbers: Column) -> Positions:
     for code, level in enumerate(factor.levels):
         first = text_of(level) == "0" or text_of(level).lower().startswith("original")
         others = np.delete(order, code, axis=0)
-        # A context of its own keeps a file's warnings about unused columns out of the summary.
+        # Read in a fresh context, so that a file's warnings about unused columns are not recorded.
         if first and contextvars.Context().run(_is_filled, table, order[code], others[0]):
             _check_count(len(others))
             return others

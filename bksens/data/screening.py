@@ -128,17 +128,17 @@ def warn_of_missing_codes(column: Column) -> None:
         )
     if column.kind == "text":
         levels = column.as_factor().levels
-        found = [level for level in levels if str(level).strip().lower() in _MISSING_LABELS]
+        suspects = [level for level in levels if str(level).strip().lower() in _MISSING_LABELS]
     elif column.kind == "number":
-        found = _stray_codes(
+        suspects = _stray_codes(
             column.values if column.missing is None else column.values[~column.missing]
         )
     else:
         return
-    if found:
+    if suspects:
         what = "far from its other values" if column.kind == "number" else "among its levels"
         warn(
-            f"{column.name!r} has {quoted(found)} {what}, which looks like a code for a missing "
+            f"{column.name!r} has {quoted(suspects)} {what}, which looks like a code for a missing "
             f"value. It is used as it stands. If it is such a code, mark it with {_AS_MISSING}.",
             DataWarning,
         )
@@ -192,8 +192,8 @@ def _stray_codes(numbers: NDArray[Any]) -> list[float]:
     rest, codes = numbers[~coded], numbers[coded]
     if rest.size < 10 or rest.min() == rest.max():
         return []
-    found, counts = np.unique(codes, return_counts=True)
-    pairs = zip(found.tolist(), counts.tolist(), strict=True)
+    distinct, counts = np.unique(codes, return_counts=True)
+    pairs = zip(distinct.tolist(), counts.tolist(), strict=True)
     stray = [code for code, count in pairs if _is_stray(code, count, rest)]
     return [int(code) if code.is_integer() else code for code in stray]
 
@@ -232,26 +232,26 @@ def find_level(factor: Column, argument: str, wanted: Any, where: str, quiet: bo
         for code, level in enumerate(levels)
         if isinstance(wanted, str) and level in labels and fold(labels[level]) == fold(wanted)
     ]
-    found = list(dict.fromkeys(by_value + by_label))
-    if len(found) == 1:
+    matches = list(dict.fromkeys(by_value + by_label))
+    if len(matches) == 1:
         if not (by_value or quiet):
             warn(
-                f"{wanted!r} is the file's label for code {text_of(levels[found[0]])} of "
+                f"{wanted!r} is the file's label for code {text_of(levels[matches[0]])} of "
                 f"{factor.name!r}.",
                 DataWarning,
             )
-        return found[0]
+        return matches[0]
     shown = [f"{text_of(at)} = {labels[at]}" if at in labels else at for at in levels]
-    if not found:
+    if not matches:
         raise BksensError(
             f"{option(argument, wanted)} is not a level of {factor.name!r} {where}. The levels "
             f"there are {quoted(shown, limit=20)}."
         )
-    first = levels[found[0]]
+    first = levels[matches[0]]
     remedy = "one exactly" if isinstance(first, str) else f"the code as {first:.1f}"
     raise BksensError(
         f"{option(argument, wanted)} fits more than one level of {factor.name!r}: "
-        f"{quoted(shown[code] for code in found)}. Type {remedy}."
+        f"{quoted(shown[code] for code in matches)}. Type {remedy}."
     )
 
 

@@ -73,7 +73,7 @@ class Namespace:
     """The functions and constants that a formula used.
 
     Each is pickled apart and loaded only for a rebuild, so that a lambda, or a function that the
-    receiving process lacks, does not stop a model from travelling.
+    receiving process lacks, does not stop a model from being pickled.
     """
 
     def __init__(self) -> None:

@@ -255,9 +255,9 @@ class Encoder:
     def _term_at(self, coded: CodedTerm, table: Dataset) -> Array:
         expressions = [self.evaluator.expressions[key] for key in coded.term.key]
         names = {name for expression in expressions for name in expression.variables}
-        found = np.full((len(table), len(coded.labels)), np.nan)
+        matrix = np.full((len(table), len(coded.labels)), np.nan)
         if not all(name in table for name in names):
-            return found
+            return matrix
         columns = {name: table.column(name) for name in names}
         complete = np.ones(len(table), dtype=bool)
         for name in set().union(*(expression.needs_complete for expression in expressions)):
@@ -266,8 +266,8 @@ class Encoder:
         if (kept := np.flatnonzero(complete)).size:
             columns = {name: column.take(kept) for name, column in columns.items()}
             values = {key: self.value(key, columns, table.index[kept]) for key in coded.term.key}
-            found[kept] = fill([coded], values, len(kept))
-        return found
+            matrix[kept] = fill([coded], values, len(kept))
+        return matrix
 
 
 def picklable(levels: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -23,7 +23,7 @@ _LABELS = ("text", "category")
 class Evaluator:
     """A formula's expressions by their keys, and what they need besides the data.
 
-    ``learnt`` is what center(), bs() and the like took from the first rows that they were given.
+    ``transform_state`` is what center(), bs() and the like estimated from the first rows given.
     """
 
     expressions: dict[str, Expression]

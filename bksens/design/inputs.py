@@ -29,7 +29,7 @@ SHARES = (0.16, 0.5, 0.84)
 Points = dict[str, Array]
 # A value is far outside the data once it lies this share of their range beyond them.
 _FAR = 0.5
-# With more labels than this, x.map(...) is a variable of its own, and x an identifier.
+# With more labels than this, x is taken for an identifier, and x.map(...) is the variable.
 _MOST_LABELS = 12
 
 
@@ -344,10 +344,10 @@ def _polynomials(variable: Column, value: Value) -> tuple[Polynomial, ...]:
     columns = [column.values[rows].astype(float) for column in value]
     for degree in range(1, max(2, min(4, distinct - 1))):
         # full=True keeps numpy from warning of a poor fit, which the next test rejects anyway.
-        found = [Polynomial.fit(numbers, column, degree, full=True)[0] for column in columns]
-        pairs = zip(found, columns, strict=True)
+        fits = [Polynomial.fit(numbers, column, degree, full=True)[0] for column in columns]
+        pairs = zip(fits, columns, strict=True)
         if all(np.abs(each(numbers) - y).max() <= 1e-10 * np.ptp(y) for each, y in pairs):
-            return tuple(found)
+            return tuple(fits)
     return ()
 
 

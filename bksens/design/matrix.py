@@ -310,7 +310,7 @@ def fixed_effect_terms(design: Design, groupings: Sequence[Grouping] = ()) -> li
     many = [*groupings, *design.absorb, *(each for each in factors if each.size > MANY_LEVELS)]
     for factor in (each for each in factors if each.size <= MANY_LEVELS):
         # Labels that were given as values may have no name, or another.
-        if any(_is_same(factor, each) or _is_period(factor, each) for each in many):
+        if any(_repeats(factor, each) for each in many):
             names.add(factor.name)
 
     def is_fixed_effect(coded: CodedTerm) -> bool:
@@ -326,12 +326,11 @@ def exposure_factors(design: Design) -> list[str]:
     return [coded.term.name for coded in design.encoder.terms if coded.term.subjects in parts]
 
 
-def _is_same(one: Grouping, other: Grouping) -> bool:
-    return one.size == other.size == crossed(one, other).size
-
-
-def _is_period(factor: Grouping, units: Grouping) -> bool:
-    """Whether no unit has two rows at one level, though units have several rows."""
+def _repeats(factor: Grouping, units: Grouping) -> bool:
+    """Whether the factor has the units' own levels, or is their period: one row at each level."""
     nobs = len(factor.codes)
-    may_be = 2 * units.size <= nobs <= factor.size * units.size
-    return may_be and crossed(factor, units).size == nobs
+    if factor.size == units.size == crossed(factor, units).size:
+        return True
+    return (
+        2 * units.size <= nobs <= factor.size * units.size and crossed(factor, units).size == nobs
+    )

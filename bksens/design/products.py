@@ -53,8 +53,8 @@ def warn_of_products(design: Design, table: Dataset) -> None:
     columns = [*(matrix[:, j] for j in kept), *outside.values()]
     codes = [coded.term.code for coded in terms] + [plain_term(name).code for name in outside]
     labels += outside
-    found = _products(columns, labels, suspects, bases, len(covariates))
-    for z, t, v in itertools.islice(found, _MOST_WARNINGS):
+    triples = _products(columns, labels, suspects, bases, len(covariates))
+    for z, t, v in itertools.islice(triples, _MOST_WARNINGS):
         made, term = f"product of {labels[t]!r} and {labels[v]!r}", f"{codes[t]}:{codes[v]}"
         if t == v:
             made, term = f"square of {labels[t]!r}", f"I({codes[t]}**2)"
@@ -77,7 +77,7 @@ def _products(
         tries[z] -= 1
         if tries[z] < 0 or not _is_product(columns[z], columns[t], columns[v]):
             continue
-        # With a centred two-valued t, v is also a product of t and z. The names decide, and
+        # With a centred two-valued t, v is also a product of t and z. Decide by the names, and
         # failing that the roles: a covariate before a mediator, and a later one before an earlier.
         mine, other = ((labels[k] in labels[j], j < covariates, j) for j, k in ((z, v), (v, z)))
         if not (v in tries and other > mine and _is_product(columns[v], columns[t], columns[z])):
@@ -87,14 +87,14 @@ def _products(
 
 def _named_in(text: str, table: Dataset, design: Design) -> dict[str, Array]:
     """The data's other numeric columns whose names are inside the text, as w is in a_x_w."""
-    used, found = {*design.names.columns, *design.names.targets}, {}
+    used, columns = {*design.names.columns, *design.names.targets}, {}
     for name in [name for name in table.names if name in text and name not in used][:20]:
         with contextlib.suppress(BksensError):
-            # A context of its own keeps a file's warnings about this column out of the summary.
+            # Read in a fresh context, so that a file's warnings about this column are not recorded.
             column = contextvars.Context().run(table.column, name).take(design.positions)
             if column.kind in ("number", "bool") and np.isfinite(numbers := column.floats()).all():
-                found[name] = numbers
-    return found
+                columns[name] = numbers
+    return columns
 
 
 def _candidates(

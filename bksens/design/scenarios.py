@@ -82,7 +82,9 @@ class Exposure:
         if treated is None and control is None:
             return self.usual
         stated = self.stated
-        lacks_default = stated is not self.own or (isinstance(stated, Number) and _no_data(stated))
+        lacks_default = stated is not self.own or (
+            isinstance(stated, Number) and math.isinf(stated.low)
+        )
         if lacks_default and (treated is None or control is None):
             why = "a covariance matrix has no means" if stated is self.own else "it is transformed"
             raise BksensError(
@@ -104,10 +106,6 @@ def warn_of_far_default(exposure: Exposure) -> None:
             f"two values with {contrast_option(None, None)}.",
             DataWarning,
         )
-
-
-def _no_data(exposure: Number) -> bool:
-    return math.isinf(exposure.low)
 
 
 def _one_unit(exposure: Number) -> Step:
@@ -218,10 +216,10 @@ def find_moderators(
     multiplied = {key for term in spec.written if term.key & targets for key in term.key}
     moderating = [key for key in others if key in multiplied]
     used = {key: encoder.evaluator.expressions[key].variables for key in others}
-    found: dict[str, Moderator] = {}
+    moderators: dict[str, Moderator] = {}
     for key in moderating:
         name = min(used[key])
-        if any(key in moderator.usual for moderator in found.values()):
+        if any(key in moderator.usual for moderator in moderators.values()):
             continue
         if len(used[key]) == 1 and name in variables:
             keys = [each for each in others if name in used[each]]
@@ -229,12 +227,12 @@ def find_moderators(
                 _refuse_mixed(name, [others[each] for each in keys], used)
                 own = {each: values[each] for each in keys}
                 given = variable_input(variables[name], own, encoder, averages)
-                found[name] = _described(given, variables[name], own, averages)
+                moderators[name] = _described(given, variables[name], own, averages)
                 continue
         _check_term(others[key], len(values[key]), [others[k] for k in moderating], used)
         given = term_input(key, values[key], averages)
-        found[given.name] = _described(given, values[key][0], {key: values[key]}, averages)
-    return list(found.values())
+        moderators[given.name] = _described(given, values[key][0], {key: values[key]}, averages)
+    return list(moderators.values())
 
 
 def _passes_through(variable: Column, values: Values, encoder: Encoder) -> bool:
@@ -321,10 +319,12 @@ class ScenarioBuilder:
 
     def moderator(self, name: Any) -> Moderator:
         """A moderator by any of its spellings."""
-        found = self.moderators.get(self.aliases.get(name, name)) if isinstance(name, str) else None
-        if found is None:
+        moderator = (
+            self.moderators.get(self.aliases.get(name, name)) if isinstance(name, str) else None
+        )
+        if moderator is None:
             raise self._no_moderator(name)
-        return found
+        return moderator
 
     def comparisons(
         self, values: Mapping[str, Any] | None = None, treated: Any = None, control: Any = None
@@ -349,10 +349,10 @@ class ScenarioBuilder:
         points: Points = {}
         for name, value in values.items():
             given = self.mediators.get(self.aliases.get(name, name)) or self.moderator(name).input
-            found = given.at(value, "at")
-            if not points.keys().isdisjoint(found):
+            own = given.at(value, "at")
+            if not points.keys().isdisjoint(own):
                 raise BksensError(f"{option('at')} sets {name!r} twice. Give it under one name.")
-            points |= found
+            points |= own
         return points
 
     def _scenario(self, points: Points) -> Scenario:

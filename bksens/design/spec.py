@@ -261,15 +261,15 @@ def _refuse_arms_of_a_number(spec: Spec) -> None:
 
 def read_mediators(given: Iterable[str], names: Container[str]) -> Mediators:
     """Split the formulas among the mediators. One of ``names`` is a name even if it holds a ~."""
-    found: Mediators = []
+    mediators: Mediators = []
     for text in given:
         if "~" in text and text not in names and term_key(text) is None:
             left, right = read_formula(text)
-            found += [(term.name, right) for term in left]
+            mediators += [(term.name, right) for term in left]
         else:
-            found.append((text, None))
-    check_mediator_count(len(found))
-    return found
+            mediators.append((text, None))
+    check_mediator_count(len(mediators))
+    return mediators
 
 
 def _mediation_spec(
@@ -474,15 +474,15 @@ def _find_products(
 ) -> list[ProductExposure]:
     """The exposures that are products among the terms, the longest first."""
     keys = {text: term_key(text) for text in exposures if ":" in text and text not in table}
-    found = []
+    products = []
     for term in {each.key: each for each in terms[::-1]}.values():
         typed = next((t for t, key in keys.items() if key == term.key or t == term.subjects), None)
         if typed is not None and len(term.factors) > 1:
             _refuse_mediators(term, mediators)
             code = " * ".join(f"({_as_number(term, each, table)})" for each in term.factors)
             factor = Factor(term.code, term.subjects, repr(sorted(term.key)), None)
-            found.append(ProductExposure(term, factor, f"1.0 * {code}", typed))
-    return sorted(found, key=lambda each: -len(each.term.factors))
+            products.append(ProductExposure(term, factor, f"1.0 * {code}", typed))
+    return sorted(products, key=lambda each: -len(each.term.factors))
 
 
 def _refuse_mediators(term: Term, mediators: list[str]) -> None:

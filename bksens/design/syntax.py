@@ -108,9 +108,9 @@ def refuse_unquoted(formula: str, columns: Container[str]) -> None:
     code = _STRING.sub("''", formula)
     # Inside a call such as I(), minus and slash are arithmetic.
     bare = [
-        found[0]
-        for found in _JOINED_NAME.finditer(code)
-        if code.count("(", 0, found.start()) == code.count(")", 0, found.start())
+        match[0]
+        for match in _JOINED_NAME.finditer(code)
+        if code.count("(", 0, match.start()) == code.count(")", 0, match.start())
     ]
     for name in (*_DOTTED_NAME.findall(code), *bare):
         if name in columns:

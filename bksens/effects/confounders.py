@@ -91,12 +91,12 @@ class Confounders:
     @classmethod
     def several(cls, r_a: Array, r_m: Array, r_y: Array, cov_u: Array) -> Confounders:
         """For N settings of (N, ·, q) R measures, and the confounders' covariance ``cov_u``."""
-        found = []
+        covariances = []
         for on_a, on_m, on_y in zip(r_a, r_m, r_y, strict=True):
             with_a, given_a = covariance_given(cov_u, on_a)
             with_m, given_m = covariance_given(given_a, on_m)
-            found.append((given_a, with_a.T, with_m.T, covariance_given(given_m, on_y)[0].T))
-        return cls.of_covariances(*map(np.stack, zip(*found, strict=True)))
+            covariances.append((given_a, with_a.T, with_m.T, covariance_given(given_m, on_y)[0].T))
+        return cls.of_covariances(*map(np.stack, zip(*covariances, strict=True)))
 
     def correlations(self) -> tuple[Array, Array, Array]:
         """Rₐ, Rₘ and Rᵧ of one confounder: the inverse of `one`."""

@@ -8,7 +8,7 @@ predicted mediators can be substituted into later regressions.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise, product
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ import numpy as np
 
 from bksens.effects.moments import Moments
 from bksens.effects.system import Regression, System
-from bksens.linalg import Array, apply, solve_lower
+from bksens.linalg import Array, Positions, apply, solve_lower
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,11 @@ class Comparison:
     held: Array
     distance: float
 
+    def on_columns(self, kept: Positions) -> Comparison:
+        both = (self.treated, self.control)
+        treated, control = (Scenario(each.constant[kept], each.slopes[kept]) for each in both)
+        return replace(self, treated=treated, control=control)
+
 
 @dataclass(frozen=True)
 class Component:
@@ -71,7 +76,7 @@ PerReplicate = Callable[[Moments], Array]
 
 
 class Summand(NamedTuple):
-    """``weight`` times ``factor`` times an effect. One regression's coefficient has no comparison."""
+    """``weight`` times ``factor`` times an effect. A plain coefficient has no comparison."""
 
     weight: float
     part: Component
@@ -114,13 +119,13 @@ def expand(estimand: Estimand, system: System, moments: Moments) -> Polynomial:
         if comparison is None:
             (outcome,), (exposure,) = part.steps
             along = np.eye(system.width)[[system.exposure.start + exposure]]
-            found = _slope(system.outcome_regressions[outcome], along)
+            effect = _slope(system.outcome_regressions[outcome], along)
         else:
             if id(comparison) not in predictions:
                 predictions[id(comparison)] = _Predictions(system, moments, comparison)
-            found = predictions[id(comparison)].effect(part)
+            effect = predictions[id(comparison)].effect(part)
         scale = np.ones(1) if factor is None else factor(moments)
-        polynomial += _times([Product(weight * scale)], found)
+        polynomial += _times([Product(weight * scale)], effect)
     return polynomial
 
 

@@ -44,8 +44,8 @@ class Estimator:
                 own = gram_factor(factors[:, [*regression.regressors, regression.target]])
                 lower, last = own[:, :size, :size], own[:, size, :size]
             # Reversing both axes of the transpose makes back substitution a forward one.
-            found = solve_lower(transpose(lower)[:, ::-1, ::-1], last[:, ::-1, None])
-            self._coefficients[regression] = found[:, ::-1, 0]
+            backwards = solve_lower(transpose(lower)[:, ::-1, ::-1], last[:, ::-1, None])
+            self._coefficients[regression] = backwards[:, ::-1, 0]
         return self._coefficients[regression]
 
     def _evaluate(self, polynomial: Polynomial) -> Array:

@@ -278,6 +278,6 @@ class _Rows:
             self._known[key] = self.add(
                 self._biased(self.constant(dot(left, right)), 4, left, right)
             )
-        found = self._known[key]
-        assert isinstance(found, int)
-        return found
+        row = self._known[key]
+        assert isinstance(row, int)
+        return row

@@ -292,7 +292,7 @@ def _shared_contrast(
 
 
 def _take_common(multiples: dict[Key, Array], p: int) -> Array:
-    """Move the weight that most mediators share into φ₂·φ₃, which needs no products of its own."""
+    """Factor out the weight that most mediators share, as the coefficient of φ₂·φ₃."""
     own = [multiples.get((j, j), np.zeros(1)) for j in range(p)]
     in_sample = np.array([each[0] for each in own])
     counts = np.isclose(in_sample[:, None], in_sample, rtol=CANCELLED, atol=0).sum(axis=1)

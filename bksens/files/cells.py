@@ -113,9 +113,9 @@ def locate(names: Sequence[str], header: Sequence[object], hint: str = "") -> di
 
 
 def _position(name: str, headings: list[str], hint: str) -> int:
-    found = [at for at, heading in enumerate(headings) if heading == tidy(name)]
-    found = found or [at for at, heading in enumerate(headings) if fold(heading) == fold(name)]
-    if not found:
+    matches = [at for at, heading in enumerate(headings) if heading == tidy(name)]
+    matches = matches or [at for at, heading in enumerate(headings) if fold(heading) == fold(name)]
+    if not matches:
         advice = suggestion(name, filter(None, headings))
         if "," in name and count_matches(name.split(","), headings):
             advice = "Separate column names with spaces, not commas."
@@ -124,14 +124,14 @@ def _position(name: str, headings: list[str], hint: str) -> int:
         error = UnknownColumnError(f"The file has no column {name!r}. {advice}{hint}")
         error.name = name
         raise error
-    if len(found) > 1:
-        spellings = {headings[at] for at in found}
+    if len(matches) > 1:
+        spellings = {headings[at] for at in matches}
         remedy = "Type one exactly." if len(spellings) > 1 else "Rename all but one in the file."
         raise BksensError(
-            f"The name {name!r} fits columns {quoted(at + 1 for at in found)} "
-            f"({quoted(headings[at] for at in found)}). {remedy}"
+            f"The name {name!r} fits columns {quoted(at + 1 for at in matches)} "
+            f"({quoted(headings[at] for at in matches)}). {remedy}"
         )
-    return found[0]
+    return matches[0]
 
 
 @dataclass(frozen=True)

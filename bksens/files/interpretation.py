@@ -134,7 +134,7 @@ def _marked(column: FileColumn, mark: str) -> Iterator[str]:
 
 
 def find_decimal_mark(columns: Sequence[FileColumn], separator: str | None) -> str:
-    """The mark without which some cell is no number. 1.234 and 1,234 are numbers with either."""
+    """The decimal mark that some cell requires. 1.234 and 1,234 are numbers with either."""
     proofs = {mark: proof for mark in OTHER_MARK if (proof := _proof(columns, mark))}
     if len(proofs) > 1:
         raise BksensError(
@@ -294,9 +294,9 @@ def levels(
         labels = as_labels(column, required)
     if is_factor:
         rank = {tidy(text_of(level)): position for position, level in enumerate(order or ())}
-        found = in_order(labels.dropna().unique().tolist())
-        found.sort(key=lambda level: rank.get(text_of(level), len(rank)))
-        return labels.astype(pd.CategoricalDtype(found)), ""
+        categories = in_order(labels.dropna().unique().tolist())
+        categories.sort(key=lambda level: rank.get(text_of(level), len(rank)))
+        return labels.astype(pd.CategoricalDtype(categories)), ""
     doubt = _doubt(column, options)
     if doubt:
         warn(doubt, DataWarning)

@@ -15,7 +15,6 @@ from bksens.errors import BksensError, DataWarning, option, recording, suggestio
 from bksens.files import interpretation
 from bksens.files.arrow import Provenance, attach
 from bksens.files.cells import Contents
-from bksens.files.formats import read_contents
 from bksens.files.grid import refuse_unlabelled_totals
 from bksens.files.interpretation import find_decimal_mark
 from bksens.files.options import ReadOptions, texts
@@ -69,6 +68,8 @@ def read_table(
     names = [] if columns is None else list(dict.fromkeys(texts(columns)))
     if columns is not None and not names:
         raise BksensError("columns is empty. Name at least one, or leave it out to read them all.")
+    from bksens.files.formats import read_contents
+
     with recording() as notes:
         contents = read_contents(Path(path).expanduser(), names, settings)
     check_names(settings, list(contents.cells))
@@ -82,7 +83,7 @@ def read_table(
 def interpreted(
     contents: Contents, settings: ReadOptions, required: bool
 ) -> tuple[pd.DataFrame, dict[str, Provenance], list[str]]:
-    """The columns, what was learnt about each, and the warnings that are about them all."""
+    """The columns, the provenance of each, and the warnings that are about them all."""
     notes: dict[str | None, list[str]] = defaultdict(list)
 
     @contextmanager

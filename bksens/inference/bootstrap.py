@@ -113,10 +113,6 @@ class DrawnCovariates:
     covariances: Array
 
 
-def _cheap(basis: Basis, terms: Terms) -> list[tuple[int, ...]]:
-    return [tuple(term) for term in terms if min(len(term), basis.split - len(term)) <= _CHEAP]
-
-
 @dataclass(frozen=True)
 class Loadings:
     """Finds the loadings of some terms.
@@ -143,7 +139,7 @@ class Loadings:
 
     def at(self, drawn: DrawnCovariates) -> list[Array]:
         """For each term, (·, k, q). Only their products with their own transposes have meaning."""
-        own, start, found = _solve(drawn.factors, self.own), 0, []
+        own, start, loadings = _solve(drawn.factors, self.own), 0, []
         alone = drawn.covariances @ own / np.sqrt(np.einsum("nij,nij->nj", own, own))[:, None]
         for i, size in enumerate(self.sizes):
             if i in self.others:
@@ -151,14 +147,14 @@ class Loadings:
                 left = gram_factor(
                     drawn.covariances - drawn.covariances @ others @ transpose(others)
                 )
-                found.append(np.pad(left, [(0, 0), (0, 0), (0, size - left.shape[2])]))
+                loadings.append(np.pad(left, [(0, 0), (0, 0), (0, size - left.shape[2])]))
                 continue
             columns, start = slice(start, start + size), start + size
             if size == 1:
-                found.append(alone[:, :, columns])
+                loadings.append(alone[:, :, columns])
             else:
-                found.append(drawn.covariances @ np.linalg.qr(own[:, :, columns])[0])
-        return found
+                loadings.append(drawn.covariances @ np.linalg.qr(own[:, :, columns])[0])
+        return loadings
 
 
 def _solve(lower: Array, right: Array) -> Array:
@@ -179,7 +175,7 @@ class Bootstrap:
     kept
         The covariates in each batch of draws, unless they are too many to keep.
     known, remake
-        Where they are: the loadings of the model's own terms, and the draws for any others.
+        If they are not kept: the loadings of the model's own terms, and how to repeat the draws.
     units
         What BCa leaves out. They are buckets, if ``n_buckets`` counts them.
     outcome
@@ -220,11 +216,13 @@ class Bootstrap:
             resampling = replace(resampling, draws=draws.repeatable())
             count = resampling.draws.count
         keep = (count or 0) * basis.width * split <= KEPT_CELLS
-        terms = [] if keep or (count or 0) * k * split > KEPT_CELLS else _cheap(basis, terms)
+        if keep or (count or 0) * k * split > KEPT_CELLS:
+            terms = []
+        terms = [term for term in terms if min(len(term), split - len(term)) <= _CHEAP]
         finder = Loadings.of(basis, terms)
 
         stack = _Stack(basis, count or 0)
-        kept, found, made, saturated, separated = [], [], 0, 0, 0
+        kept, loadings, made, saturated, separated = [], [], 0, 0, 0
         for drawn in resampling.batches(progress):
             made, separated = made + len(drawn.factors), separated + drawn.n_separated
             if made * (k**2 + keep * basis.width * split) > MAX_REPLICATE_CELLS + KEPT_CELLS:
@@ -237,11 +235,11 @@ class Bootstrap:
             drawn = _usable(drawn, system)
             covariates = stack.add(drawn)
             kept += [covariates] if keep else []
-            found += [finder.at(covariates)] if terms else []
+            loadings += [finder.at(covariates)] if terms else []
         constant = made - stack.count - saturated
         dropped = {"constant": constant, "columns": saturated, "separation": separated}
         _check_draws(stack, dropped, units)
-        known = dict(zip(map(tuple, terms), _joined(found), strict=True))
+        known = dict(zip(map(tuple, terms), _joined(loadings), strict=True))
         return cls(
             basis=basis,
             system=system,
@@ -267,8 +265,8 @@ class Bootstrap:
     def with_loadings(self, terms: Terms) -> Iterator[tuple[None, Array]]:
         known = dict(self.known)
         if unknown := [tuple(term) for term in terms if tuple(term) not in known]:
-            found = map(Loadings.of(self.basis, unknown).at, self.kept or self._remade())
-            known.update(zip(unknown, _joined(found), strict=True))
+            batches = map(Loadings.of(self.basis, unknown).at, self.kept or self._remade())
+            known.update(zip(unknown, _joined(batches), strict=True))
         for term, sample in zip(terms, self.basis.loadings(terms), strict=True):
             yield None, np.concatenate([sample, known[tuple(term)]])
 
@@ -345,7 +343,7 @@ def _covariates(basis: Basis, factors: Array) -> DrawnCovariates:
     split = basis.split
     covariances = basis.factor[split:] @ factors[:, :, :split] / factors[:, :1, :1]
     own = factors[:, :split, :split]
-    # A view would keep the targets' part alive too, which matters only where that is the larger.
+    # A view would keep the whole array in memory, so copy unless the covariates are most of it.
     return DrawnCovariates(own if split > 4 * basis.n_targets else own.copy(), covariances)
 
 

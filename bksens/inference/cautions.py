@@ -130,7 +130,7 @@ def _too_wide(fit: Fit) -> str | None:
 
 
 def _may_be_blocks(fit: Fit) -> str | None:
-    """Data in partitions gives no leverage, so a factor with many levels is all there is to see."""
+    """Leverage cannot be computed in partitions, so warn of any factor with many levels."""
     least = max(_FEW_COVARIATES, (1 - TOO_SMALL) * fit.sampling.units.count)
     wide = [term for term, columns in fit.checked.terms.items() if len(columns) > least]
     # A factor of n/df on rows that are not clustered already allows for the dummies.
@@ -138,8 +138,8 @@ def _may_be_blocks(fit: Fit) -> str | None:
     if fit.kind.method != "sandwich" or is_corrected or not wide:
         return None
     return (
-        f"{wide[0]!r} has many columns for {fit.sampling.units.count:,} rows or clusters. If a few of these "
-        f"make up each of its levels, the intervals are too narrow. {_remedy(fit, None)}"
+        f"{wide[0]!r} has many columns for {fit.sampling.units.count:,} rows or clusters. If a few "
+        f"of these make up each of its levels, the intervals are too narrow. {_remedy(fit, None)}"
     )
 
 
@@ -178,7 +178,7 @@ def _controls(fit: Fit, least: float) -> list[tuple[Grouping | None, Any]]:
 
 
 def _lost_share(fit: Fit, controls: Any) -> float:
-    """The share of its variance that the worst placed coefficient loses to these controls.
+    """The largest share of a coefficient's variance that fitting these controls takes away.
 
     That is the clusters' leverage, averaged with their squared scores as weights. What a whole
     stratum would have added to the variance is no loss, as it is never counted.
@@ -258,8 +258,8 @@ def _dependence_within_levels(checked: CheckedDesign) -> str | None:
     for levels in sets:
         weights = rows[:, 0] ** 2
         left = 1 - weights / np.bincount(levels.codes, weights)[levels.codes]
-        found = [_factors(columns[i] * columns[j], left, levels.codes) for i, j in slopes]
-        plain, weighted = zip(*found, strict=True)
+        by_slope = [_factors(columns[i] * columns[j], left, levels.codes) for i, j in slopes]
+        plain, weighted = zip(*by_slope, strict=True)
         # The columns are orthogonal, so the slopes' evidence adds up.
         factors, variances = np.transpose(plain)
         pooled = _mean(factors, variances, np.ones(len(slopes)))
@@ -283,8 +283,8 @@ def _factors(scores: Array, left: Array, codes: Positions) -> tuple[_Mean, _Mean
     squares = scores**2 / np.maximum(left, 1e-6)
     sums, expected, fourth = (np.bincount(codes, each) for each in (scores, squares, squares**2))
     # Two demeaned rows mirror each other, whatever their dependence.
-    telling = (expected > _NOTHING * expected.sum()) & (np.bincount(codes) > 2)
-    sums, expected, fourth = sums[telling], expected[telling], fourth[telling]
+    informative = (expected > _NOTHING * expected.sum()) & (np.bincount(codes) > 2)
+    sums, expected, fourth = sums[informative], expected[informative], fourth[informative]
     # Each ratio's variance, were the signs of the scores random.
     ratios, variances = sums**2 / expected, 2 * (1 - fourth / expected**2)
     return _mean(ratios, variances, np.ones(len(sums))), _mean(ratios, variances, expected)
@@ -301,17 +301,17 @@ def _effective_clusters(fit: Fit, groups: Grouping | None) -> dict[int, float]:
     The columns are the System's that hold the exposure or a product: an arm or a moderator's level
     may be rare though the exposure as a whole is not.
     """
-    basis, system, found = fit.checked.basis, fit.checked.system, dict[int, float]()
+    basis, system, counts = fit.checked.basis, fit.checked.system, dict[int, float]()
     if basis.rows is None:
-        return found
+        return counts
     for block, skipped in ((system.exposure, 0), (system.mediators, system.n_mediators)):
         columns = range(block.start + skipped, block.stop)
         directions = np.linalg.inv(basis.target_factor[block, block]).T[skipped:]
         for column, direction in zip(columns, directions, strict=True):
             by_row = (basis.rows[:, basis.split :][:, block] @ direction) ** 2
             shares = by_row if groups is None else np.bincount(groups.codes, by_row)
-            found[column] = float(shares.sum() ** 2 / (shares @ shares))
-    return found
+            counts[column] = float(shares.sum() ** 2 / (shares @ shares))
+    return counts
 
 
 def _label(fit: Fit, column: int) -> str:
@@ -319,7 +319,7 @@ def _label(fit: Fit, column: int) -> str:
 
 
 def _holds_a_dummy(fit: Fit, column: int) -> bool:
-    """A product of two measurements has long tails in any sample, and marks no small group."""
+    """A product of two continuous variables has long tails, which is no sign of a small group."""
     position = fit.checked.system_columns[column] - fit.checked.design.system.width
     values = fit.checked.rows("cautions").matrix[:, position]
     return bool((values == 0).any() or len(np.unique(values)) == 2)
@@ -345,9 +345,9 @@ def _clusters(fit: Fit, groups: Grouping, effective: float) -> str | None:
     if effective_counts[column] >= (FEW_LEFT_OUT if jackknifed else FEW_EFFECTIVE):
         return None
     return (
-        f"In effect only {effective_counts[column]:.1f} of the {groups.size} clusters in {groups.name!r} "
-        f"carry the variation of {_label(fit, column)!r}, as when one arm has few clusters. "
-        f"Intervals then tend to be too narrow. {advice}"
+        f"In effect only {effective_counts[column]:.1f} of the {groups.size} clusters in "
+        f"{groups.name!r} carry the variation of {_label(fit, column)!r}, as when one arm has few "
+        f"clusters. Intervals then tend to be too narrow. {advice}"
     )
 
 
@@ -419,11 +419,11 @@ def _few_draws(fit: Fit) -> str | None:
 
 
 def _lone_strata(fit: Fit) -> str | None:
-    lone = int((fit.sampling.units.sampled == 1).sum())
-    if fit.sampling.strata is None or not lone:
+    strata, lone = fit.sampling.strata, int((fit.sampling.units.sampled == 1).sum())
+    if strata is None or not lone:
         return None
     return (
-        f"{lone} of the {fit.sampling.strata.size} strata of {fit.sampling.strata.name!r} have one row or cluster, "
+        f"{lone} of the {strata.size} strata of {strata.name!r} have one row or cluster, "
         f"which adds nothing to the standard errors. If the table was filtered to a "
         f"subpopulation, give from_formula the whole table and {option('subset')}. Otherwise merge "
         f"each with a similar stratum."

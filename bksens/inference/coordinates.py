@@ -24,9 +24,9 @@ _BLOCK_CELLS = 1 << 21
 
 @dataclass(frozen=True)
 class VechCoordinates:
-    """Among q directions of the covariates and the k targets, each moving column's products.
+    """The covariances among q directions of the covariates and the k targets that are perturbed.
 
-    A move has `size` coordinates: these `count` pairs, then the `MeansAndVariances`' means and variances.
+    A move has `size` coordinates: these `count` pairs, then the means and the variances.
 
     Attributes
     ----------
@@ -80,17 +80,17 @@ class VechCoordinates:
         """The moments and the (1 + N, k, q) loadings: in the sample, and after each of N moves."""
         (first, second), q = self.positions, self.n_directions
         sample = self.columns(self.basis.factor[self.basis.split :])
-        found = np.empty((1 + len(moves), *sample.shape))
-        found[0], step = sample, max(1, _BLOCK_CELLS // sample.size)
+        factors = np.empty((1 + len(moves), *sample.shape))
+        factors[0], step = sample, max(1, _BLOCK_CELLS // sample.size)
         for start in range(0, len(moves), step):
             entries = moves[start : start + step, : self.count].copy()
             entries[:, first == second] = np.exp(entries[:, first == second] / 2)
             whitened = np.zeros((len(entries), len(self.moving), sample.shape[1]))
             whitened[:, np.searchsorted(self.moving, first), second] = entries
-            np.matmul(sample[:, self.moving], whitened, out=found[1 + start : 1 + start + step])
+            np.matmul(sample[:, self.moving], whitened, out=factors[1 + start : 1 + start + step])
         means, logs = np.split(np.pad(moves[:, self.count :], [(1, 0), (0, 0)]), 2, axis=1)
         marginals = self.basis.marginals.at(means, np.exp(logs))
-        return Moments(found[:, :, q:], replication, *marginals), found[:, :, :q]
+        return Moments(factors[:, :, q:], replication, *marginals), factors[:, :, :q]
 
 
 def ranked_slopes(system: System) -> list[tuple[int, Regression, int]]:
@@ -98,13 +98,13 @@ def ranked_slopes(system: System) -> list[tuple[int, Regression, int]]:
 
     The outcomes' come first, and in each regression the exposure's before the mediators'.
     """
-    found = [
+    slopes = [
         (2 * (each.target < system.outcomes.start) + (column >= system.mediators.start), each, j)
         for each in dict.fromkeys([*system.regressions, *system.completed.regressions])
         for j, column in enumerate(each.regressors)
         if column >= system.exposure.start
     ]
-    return sorted(found, key=lambda slope: slope[0])
+    return sorted(slopes, key=lambda slope: slope[0])
 
 
 def slope_gradients(vech: VechCoordinates, system: System) -> tuple[Array, Positions]:
@@ -117,8 +117,8 @@ def slope_gradients(vech: VechCoordinates, system: System) -> tuple[Array, Posit
     among_targets = np.flatnonzero(second >= 0)
     first, second = first[among_targets], second[among_targets]
     solved: dict[tuple[int, ...], tuple[Array, Array]] = {}
-    found = np.zeros((len(chosen), vech.count))
-    for row, (_, regression, j) in zip(found, chosen, strict=True):
+    gradients = np.zeros((len(chosen), vech.count))
+    for row, (_, regression, j) in zip(gradients, chosen, strict=True):
         if regression.regressors not in solved:
             span, triangle = np.linalg.qr(factor[list(regression.regressors)].T)
             solved[regression.regressors] = span, np.linalg.solve(triangle, span.T)
@@ -128,7 +128,7 @@ def slope_gradients(vech: VechCoordinates, system: System) -> tuple[Array, Posit
         residual = target - span @ (target @ span)
         both = own[first] * residual[second] + own[second] * residual[first]
         row[among_targets] = both / (1 + (first == second))
-    return found, np.array([rank for rank, _, _ in chosen])
+    return gradients, np.array([rank for rank, _, _ in chosen])
 
 
 def orthonormal(functions: Array) -> Array:

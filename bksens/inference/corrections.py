@@ -15,7 +15,7 @@ from itertools import product
 import numpy as np
 
 from bksens.design.matrix import fixed_effect_terms
-from bksens.effects.estimand import Comparison, Component, Estimand, Scenario, Summand
+from bksens.effects.estimand import Component, Estimand, Summand
 from bksens.effects.estimator import Estimator
 from bksens.effects.moments import Moments, Replication, Terms
 from bksens.errors import BksensError, named, option, quoted
@@ -32,7 +32,7 @@ _LEAST_SHARE = 1e-9
 _NOISE = 0.05
 # Past this share of the rows, the parameters take enough of the errors with them to matter.
 _MANY_PARAMETERS = 0.1
-# With less than this share of a variance within the levels, the two readings differ much.
+# With less than this share of a variance within levels, total and within reliabilities differ.
 _MUCH_BETWEEN = 0.9
 
 
@@ -229,9 +229,9 @@ def counts_among(replication: Replication, flags: Flags) -> tuple[int, ...]:
     return tuple(int(part.sum()) for part in parts)
 
 
-def largest_missing_share(checked: CheckedDesign, written: Moments) -> float:
+def largest_missing_share(checked: CheckedDesign, estimator: Estimator) -> float:
     """The largest share of a main effect's variance that is due to the imputations."""
-    estimator, count = Estimator(checked.system, written), written.replication.n_samples
+    count = estimator.replication.n_samples
     effects = map(estimator.summarised, _main_effects(checked))
     return max(missing_share(each, count) for each in effects)
 
@@ -245,16 +245,10 @@ def _main_effects(checked: CheckedDesign) -> list[Estimand]:
             Estimand((Summand(1.0, Component("coefficient", ((i,), (j,)))),)) for i, j in places
         ]
     return [
-        Estimand((Summand(1.0, Component(kind), _on_columns(comparison, checked.system_columns)),))
+        Estimand((Summand(1.0, Component(kind), comparison.on_columns(checked.system_columns)),))
         for comparison in scenarios.comparisons()
         for kind in ("direct", "indirect", "total")
     ]
-
-
-def _on_columns(comparison: Comparison, kept: Positions) -> Comparison:
-    both = (comparison.treated, comparison.control)
-    treated, control = (Scenario(each.constant[kept], each.slopes[kept]) for each in both)
-    return replace(comparison, treated=treated, control=control)
 
 
 def too_few_imputations(share: float, count: int) -> str | None:
@@ -317,8 +311,8 @@ class Reliabilities:
         )
 
     def applied(self, moments: Moments, are_draws: bool) -> tuple[Moments, Flags]:
-        """Only random draws can be left out. Any other replicate has a part of the variance."""
-        found, possible = true_scores(moments, self.shares)
+        """Impossible random draws are dropped. Other replicates cannot be: each adds variance."""
+        corrected, possible = true_scores(moments, self.shares)
         n_samples, stated = moments.replication.n_samples, option("reliability", self.by_name)
         if not possible[:n_samples].all():
             where = "in some imputations" if n_samples > 1 else "for these data"
@@ -338,7 +332,7 @@ class Reliabilities:
                 f"impossible. {self.limits(moments)} Use {option('cov_type', 'bootstrap')} "
                 f"with {option('interval', 'percentile')}, which leaves out the impossible draws."
             )
-        return kept(found, possible), possible
+        return kept(corrected, possible), possible
 
     def limits(self, moments: Moments) -> str:
         """A sentence that gives the least possible reliabilities."""
@@ -366,7 +360,7 @@ def _as_totals(checked: CheckedDesign, shares: dict[int, float]) -> dict[int, fl
     for column, share in shares.items():
         own = basis.factor[basis.split + column]
         left = float(norm(own - axes @ (own @ axes)) / basis.marginals.spreads[column]) ** 2
-        # Levels that hold nothing but noise take their share of the degrees of freedom.
+        # Even levels with no true variance explain their share of the degrees of freedom.
         if left < _MUCH_BETWEEN * (1 - (checked.n_absorbed + len(dummies)) / checked.nobs):
             totals[column] = round(1 - (1 - share) * left, 4)
     return totals

@@ -88,14 +88,14 @@ class DeltaMethod:
         ):
             yield (
                 f"The two-way covariance had negative eigenvalues, which were set to 0. That can "
-                f"raise the standard errors, and shows that the clusters are few for a model of this "
-                f"size. Compare the errors with one set at a time in {option('groups')}."
+                f"raise the standard errors, and shows that the clusters are few for a model of "
+                f"this size. Compare the errors with one set at a time in {option('groups')}."
             )
         most, n_draws = seed_constants.EXACT_SLOPES, seed_constants.SKETCH_DRAWS
         if needs_sketch(system) and len(ranked_slopes(system)) > most:
             yield (
-                f"The regressions have more than {most:,} slopes. The errors of some paths come from "
-                f"{n_draws} normal draws, and may be off by about 4%."
+                f"The regressions have more than {most:,} slopes. The errors of some paths come "
+                f"from {n_draws} normal draws, and may be off by about 4%."
             )
 
     def with_loadings(self, terms: Terms) -> Iterator[tuple[Moments, Array]]:
@@ -113,7 +113,7 @@ class DeltaMethod:
 
     def without_rows(self, terms: Terms) -> DeltaMethod:
         covariance = self.covariance.without_rows(self.basis, terms, self.seed, self.n_normal)
-        # A step may be one row's influence, which would give that row away. A sketch mixes them.
+        # A step may be one row's influence, which would disclose that row. A sketch's are mixed.
         hidden = needs_sketch(covariance.system)
         moments = self.moments if hidden else steps(self.basis, covariance)
         return replace(
@@ -163,7 +163,7 @@ class NormalTheory:
         spent = (on_targets * (1 / self.df - 1 / nobs)) @ on_targets.T
         means[:] = means @ matrix_power(marginals.correlations / nobs + spent, 0.5)
 
-        # A variance is a sum over all pairs. Those that do not move here act as its own noise.
+        # A variance is a sum over all covariances. Those not perturbed here add independent noise.
         weights = loadings[:, first] * loadings[:, second] * np.where(first == second, 2**0.5, 2.0)
         others = (2 * marginals.correlations**2 - weights @ weights.T) / nobs
         products /= np.sqrt(self._df(vech)[first])

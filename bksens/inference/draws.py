@@ -38,11 +38,11 @@ _WORTH_THREADS = 2e8
 _RIDGE = 1e-12
 # A regressor with less than this share of its variance left does not vary in the draw.
 NO_VARIANCE = 1e-9
-# A draw lacks all of k units with a chance of about exp(−k), so larger sets never matter.
+# A draw omits all of k given units with a chance of about exp(−k), so larger sets never matter.
 _MOST_UNITS = 15
-# Variation that is spread about as evenly as the weights are rests on no few units.
+# A regressor is checked only if its effective units are below this share of the weights'.
 _UNEVEN = 0.75
-# Where the other rows hold nearly half of the variation, it is no mere trace.
+# The set must hold more than this share of the regressor's variance.
 _LEAST_SHARE = 0.55
 
 
@@ -84,7 +84,7 @@ class RandomDraws:
             edges = strata[low - 1 : high + 1].clip(block.start, block.stop)
             totals = np.tile(picks[present], (draws, 1))
             if self.units.empty is not None:
-                # The picks that fall on empty units add nothing.
+                # Picks of units with no rows used contribute nothing, so thin them out.
                 totals = rng.binomial(totals, 1 - self.units.empty[present] / sizes[present])
             if strata[low - 1] < block.start:
                 totals[:, 0] = carried
@@ -293,7 +293,12 @@ def varying(factors: Array, system: System) -> Flags:
 def identifying_rows(
     basis: Basis, system: System, levels: Sequence[Positions], clusters: Positions | None
 ) -> Array | None:
-    """(n, sets) of 0 and 1: for each regressor that has them, the rows that a draw must touch."""
+    """(n, sets) of 0 and 1: the few rows without which the fixed effects would absorb a regressor.
+
+    The bootstrap resamples rows that were demeaned once. If the levels cross the clusters, a rare
+    treatment leaves minus its level's treated share in every row. A draw with no treated cluster
+    would estimate a slope from that, where demeaning afresh would find no variation.
+    """
     rows, sets = basis.rows, []
     assert rows is not None
     units = np.arange(basis.nobs) if clusters is None else clusters
@@ -312,7 +317,7 @@ def identifying_rows(
 def _needed(
     rows: Array, levels: Sequence[Positions], units: Positions, candidates: list[int]
 ) -> list[int]:
-    """Some candidates, with none to spare, without which the last column is absorbed."""
+    """A minimal set of the candidates without which the last column is absorbed."""
 
     def is_absorbed(without: list[int]) -> bool:
         return _own_variance(rows, levels, ~np.isin(units, without)) <= NO_VARIANCE

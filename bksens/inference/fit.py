@@ -1,16 +1,18 @@
-"""A fitted model: its replicates, how they were made, and the reference distribution of its tests."""
+"""A fitted model: its replicates, how they were made, and the distribution of its tests."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from numbers import Real
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
 from bksens import combinations
+from bksens.effects.estimator import Estimator
 from bksens.effects.moments import Moments
 from bksens.errors import BksensError, InferenceWarning, Message, option, warn
 from bksens.inference.corrections import (
@@ -124,14 +126,25 @@ class Fit:
         return replace(self.replicates.moments, source=self.replicates)
 
     @cached_property
-    def written(self) -> Moments:
-        source = self.written_replicates
-        return self.moments if source is None else replace(source.moments, source=source)
+    def completed(self) -> Estimator:
+        """The regressions that confounders act on. Every view shares them, and what they cache."""
+        return Estimator(self.checked.system.completed, self.moments)
+
+    @cached_property
+    def as_written(self) -> Estimator:
+        system, source = self.checked.system, self.written_replicates
+        if system.is_complete:
+            return self.completed
+        return Estimator(system, replace(source.moments, source=source) if source else self.moments)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the cached values, which are large and quick to find again."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @cached_property
     def missing_share(self) -> float:
         """The largest share of a main effect's variance that is due to the imputations."""
-        return largest_missing_share(self.checked, self.written)
+        return largest_missing_share(self.checked, self.as_written)
 
     @cached_property
     def reference(self) -> Reference:

@@ -83,7 +83,8 @@ def _check_uses(kind: CovType, options: Options, checked: CheckedDesign) -> None
             checked.rows(named(name))
         if name not in kind.takes:
             raise BksensError(
-                f"{asked} would ignore {named(name)}. Use {takers(name)}, or leave {named(name)} out."
+                f"{asked} would ignore {named(name)}. Use {takers(name)}, or leave "
+                f"{named(name)} out."
             )
     for name in kind.needs:
         if name not in given:

@@ -56,7 +56,7 @@ class LeftOut:
         constant = rows[:, 0]
         if self.levels is not None:
             constant = constant * np.sqrt(nobs / np.bincount(self.levels, constant**2))[self.levels]
-        found = np.empty((nobs, self.basis.n_targets))
+        left_out = np.empty((nobs, self.basis.n_targets))
         for members in self.units.by_size(_BLOCK_CELLS // self.basis.width):
             part = rows[members]
             part[..., 0] = constant[members]
@@ -64,8 +64,8 @@ class LeftOut:
                 targets = np.flatnonzero(n_earlier == count)
                 regressors = part[..., : split + count] / np.sqrt(nobs)
                 residuals = _refitted(regressors, part[..., split + targets])
-                found[members[..., None], targets] = residuals
-        return found
+                left_out[members[..., None], targets] = residuals
+        return left_out
 
     def batches(self) -> Iterator[Moments]:
         """The replicates for a block of units at a time. Each batch starts with the sample."""
@@ -102,7 +102,7 @@ def _refitted(regressors: Array, residuals: Array) -> Array:
 
 
 def left_out_residuals(units: Units, regressors: Array, residuals: Array) -> Array:
-    """Each row's (n,) residual, had its unit been left out of a regression on orthonormal columns."""
+    """Each row's residual, had its unit been left out of a regression on orthonormal columns."""
     left_out = np.empty_like(residuals)
     for members in units.by_size(_BLOCK_CELLS // regressors.shape[1]):
         left_out[members] = _refitted(regressors[members], residuals[members][..., None])[..., 0]

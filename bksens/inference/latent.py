@@ -48,15 +48,15 @@ class LatentResampling(Resampling):
                 grams = every.sums(counts * (weights if is_whole else 1 / basis.nobs))
                 factors = np.pad(gram_factors(grams), [(0, 0), (0, 1), (0, 1)])
                 fitted = np.flatnonzero(varying(factors, self.system))
-                found = likelihood.maximize(
+                solution = likelihood.maximize(
                     counts[fitted] * weights, span.T @ grams[fitted] @ span, outcome.coefficients
                 )
-                changes = (found.coefficients - outcome.coefficients) @ span.T / outcome.spread
+                changes = (solution.coefficients - outcome.coefficients) @ span.T / outcome.spread
                 factors[fitted, -1, :-1] = apply(transpose(factors[fitted, :-1, :-1]), changes)
                 factors[:, -1, -1] = factors[:, 0, 0]
                 if sums.shape[1]:
                     self._put_outcome(sums, factors)
-                separated = fitted[found.separated]
+                separated = fitted[solution.separated]
 
                 factors, sums = (np.delete(each, separated, 0) for each in (factors, sums))
                 yield DrawnGrams(factors, sums, len(separated))

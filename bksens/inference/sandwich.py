@@ -34,7 +34,7 @@ class Influence(Protocol):
         """The number of independent units."""
 
     def blocks(self, vech: VechCoordinates) -> Iterator[Array]:
-        """Arrays (`VechCoordinates.size`, ·) whose columns' outer products sum to n² times the covariance."""
+        """Arrays (``vech.size``, ·) whose columns' outer products sum to n² × the covariance."""
 
 
 def within_strata(
@@ -118,7 +118,7 @@ class RowInfluence:
 
 @dataclass(frozen=True)
 class TabulatedInfluence:
-    """From a root (·, size) for `VechCoordinates.every`, or from None where that would be too large."""
+    """From a (·, size) root for all the coordinates, or None where that would be too large."""
 
     count: int
     table: Array | None
@@ -145,7 +145,7 @@ def sketched(
     count: int,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
-    """A root for some functions and all that they explain, and ``count`` draws of the rest.
+    """An exact root for some linear functions, and ``count`` normal draws of the residual.
 
     ``exact`` has the functions as orthonormal rows, on the first of the ``size`` coordinates. The
     covariance is the weighted sum of the (size, ·) blocks' outer products. Blocks of negative
@@ -188,8 +188,8 @@ class Sandwich:
     others
         Further influences with their corrections, which may be negative, as in two-way clustering.
     known, noise
-        Kept by `without_rows`: the roots for the model's own terms; and, where it mixed the units
-        to hide them, the normal numbers that give the same draws from the mixtures.
+        Kept by `without_rows`: the roots for the model's own terms; and, where it rotated the
+        units' influence to hide them, the normal numbers that undo the rotation in the draws.
     """
 
     system: System

@@ -62,19 +62,19 @@ class _Given:
     @property
     def cov_type(self) -> str:
         given = getattr(self.results, "cov_type", "nonrobust")
-        found = next((each for each in _COV_TYPES if each.lower() == given.lower()), None)
-        if found is None:
+        known = next((each for each in _COV_TYPES if each.lower() == given.lower()), None)
+        if known is None:
             raise BksensError(
                 f"{self.model.formula!r} was fitted with cov_type={given!r}, which is not among "
                 f"{quoted(_COV_TYPES)}. Pass its .model, and choose the standard errors in fit()."
             )
-        return found
+        return known
 
     def spread(self, values: Any) -> pd.DataFrame:
         """Values for the rows that it kept, on all the rows of its table."""
         plain = np.asarray(values)
-        found = pd.DataFrame(plain.astype(object) if plain.dtype.kind in "iu" else plain, self.used)
-        return found.reindex(range(len(self.frame)))
+        frame = pd.DataFrame(plain.astype(object) if plain.dtype.kind in "iu" else plain, self.used)
+        return frame.reindex(range(len(self.frame)))
 
 
 def _refuse_other_fits(results: Any) -> None:

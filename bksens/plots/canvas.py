@@ -145,7 +145,7 @@ class Canvas:
     def room(self) -> tuple[float, float]:
         """The width and height of the Axes."""
         box, scale = self.ax.bbox, 72 / self.figure.dpi
-        # A layout engine lends a panel room that it takes back once the others have their labels.
+        # A layout engine may narrow this panel once the others have labels, so use its grid cell.
         place, width = self.ax.get_subplotspec(), box.width
         if place is not None and place.get_geometry()[:2] != (1, 1):
             width = min(width, place.get_position(self.figure).width * self.ax.figure.bbox.width)
@@ -191,7 +191,7 @@ class Canvas:
             self._lay_out()
             width, most = self.room()[0], _FOOTER_SHARE * self.room()[1]
         title, x_label = normal.wrap(title, width), normal.wrap(words.x_label, width)
-        # A stated height spares matplotlib from measuring the axes again at every draw.
+        # With y given, matplotlib does not measure the axes again at every draw.
         ax.set_title(title, loc="left", y=1, **look)
         ax.set_xlabel(x_label, **look)
         below = self._footer(words.keys, note, drop + normal.height(x_label), width, most)
@@ -346,8 +346,8 @@ class LabelPlacer(Space):
         """Label a marker at its clearest corner, if one is free of other labels."""
         label = self.text.wrap(label, self.size[0] / 3)
         offsets = _CORNERS * (self.extent(label) / 2 + (4, 3))
-        found = self.claim(self.points(place) + offsets, self.extent(label) + 1, most=0.5)
-        if found is not None:
+        corner = self.claim(self.points(place) + offsets, self.extent(label) + 1, most=0.5)
+        if corner is not None:
             look |= {"ha": "center", "va": "center", "textcoords": "offset points"}
             look |= {"in_layout": False, **self.text.properties(label)}
-            self.ax.annotate(label, tuple(place), tuple(offsets[found]), **look)
+            self.ax.annotate(label, tuple(place), tuple(offsets[corner]), **look)

@@ -185,9 +185,9 @@ def _tables(
     table = estimates_table(selection, cache.alpha)[["estimate", "ci_lower", "ci_upper"]]
     table = table.assign(proven=True)
     if worst_of is not None:
-        found = worst_of(selection).set_axis(table.index)
-        table = table.join(found[list(_WORST_COLUMNS)].rename(columns=_WORST_COLUMNS))
-        table["proven"] = found.get("global_optimum", True)
+        worst = worst_of(selection).set_axis(table.index)
+        table = table.join(worst[list(_WORST_COLUMNS)].rename(columns=_WORST_COLUMNS))
+        table["proven"] = worst.get("global_optimum", True)
     count = len(items) // len(points)
     return [table.iloc[i::count].set_axis(pd.Index(points)) for i in range(count)]
 
@@ -233,11 +233,11 @@ def _refined(tabulate: Callable[[Any], list[pd.DataFrame]], grid: Array) -> list
 
 
 def _ranges(x: Array, margins: Array) -> list[tuple[float, float]]:
-    found = []
+    ranges = []
     for side in margins:
         ends = [*x[:1][side[:1] > 0], *_crossings(x, side)[0], *x[-1:][side[-1:] > 0]]
-        found += list(zip(ends[::2], ends[1::2], strict=True))
-    return sorted(found)
+        ranges += list(zip(ends[::2], ends[1::2], strict=True))
+    return sorted(ranges)
 
 
 def _draw(

@@ -151,12 +151,12 @@ def _straightened(rho: Any) -> Any:
 
 def _beside_zero(values: Array) -> Array:
     """(y, x): where one of some surfaces changes sign on the way to a neighbouring point."""
-    found = np.zeros(values.shape[1:], bool)
+    beside = np.zeros(values.shape[1:], bool)
     up, across = (np.diff(values > 0, axis=axis).any(axis=0) for axis in (1, 2))
     for ends in (slice(1, None), slice(-1)):
-        found[ends] |= up
-        found[:, ends] |= across
-    return found
+        beside[ends] |= up
+        beside[:, ends] |= across
+    return beside
 
 
 def _interpolated(values: Array, solved: list[Array], drawn: list[Array]) -> Array:
@@ -220,7 +220,7 @@ def _draw(
 
 
 def _contours(ax: Axes, surface: Surface, values: Array) -> ContourSet | None:
-    """Even steps from the start to well past 0, and then doubling ones up the steep far corner."""
+    """Evenly spaced levels to well past 0, then doubling ones where the bias grows steeply."""
     start, low, high = values[0, 0], values.min(), values.max()
     if high - low <= 1e-9 * max(abs(low), abs(high)):
         return None
@@ -322,8 +322,8 @@ def _label(labels: LabelPlacer, thin: ContourSet | None, marked: list[pd.DataFra
         line = np.vstack(pieces)
         line = line[np.argsort(np.ptp(labels.points(line) / labels.size, axis=1))]
         # A label turns with its line, so it needs a square.
-        found = labels.claim(labels.points(line), np.full(2, labels.extent(tick(level))[0] + 6))
-        spots += [] if found is None else [tuple(line[found])]
+        spot = labels.claim(labels.points(line), np.full(2, labels.extent(tick(level))[0] + 6))
+        spots += [] if spot is None else [tuple(line[spot])]
     if thin is not None and spots:
         with mpl.rc_context({"text.usetex": False}):
             texts = thin.clabel(

@@ -115,13 +115,13 @@ def _coefficients(
     selection = select_parts(
         view, {label: (arm, parts[key]) for label, (key, arm) in cases.items()}
     )
-    found: dict[Any, list[Coefficient]] = {key: [] for key in parts}
+    by_part: dict[Any, list[Coefficient]] = {key: [] for key in parts}
     for label, estimate in as_estimates(estimates_table(selection, alpha)).items():
         key, arm = cases[label]
-        found[key].append(Coefficient(estimate, arm, change))
+        by_part[key].append(Coefficient(estimate, arm, change))
     return {
         key: own if len({each.estimate for each in own}) > 1 else [replace(own[0], arm=None)]
-        for key, own in found.items()
+        for key, own in by_part.items()
     }
 
 
@@ -168,16 +168,17 @@ def plot_paths(canvas: Canvas, cache: AnalysisCache) -> Axes:
 
     def arranged(attempts: list[tuple[float, float, float]]) -> Arrangement:
         """The first attempt in which nothing overlaps, or else the least crowded."""
-        found = []
+        layouts = []
         for width, height, share in attempts:
             text = Font(share * canvas.small.size)
-            found.append(Arrangement((width, height), text, names, links))
-            if not found[-1].crowding:
+            layouts.append(Arrangement((width, height), text, names, links))
+            if not layouts[-1].crowding:
                 break
-        return min(found, key=lambda each: each.crowding)
+        return min(layouts, key=lambda each: each.crowding)
 
     ax.set_axis_off()
-    around = Annotations(_title(words), _notes(words, arrows, products), _keys(words, arrows))
+    title = f"Paths from {words.cause()} to {words.outcome}"
+    around = Annotations(title, _notes(words, arrows, products), _keys(words, arrows))
     if canvas.grows:
         # Each attempt is taller, until it is a page high, and has smaller type.
         steps, least = (
@@ -185,12 +186,12 @@ def plot_paths(canvas: Canvas, cache: AnalysisCache) -> Axes:
             max(42 * count + 42, 150) + (60 * count - 80) * is_chain,
         )
         heights = np.minimum(least * 1.14**steps, _TALLEST)
-        found = arranged([(WIDTH - 12, *each) for each in zip(heights, 0.98**steps, strict=True)])
-        canvas.finish(around, found.space.size[1])
+        layout = arranged([(WIDTH - 12, *each) for each in zip(heights, 0.98**steps, strict=True)])
+        canvas.finish(around, layout.space.size[1])
     else:
         canvas.finish(around)
-        found = arranged([(*canvas.room(), 0.92**step) for step in range(_ATTEMPTS)])
-    _draw(ax, arrows, found)
+        layout = arranged([(*canvas.room(), 0.92**step) for step in range(_ATTEMPTS)])
+    _draw(ax, arrows, layout)
     return ax
 
 
@@ -224,10 +225,6 @@ def _look(covers_zero: bool) -> dict[str, Any]:
         "linewidth": 1.0,
         "linestyle": _DASHED if covers_zero else "solid",
     }
-
-
-def _title(words: Captions) -> str:
-    return f"Paths from {words.cause()} to {words.outcome}"
 
 
 def _keys(words: Captions, arrows: list[Arrow]) -> list[Key]:
@@ -277,19 +274,19 @@ def _notes(words: Captions, arrows: list[Arrow], products: Products) -> list[str
     return notes + ([PARALLEL_MEDIATORS] if Catalogue(view).has_parallel_mediators else [])
 
 
-def _draw(ax: Axes, arrows: list[Arrow], found: Arrangement) -> None:
-    ax.set(xlim=(0, found.space.size[0]), ylim=(0, found.space.size[1]))
-    for box in found.boxes:
-        _box(ax, found.text, box, "box", foreground())
-    for box in found.moderators:
-        _box(ax, found.text, box, "moderator", GREY)
-    for arrow, line, label in zip(arrows, found.lines, found.labels, strict=True):
-        name = _symbol(arrow, found.count)
-        _arrow(ax, found.text, line, gid=f"{name}:arrow", **_look(_covers_zero(arrow)))
+def _draw(ax: Axes, arrows: list[Arrow], layout: Arrangement) -> None:
+    ax.set(xlim=(0, layout.space.size[0]), ylim=(0, layout.space.size[1]))
+    for box in layout.boxes:
+        _box(ax, layout.text, box, "box", foreground())
+    for box in layout.moderators:
+        _box(ax, layout.text, box, "moderator", GREY)
+    for arrow, line, label in zip(arrows, layout.lines, layout.labels, strict=True):
+        name = _symbol(arrow, layout.count)
+        _arrow(ax, layout.text, line, gid=f"{name}:arrow", **_look(_covers_zero(arrow)))
         # Where a crowded diagram leaves no clear place, a label hides the line behind it.
-        _write(ax, found.text, label, name, bbox={"color": background(), "pad": 0})
-    for line in found.pointers:
-        _arrow(ax, found.text, line, gid="moderates", color=GREY, linewidth=0.9)
+        _write(ax, layout.text, label, name, bbox={"color": background(), "pad": 0})
+    for line in layout.pointers:
+        _arrow(ax, layout.text, line, gid="moderates", color=GREY, linewidth=0.9)
 
 
 def _write(ax: Axes, text: Font, box: Box, gid: str, **look: Any) -> None:

@@ -43,7 +43,7 @@ def _fallbacks(
     files: tuple[str, ...], wanted: frozenset[str]
 ) -> tuple[tuple[str, ...], frozenset[str]]:
     """The further families to use, and the characters that are missing even then."""
-    missing, found = wanted.difference(*(_held(file, wanted) for file in files)), []
+    missing, families = wanted.difference(*(_held(file, wanted) for file in files)), []
     plain = [f for f in font_manager.fontManager.ttflist if (f.style, f.weight) == ("normal", 400)]
     for font in sorted(plain, key=lambda font: ("Sans" not in font.name, font.name)):
         if not missing:
@@ -51,8 +51,8 @@ def _fallbacks(
         # This font has a placeholder for every character.
         if not font.name.startswith("Last Resort") and (held := _held(font.fname, missing)):
             missing -= held
-            found.append(font.name)
-    return tuple(found), missing
+            families.append(font.name)
+    return tuple(families), missing
 
 
 def _held(file: str, wanted: frozenset[str]) -> frozenset[str]:

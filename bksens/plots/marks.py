@@ -36,7 +36,7 @@ def benchmark_marks(
     That confounder's partial R² are given all the covariates, as a plot's axes are, so they are
     not k times the covariate's. Those bounds admit worse confounders too: see `on_curve`.
     """
-    view, found = selection.view, []
+    view, tables = selection.view, []
     strengths = covariates.in_sample(view, covariates.choose(view, j)[0]).strengths
     for group, r2_a in zip(covariates.one_by_one(view, j), strengths[:, 0], strict=True):
         k_a = None
@@ -47,8 +47,8 @@ def benchmark_marks(
         if with_t:
             fixed = benchmark_towards_zero(selection, group, multiples, False, alpha, "fixed", k_a)
             table["worst_t"] = fixed["worst_t"]
-        found.append(table.assign(x=table[along_x].max(axis=1)))
-    return pd.concat(found).reset_index(level=0).reset_index(drop=True)
+        tables.append(table.assign(x=table[along_x].max(axis=1)))
+    return pd.concat(tables).reset_index(level=0).reset_index(drop=True)
 
 
 def on_curve(x: float, estimate: float, bounds: Array, curve: Array, observed: float) -> float:

@@ -1,4 +1,4 @@
-"""How the covariates and any fixed effects are taken out, and what that costs in degrees of freedom.
+"""How covariates and fixed effects are taken out, and what that costs in degrees of freedom.
 
 By the Frisch-Waugh-Lovell theorem, regressing residuals on residuals gives the same slopes as the
 whole regression. So a way to adjust need only supply the residuals, and count its parameters.

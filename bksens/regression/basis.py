@@ -22,7 +22,7 @@ _BLOCK_ROWS = 2048
 
 # Sums of products lose as many digits as this has, the least eigenvalue of the correlations.
 _WELL_CONDITIONED = 1e-3
-# A column is redundant when less than this share of its spread is its own.
+# A column is collinear when its residual is below this share of its standard deviation.
 _OWN_SHARE = 1e-10
 # Demeaning and square roots of a covariance matrix leave more noise than that.
 _OWN_SHARE_DEMEANED, _OWN_SHARE_COVARIANCE = 1e-8, 1e-6
@@ -170,7 +170,7 @@ class Basis:
     means
         (W − 1,) weighted, or None from a covariance matrix.
     unspanned
-        The `marginals`, where fixed effects or a transformed exposure put them outside the basis.
+        The `marginals`, where the basis does not span them: under fixed effects, or in a spline.
     """
 
     rows: Array | None
@@ -327,12 +327,12 @@ def _select(
             known += overlap
         length = np.sqrt(own @ own)
         slopes = known @ inverse[:rank, :rank]
-        # A 64-bit column computed from 32-bit ones, such as a power, has none of their rounding.
+        # A 64-bit column computed from 32-bit ones, such as a power, is exact given them.
         noise = sizes * np.minimum(rounding, rounding[column])
         threshold = max(floor[column], noise[column] + np.abs(slopes) @ noise[kept])
         if length <= threshold:
-            leaned_on = np.abs(slopes) * spreads[kept] > max(1e-6 * spreads[column], threshold)
-            made_of = tuple(int(other) - 1 for other in np.array(kept)[leaned_on] if other)
+            involved = np.abs(slopes) * spreads[kept] > max(1e-6 * spreads[column], threshold)
+            made_of = tuple(int(other) - 1 for other in np.array(kept)[involved] if other)
             redundant.append(Redundant(column - 1, made_of))
             continue
         axes[rank] = own / length

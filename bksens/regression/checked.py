@@ -167,24 +167,24 @@ def _checked(design: Design, progress: bool | None, basis: Basis | None = None) 
     return _of_basis(design, basis or adjuster.basis(progress), adjuster.n_parameters())
 
 
-def _of_basis(design: Design, found: Basis, n_absorbed: int) -> CheckedDesign:
+def _of_basis(design: Design, basis: Basis, n_absorbed: int) -> CheckedDesign:
     """Drop the covariates that the basis found redundant, and refuse any other column that is."""
     names, n_columns = design.names, len(design.names.columns)
     n_shared = n_columns - design.system.sizes[0]
-    kept = set(found.kept[found.kept < n_columns].tolist())
-    check_row_count(found.nobs, 1 + len(kept) + n_absorbed, names)
-    for redundant in found.redundant:
+    kept = set(basis.kept[basis.kept < n_columns].tolist())
+    check_row_count(basis.nobs, 1 + len(kept) + n_absorbed, names)
+    for redundant in basis.redundant:
         if redundant.column >= n_columns:
             raise BksensError(_redundant_target(redundant, design))
         _check_droppable(redundant, design.system, names, n_shared)
-    columns = found.kept[found.kept >= n_shared] - n_shared
+    columns = basis.kept[basis.kept >= n_shared] - n_shared
     terms = {term: tuple(c for c in members if c in kept) for term, members in names.terms.items()}
     # A moderator that only the completed model has is not the user's to leave out.
     written = {n_shared + c for each in design.system.regressions for c in each.regressors}
-    dropped = [each.column for each in found.redundant]
+    dropped = [each.column for each in basis.redundant]
     return CheckedDesign(
         design,
-        replace(found, n_targets=len(columns)),
+        replace(basis, n_targets=len(columns)),
         _narrowed(design.system, columns),
         columns,
         {term: members for term, members in terms.items() if members},

@@ -30,7 +30,7 @@ _ENOUGH_GAIN = 0.25
 # Above the rounding error in a log-likelihood and in its Hessian.
 _NOISE = 1e-13
 
-# From linear predictors and the outcome to log-likelihoods, their slopes, and minus their curvatures.
+# From linear predictors and outcomes to log-likelihoods, scores, and minus second derivatives.
 LogLikelihood = Callable[[Array, Array], tuple[Array, Array, Array]]
 
 
@@ -201,10 +201,10 @@ class LatentOutcome:
         likelihood, weights = start.likelihood(), start.weights[None]
         # The second call takes one more step, to rounding error.
         for _ in range(2):
-            found = likelihood.maximize(weights, np.eye(size)[None], start.coefficients)
-            if found.separated[0]:
-                raise Separated(_columns_along(basis, span @ found.steps[0]))
-            start = replace(start, coefficients=found.coefficients[0])
+            solution = likelihood.maximize(weights, np.eye(size)[None], start.coefficients)
+            if solution.separated[0]:
+                raise Separated(_columns_along(basis, span @ solution.steps[0]))
+            start = replace(start, coefficients=solution.coefficients[0])
         return start
 
     @property

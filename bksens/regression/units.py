@@ -19,7 +19,7 @@ LARGE_CLUSTER = 24
 
 @dataclass(frozen=True)
 class BucketAssignment:
-    """About ``count`` buckets for strata of these ``sizes``. Each bucket lies within one stratum.
+    """About ``count`` equal buckets for strata of these ``sizes``, each within one stratum.
 
     The ranks in a stratum are shuffled by a Feistel network, which is a permutation that can be
     computed for any part of the data without the rest.
@@ -153,7 +153,7 @@ class Units:
     def products(
         self, rows: Array, block: slice, columns: Sequence[int], left: Array | None = None
     ) -> Array:
-        """(pairs, units): each unit's sums of the products in `pairs_of` these columns.
+        """(pairs, units): each unit's sums of the products in the `lower_triangle` of these columns.
 
         ``left`` takes the place of the rows in the first member of each pair.
         """
@@ -181,7 +181,7 @@ class Units:
                 yield places if self.order is None else self.order[places]
 
     def in_buckets(self, count: int, seed: int) -> Units:
-        """The units dealt at random into about ``count`` larger ones, each within one stratum."""
+        """The units assigned at random to about ``count`` buckets, each within one stratum."""
         sizes = np.diff(self.strata)
         home = np.repeat(np.arange(len(sizes)), sizes) if len(sizes) > 1 else 0
         assignment = BucketAssignment(self.sampled, count, seed)

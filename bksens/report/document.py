@@ -58,7 +58,7 @@ class Table:
     def spanned(self) -> list[tuple[str, range]]:
         """Each shared heading with its columns."""
         runs = groupby(range(len(self.spans)), self.spans.__getitem__)
-        return [(text, range((found := list(run))[0], found[-1] + 1)) for text, run in runs]
+        return [(text, range((columns := list(run))[0], columns[-1] + 1)) for text, run in runs]
 
     def widths(self, gap: int) -> list[int]:
         """The characters in each column, and enough for the headings that span several."""

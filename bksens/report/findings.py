@@ -39,7 +39,7 @@ _FOUR_PARTS = (
     "mediated_interaction",
     "pure_indirect",
 )
-# More would bury the answer, and each may take a search.
+# Limits on the rows shown, since more are hard to read and each may take a search.
 _MOST_CHANGES, _MOST_LEADING = 4, 3
 
 
@@ -185,11 +185,11 @@ def _against(cache: AnalysisCache, selection: Selection, j: Any) -> dict[str, li
         strongest = cache.strongest(selection)
         names = dict.fromkeys(strongest.values())
         groups = [(n, [label for label in strongest if strongest[label] == n]) for n in names]
-    found: dict[str, list[Benchmark]] = {}
+    by_effect: dict[str, list[Benchmark]] = {}
     for covariate, labels in groups:
         for label, each in _benchmarks(selection.among(labels), covariate, cache.alpha):
-            found.setdefault(label, []).append(each)
-    return found
+            by_effect.setdefault(label, []).append(each)
+    return by_effect
 
 
 def _benchmarks(selection: Selection, j: Any, alpha: float) -> Iterator[tuple[str, Benchmark]]:
@@ -206,23 +206,23 @@ def _benchmarks(selection: Selection, j: Any, alpha: float) -> Iterator[tuple[st
         yield label, Benchmark(name, r2, value, row.k_ci, row.k_estimate, is_all[c], is_much[c])
 
 
-def _wald_multiple(selection: Selection, j: Any, found: Benchmark, alpha: float) -> Benchmark:
+def _wald_multiple(selection: Selection, j: Any, benchmark: Benchmark, alpha: float) -> Benchmark:
     """Add the multiple at which one effect's Wald interval fails, if that is much sooner.
 
     Without it, the percentile multiple would make the printed interval look safer than it is.
     """
     view, ((_, effect),) = selection.view, selection
-    (name, columns), *_ = covariates.choose(view, found.covariate if j is None else j)[0]
-    k = found.k_interval
+    (name, columns), *_ = covariates.choose(view, benchmark.covariate if j is None else j)[0]
+    k = benchmark.k_interval
     if k < math.inf:
         probe = max(_MUCH_SOONER * k, float(k > 1)) * covariates.blocks_used(view.randomized)
         region = covariates.in_sample(view, [(name, columns)]).times(probe)
         towards_zero = effect.times(sign_of(effect.observed))
         if view.interval(alpha).minimize(region, towards_zero, "auto").value[0] > 0:
-            return found
+            return benchmark
     group = {name: [view.names.columns[column] for column in columns]}
     fixed = benchmarks.breakdown(selection, group, 1, None, None, "fixed", alpha)["k_ci"].item()
-    return replace(found, k_wald=fixed) if fixed < k else found
+    return replace(benchmark, k_wald=fixed) if fixed < k else benchmark
 
 
 def findings_of(
@@ -269,15 +269,15 @@ def _unarmed(effect: Selected) -> str:
 
 def _moderated(view: View) -> tuple[list[str], list[View]]:
     """The moderators that are left out, and the views of the others' changes."""
-    unshown, found = list[str](), list[View]()
+    unshown, views = list[str](), list[View]()
     for name, moderator in ({} if view.changes else view.scenarios.moderators).items():
         first, *others = moderator.levels or (None,)
         pairs = [(first, level) for level in others] if len(others) > 1 else [None]
-        if len(found) + len(pairs) > _MOST_CHANGES:
+        if len(views) + len(pairs) > _MOST_CHANGES:
             unshown.append(name)
         else:
-            found += [moderation(view, name, pair) for pair in pairs]
-    return unshown, found
+            views += [moderation(view, name, pair) for pair in pairs]
+    return unshown, views
 
 
 def _moved(changed: AnalysisCache) -> list[str]:
@@ -331,7 +331,7 @@ def _assessed(
     view, selection = cache.view, cache.select(effects)
     others = {} if selection.is_complete else {"completed": replace(view, completed=True)}
     if uncorrected := view.fit.uncorrected:
-        others["uncorrected"] = view.on(uncorrected)
+        others["uncorrected"] = replace(view, fit=uncorrected)
     beside = {
         name: AnalysisCache(each, cache.alpha).estimates(effects) for name, each in others.items()
     }
@@ -346,11 +346,11 @@ def _assessed(
     marks = _against(cache, selection.among(at_stake[:n_benchmarked]), j)
     for result in estimated:
         label, row = result.effect.label, values[result.effect.label]
-        found: dict[str, Any] = {name: rows[label] for name, rows in beside.items()}
-        found["robustness"] = RobustnessValues(
+        extra: dict[str, Any] = {name: rows[label] for name, rows in beside.items()}
+        extra["robustness"] = RobustnessValues(
             row["rv_estimate"], row["rv_ci"], row["global_optimum"]
         )
-        results.append(replace(result, benchmarks=tuple(marks.get(label, ())), **found))
+        results.append(replace(result, benchmarks=tuple(marks.get(label, ())), **extra))
     return results
 
 

@@ -311,9 +311,9 @@ def disagreements(fmt: Formatter, results: Sequence[Result] | None = None) -> It
         if each.other_interval and each.other_interval.covers_zero != each.estimate.covers_zero
     ]
     clauses = [
-        f"{'covers' if other_limits.covers_zero else 'excludes'} 0 for {_brief_name(fmt, each)} "
-        f"({fmt.limits(each, other_limits)})"
-        for each, other_limits in differing
+        f"{'covers' if limits.covers_zero else 'excludes'} 0 for {_brief_name(fmt, each)} "
+        f"({fmt.limits(each, limits)})"
+        for each, limits in differing
     ]
     if clauses:
         yield f"The kind of interval matters: the {other} {listed(clauses, limit=5)}."

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from abc import ABC, abstractmethod
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, Self
 
@@ -32,53 +33,10 @@ def claim_results() -> None:
 
 
 def _is_ours(results: object) -> bool:
-    return isinstance(results, ForETable)
+    return isinstance(results, Estimates)
 
 
-class ForETable:
-    _view: View
-
-    def _select(self, effects: Any) -> Selection:
-        raise NotImplementedError
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        selection = self._select(None)
-        names = {"estimate": "b", "std_err": "se", "t": "t", "p_value": "p"}
-        table = estimates_table(selection, 0.05)
-        table = table.rename(columns=names | {"ci_lower": "ci95l", "ci_upper": "ci95u"})
-        table[["ci90l", "ci90u"]] = estimates_table(selection, 0.1)[["ci_lower", "ci_upper"]]
-        # ETable takes the colon in "Drug: direct" for that of a product.
-        items = selection.items.items()
-        return table.set_axis([f"{e.kind} ({e.arm})" if e.arm else label for label, e in items])
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return ", ".join(self._view.names.outcomes)
-
-    @property
-    def __maketables_var_labels__(self) -> dict[str, str]:
-        return dict(self._view.names.labels)
-
-    @property
-    def __maketables_fixef_string__(self) -> str | None:
-        return " + ".join(each.name for each in self._view.fit.checked.design.absorb) or None
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return (
-            ["N", "n_clusters", "se_type"] if self._view.fit.sampling.groups else ["N", "se_type"]
-        )
-
-    def __maketables_stat__(self, key: str) -> int | str | None:
-        fit = self._view.fit
-        clusters = [each for each in (fit.sampling.groups, fit.sampling.other_groups) if each]
-        by = f", by {' and '.join(each.name for each in clusters)}" if clusters else ""
-        sizes = " and ".join(f"{each.size:,}" for each in clusters) or None
-        return {"N": fit.checked.nobs, "n_clusters": sizes, "se_type": fit.kind.name + by}.get(key)
-
-
-class Estimates(ForETable, ABC):
+class Estimates(ABC):
     """Unadjusted estimates and their inference. Immutable: each attribute returns a fresh copy."""
 
     _model: Any
@@ -255,5 +213,42 @@ class Estimates(ForETable, ABC):
         >>> iron.remove_data().robustness_value().equals(iron.robustness_value())
         True
         """
-        view = self._view.on(self._view.fit.without_rows())
+        view = replace(self._view, fit=self._view.fit.without_rows())
         return type(self)(self._model.of_fit(view.fit), view)
+
+    # What maketables' ETable reads.
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        selection = self._select(None)
+        names = {"estimate": "b", "std_err": "se", "t": "t", "p_value": "p"}
+        table = estimates_table(selection, 0.05)
+        table = table.rename(columns=names | {"ci_lower": "ci95l", "ci_upper": "ci95u"})
+        table[["ci90l", "ci90u"]] = estimates_table(selection, 0.1)[["ci_lower", "ci_upper"]]
+        # ETable takes the colon in "Drug: direct" for that of a product.
+        items = selection.items.items()
+        return table.set_axis([f"{e.kind} ({e.arm})" if e.arm else label for label, e in items])
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return ", ".join(self._view.names.outcomes)
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        return dict(self._view.names.labels)
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return " + ".join(each.name for each in self._view.fit.checked.design.absorb) or None
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return (
+            ["N", "n_clusters", "se_type"] if self._view.fit.sampling.groups else ["N", "se_type"]
+        )
+
+    def __maketables_stat__(self, key: str) -> int | str | None:
+        fit = self._view.fit
+        clusters = [each for each in (fit.sampling.groups, fit.sampling.other_groups) if each]
+        by = f", by {' and '.join(each.name for each in clusters)}" if clusters else ""
+        sizes = " and ".join(f"{each.size:,}" for each in clusters) or None
+        return {"N": fit.checked.nobs, "n_clusters": sizes, "se_type": fit.kind.name + by}.get(key)

@@ -39,10 +39,125 @@ def _findings(view: View, alpha: float, effects: Any, j: Any, most: int | None =
     return findings_of(AnalysisCache(view, alpha), effects, j, most)
 
 
-class Plotting:
-    """The methods of `MediationResults` that draw."""
+class Summarising:
+    """The tables that the results of every model have.
+
+    The views that they make on the way repeat no warning, since the summary prints the view's own.
+    """
 
     _view: View
+
+    @suppressed()
+    def summary(
+        self, alpha: float = 0.05, *, j: Any = None, effects: Any = None, digits: int = 3
+    ) -> Summary:
+        """The answer in a few sentences, then the tables, the model's facts and the definitions.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        j : str, int, list or dict, optional
+            The covariates to compare a confounder with, as in `benchmark`. The sentences use the
+            first. By default, each effect's strongest.
+        effects : str, list or dict, optional
+            The effects to assess, of which the first leads. By default the indirect, direct and
+            total effects, and their change along each moderator.
+        digits : int
+            Decimal places. Numbers on a very small scale get more, and on a large one fewer.
+
+        Returns
+        -------
+        Summary
+            It prints as text and shows as HTML in a notebook. It has ``as_text()``, ``as_html()``
+            and ``as_latex()``.
+        """
+        from bksens.report import sections
+
+        digits = _digits(digits)
+        return sections.summary(_findings(self._view, alpha, effects, j), digits)
+
+    @suppressed()
+    def table(self, effects: Any = None, *, alpha: float = 0.05, digits: int = 3) -> Summary:
+        """One table for a paper: effects, intervals and robustness values, with its notes.
+
+        Parameters
+        ----------
+        effects, alpha, digits
+            As in `summary`.
+
+        Returns
+        -------
+        Summary
+            Its ``as_latex()`` is a ``table`` environment with a caption, and needs no packages.
+        """
+        from bksens.report import sections
+
+        digits = _digits(digits)
+        return sections.paper_table(_findings(self._view, alpha, effects, None, 0), digits)
+
+
+class Reporting(Summarising):
+    """The methods of `MediationResults` that write and draw."""
+
+    @suppressed()
+    def interpret(
+        self, alpha: float = 0.05, *, j: Any = None, effects: Any = None, digits: int = 3
+    ) -> str:
+        """A results paragraph: the effects, then their sensitivity, then the assumptions.
+
+        It passes no verdict, since how much confounding is plausible is the reader's judgement.
+
+        Parameters
+        ----------
+        alpha, j, effects, digits
+            As in `summary`.
+
+        Returns
+        -------
+        str
+        """
+        from bksens.report import sections
+
+        digits = _digits(digits)
+        return sections.paragraph(_findings(self._view, alpha, effects, j, 1), digits)
+
+    @suppressed()
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        alpha: float = 0.05,
+        j: Any = None,
+        effects: Any = None,
+        digits: int = 3,
+    ) -> Path:
+        """Write the answer, the paragraph, the tables, the figures, the seed and the version.
+
+        The report holds none of the data's rows, and needs no network.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path
+            The file to write, in a folder that exists. A file already there is replaced. A name
+            that ends in ``.docx`` gets Word, which needs ``bksens[word]``. One in ``.tex`` gets
+            LaTeX, with its figures in a folder beside it. Any other gets one HTML file.
+        alpha, j, effects, digits
+            As in `summary`.
+
+        Returns
+        -------
+        pathlib.Path
+            The file written.
+        """
+        from bksens.plots.figures import report_figures
+        from bksens.report import sections, writing
+
+        file, digits = writing.checked_path(path), _digits(digits)
+        findings = _findings(self._view, alpha, effects, j)
+        figures = report_figures(findings, writing.image_format(file), digits)
+        writing.write(file, *sections.report(findings, digits, figures))
+        return file
 
     def plot_robustness(
         self,
@@ -330,124 +445,3 @@ class Plotting:
         from bksens.plots.diagram import plot_paths
 
         return plot_paths(_canvas(ax, caption, digits), AnalysisCache(self._view, alpha))
-
-
-class Summarising:
-    """The tables that the results of every model have.
-
-    The views that they make on the way repeat no warning, since the summary prints the view's own.
-    """
-
-    _view: View
-
-    @suppressed()
-    def summary(
-        self, alpha: float = 0.05, *, j: Any = None, effects: Any = None, digits: int = 3
-    ) -> Summary:
-        """The answer in a few sentences, then the tables, the model's facts and the definitions.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-        j : str, int, list or dict, optional
-            The covariates to compare a confounder with, as in `benchmark`. The sentences use the
-            first. By default, each effect's strongest.
-        effects : str, list or dict, optional
-            The effects to assess, of which the first leads. By default the indirect, direct and
-            total effects, and their change along each moderator.
-        digits : int
-            Decimal places. Numbers on a very small scale get more, and on a large one fewer.
-
-        Returns
-        -------
-        Summary
-            It prints as text and shows as HTML in a notebook. It has ``as_text()``, ``as_html()``
-            and ``as_latex()``.
-        """
-        from bksens.report import sections
-
-        digits = _digits(digits)
-        return sections.summary(_findings(self._view, alpha, effects, j), digits)
-
-    @suppressed()
-    def table(self, effects: Any = None, *, alpha: float = 0.05, digits: int = 3) -> Summary:
-        """One table for a paper: effects, intervals and robustness values, with its notes.
-
-        Parameters
-        ----------
-        effects, alpha, digits
-            As in `summary`.
-
-        Returns
-        -------
-        Summary
-            Its ``as_latex()`` is a ``table`` environment with a caption, and needs no packages.
-        """
-        from bksens.report import sections
-
-        digits = _digits(digits)
-        return sections.paper_table(_findings(self._view, alpha, effects, None, 0), digits)
-
-
-class Reporting(Summarising, Plotting):
-    """The methods of `MediationResults` that write."""
-
-    @suppressed()
-    def interpret(
-        self, alpha: float = 0.05, *, j: Any = None, effects: Any = None, digits: int = 3
-    ) -> str:
-        """A results paragraph: the effects, then their sensitivity, then the assumptions.
-
-        It passes no verdict, since how much confounding is plausible is the reader's judgement.
-
-        Parameters
-        ----------
-        alpha, j, effects, digits
-            As in `summary`.
-
-        Returns
-        -------
-        str
-        """
-        from bksens.report import sections
-
-        digits = _digits(digits)
-        return sections.paragraph(_findings(self._view, alpha, effects, j, 1), digits)
-
-    @suppressed()
-    def report(
-        self,
-        path: str | os.PathLike[str],
-        *,
-        alpha: float = 0.05,
-        j: Any = None,
-        effects: Any = None,
-        digits: int = 3,
-    ) -> Path:
-        """Write the answer, the paragraph, the tables, the figures, the seed and the version.
-
-        The report holds none of the data's rows, and needs no network.
-
-        Parameters
-        ----------
-        path : str or pathlib.Path
-            The file to write, in a folder that exists. A file already there is replaced. A name
-            that ends in ``.docx`` gets Word, which needs ``bksens[word]``. One in ``.tex`` gets
-            LaTeX, with its figures in a folder beside it. Any other gets one HTML file.
-        alpha, j, effects, digits
-            As in `summary`.
-
-        Returns
-        -------
-        pathlib.Path
-            The file written.
-        """
-        from bksens.plots.figures import report_figures
-        from bksens.report import sections, writing
-
-        file, digits = writing.checked_path(path), _digits(digits)
-        findings = _findings(self._view, alpha, effects, j)
-        figures = report_figures(findings, writing.image_format(file), digits)
-        writing.write(file, *sections.report(findings, digits, figures))
-        return file

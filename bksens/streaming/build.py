@@ -26,9 +26,7 @@ from bksens.progress import progress_bar
 from bksens.regression.checked import CheckedDesign, check_design, check_row_count
 from bksens.streaming.columns import (
     ColumnSummary,
-    ComputedStats,
     Levels,
-    PendingStats,
     StreamedAverages,
 )
 from bksens.streaming.partitions import Partitions, partitions_of
@@ -130,7 +128,7 @@ def streamed_design(
     with suppressed():
         draft = design_with(averages)
     if averages.pending.products or averages.pending.columns:
-        computed = draft.reduce(partial(_compute_pending, averages.pending), "Moderators", progress)
+        computed = draft.reduce(averages.pending.computed_on, "Moderators", progress)
         averages = replace(averages, computed=computed)
     columns = {name: each for group in summary.groups for name, each in group.variables.items()}
     if reader.weights is not None:
@@ -139,10 +137,6 @@ def streamed_design(
     for name in filter(numeric.__contains__, spec.variables):
         warn_of_missing_codes(columns[name])
     return design
-
-
-def _compute_pending(pending: PendingStats, part: Part) -> ComputedStats:
-    return pending.computed_on(part.rows, part.values, part.weights)
 
 
 def _arms(

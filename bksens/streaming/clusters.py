@@ -135,10 +135,10 @@ def _in_order(name: str, labels: Labels) -> tuple[Labels, Positions]:
 
 
 def _positions(known: Labels, wanted: Labels) -> Positions:
-    found = np.searchsorted(known, wanted).clip(max=len(known) - 1)
-    if not np.array_equal(known[found], wanted):
+    places = np.searchsorted(known, wanted).clip(max=len(known) - 1)
+    if not np.array_equal(known[places], wanted):
         raise data_changed()
-    return found
+    return places
 
 
 def _mixed(name: str) -> BksensError:
@@ -158,7 +158,7 @@ def _too_many(labels: dict[str, Labels]) -> BksensError:
 
 @dataclass(frozen=True)
 class Labelled:
-    """A stream that also reads the clusters and the strata, which go by these names."""
+    """A design that also reads the clusters and the strata, which go by these names."""
 
     stream: StreamedDesign
     groups: list[str]
@@ -166,7 +166,7 @@ class Labelled:
 
     @classmethod
     def of(cls, stream: StreamedDesign, groups: Any, strata: Any) -> Labelled:
-        partitions, columns, found = stream.partitions, list[str](), []
+        partitions, columns, by_argument = stream.partitions, list[str](), []
         for argument, given, most in (("groups", groups, 2), ("strata", strata, 1)):
             items, names = _listed(given), []
             if given is not None:
@@ -177,9 +177,9 @@ class Labelled:
                     partitions, name = column_for(partitions, part, argument)
                     columns.append(name)
                 names.append(item if crossed and ":" in item else name)
-            found.append(names)
+            by_argument.append(names)
         reader = replace(stream.reader, labels=tuple(dict.fromkeys(columns)))
-        return cls(replace(stream, partitions=partitions, reader=reader), *found)
+        return cls(replace(stream, partitions=partitions, reader=reader), *by_argument)
 
     def groupings(self, table: Dataset) -> tuple[Grouping | None, Grouping | None, Grouping | None]:
         """Two sets of clusters and the strata, for the rows of a table of labels."""
@@ -298,7 +298,7 @@ class ByCell:
 
 @dataclass(frozen=True)
 class ByRank:
-    """Finds each row's bucket from its rank in its stratum, or without a ``dealing`` its unit.
+    """Finds each row's bucket from its rank in its stratum, or else its unit.
 
     Attributes
     ----------

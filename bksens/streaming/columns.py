@@ -27,9 +27,9 @@ from bksens.errors import BksensError, suppressed
 from bksens.files.arrow import Provenance
 from bksens.files.cells import in_order
 from bksens.linalg import Array, Positions
-from bksens.streaming.passes import Rows
+from bksens.streaming.passes import Part, Rows
 
-# Values spread over the rows, besides those picked for a reason.
+# Rows sampled evenly, besides those kept for a level or an extreme.
 _SPREAD = 64
 # The labels kept of a variable that is only looked up or recoded, and makes no dummies itself.
 _SOME_LEVELS = 100
@@ -38,14 +38,14 @@ _GOLDEN = 0.6180339887
 
 @dataclass(frozen=True)
 class RepresentativeRows:
-    """Some rows of a few variables, and of the expressions in them.
+    """A few rows of the variables that share expressions, with those expressions' values.
 
     Attributes
     ----------
     arms
         The expressions whose numbers are to be taken for levels.
     ranks
-        Low in the rows that are spread over the data, and infinite in the others.
+        The priority of each evenly sampled row, and infinity for a row kept for its value.
     """
 
     variables: dict[str, Column]
@@ -57,7 +57,7 @@ class RepresentativeRows:
     def of(
         cls, variables: dict[str, Column], values: dict[str, Value], arms: frozenset[str], turn: int
     ) -> RepresentativeRows:
-        """``turn`` varies the rows that are taken, so that no whole row leaves its partition."""
+        """``turn`` offsets each group's sample, so that no complete row leaves its partition."""
         size = len(next(iter(variables.values())).values)
         count = min(size, _SPREAD)
         spread = (np.arange(count) * size + int(turn * _GOLDEN % 1 * size)) // count
@@ -75,7 +75,7 @@ class RepresentativeRows:
 
     def evaluated(self, evaluator: Evaluator) -> dict[str, Value]:
         """The expressions' values, once each is seen to depend on its own row alone."""
-        found, every = {}, np.arange(len(self.ranks))
+        values, every = {}, np.arange(len(self.ranks))
         singles = np.concatenate(
             [_representative_rows(column, 3) for column in self.variables.values()]
         )
@@ -85,12 +85,12 @@ class RepresentativeRows:
             for rows in (*trials, every):
                 taken = {n: Variable((c.take(rows),), "column") for n, c in self.variables.items()}
                 try:
-                    found[key] = evaluator.evaluate(key, taken, pd.RangeIndex(len(rows)))
+                    values[key] = evaluator.evaluate(key, taken, pd.RangeIndex(len(rows)))
                 except BksensError as error:
                     raise _uses_other_rows(expression) from error
-                if not _agree(found[key], tuple(column.take(rows) for column in in_partitions)):
+                if not _agree(values[key], tuple(column.take(rows) for column in in_partitions)):
                     raise _uses_other_rows(expression)
-        return found
+        return values
 
     def _thinned(self, spread: Positions, ranks: Array) -> RepresentativeRows:
         picked, seen = [spread], set()
@@ -124,7 +124,7 @@ def variable_groups(
 
 
 def _representative_rows(column: Column, most_levels: int | None) -> Positions:
-    """A row with a gap; and one for each level, or those that show a number's range."""
+    """One row with a missing value; and one for each level, or those of a number's extremes."""
     if column.missing is not None:
         present = np.flatnonzero(~column.missing)
         rest = _representative_rows(column.take(present), most_levels) if len(present) else present
@@ -279,8 +279,8 @@ class ColumnSummary:
         return ColumnSummary(groups, self.means.merged(other.means))
 
     def representative_values(self, evaluator: Evaluator) -> tuple[Values, dict[str, Column]]:
-        """The expressions and the complete variables on every group's rows, repeated to one length."""
-        # One more row than levels, unless there is none, so that no factor looks like an identifier.
+        """The expressions and complete variables on each group's rows, repeated to one length."""
+        # One spare row, if the data have it, keeps a factor from looking like an identifier.
         size = min(self.means.count, 1 + max(len(group.ranks) for group in self.groups))
         values, variables = {}, dict[str, Column]()
         for group in self.groups:
@@ -314,14 +314,15 @@ class PendingStats:
     products: list[Sequence[Piece]] = field(default_factory=list)
     columns: list[str] = field(default_factory=list)
 
-    def computed_on(self, rows: Rows, values: Values, weights: Array | None) -> ComputedStats:
+    def computed_on(self, part: Part) -> ComputedStats:
+        rows, values, weights = part.rows, part.values, part.weights
         averages = Averages(rows.sample.weights)
         products = {_key(pieces): averages.product(pieces, values) for pieces in self.products}
         named = {value[0].name: value[0] for value in values.values()} | rows.columns
-        found = {
+        distributions = {
             name: Distribution.of(named[name].floats(), weights).binned() for name in self.columns
         }
-        return ComputedStats(Means(len(rows), rows.sample.weights_scale, products), found)
+        return ComputedStats(Means(len(rows), rows.sample.weights_scale, products), distributions)
 
 
 def _key(pieces: Sequence[Piece]) -> tuple[tuple[str, int], ...]:
@@ -330,9 +331,9 @@ def _key(pieces: Sequence[Piece]) -> tuple[tuple[str, int], ...]:
 
 @dataclass(frozen=True, kw_only=True)
 class StreamedAverages(Averages):
-    """The averages of all the rows, for columns that hold only their witnesses.
+    """The averages of all the rows, for columns that hold only representative ones.
 
-    Until it has ``answers``, it notes its ``questions`` and goes by the witnesses.
+    Until ``computed`` is given, it records each request in ``pending``, and approximates it.
     """
 
     means: Means

@@ -46,11 +46,11 @@ class CellLookup:
         if self.values is None:
             return column.mask(column.isin(list(self.places))) if self.places else column
         codes, cells = _factorized(column)
-        found = self.values.take(np.array([self.places[cell] for cell in cells], np.intp)[codes])
-        if found.dtype == "category" and len(found.cat.categories) > limits.MAX_COVARIATE_COLUMNS:
+        values = self.values.take(np.array([self.places[cell] for cell in cells], np.intp)[codes])
+        if values.dtype == "category" and len(values.cat.categories) > limits.MAX_COVARIATE_COLUMNS:
             # These only name clusters, and each batch would have to read them all.
-            found = found.cat.remove_unused_categories()
-        return found.reset_index(drop=True)
+            values = values.cat.remove_unused_categories()
+        return values.reset_index(drop=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,10 +100,10 @@ class LargeTable(Batches):
     def tables(self, columns: Sequence[str]) -> Iterator[pd.DataFrame]:
         needed = dict.fromkeys(n for name in columns for n in self.chosen.get(name, [name]))
         for raw in self.as_stored(needed):
-            found = {name: self.meanings[name].of(column) for name, column in raw.items()}
+            read = {name: self.meanings[name].of(column) for name, column in raw.items()}
             for name in self.chosen.keys() & columns:
-                found[name] = pd.Series(rows_with(found, self.chosen[name]))
-            yield self._frame(found)
+                read[name] = pd.Series(rows_with(read, self.chosen[name]))
+            yield self._frame(read)
 
     def as_stored(self, names: Collection[str]) -> Iterator[dict[str, pd.Series]]:
         declared, stored = self.declared, self.stored
@@ -144,7 +144,9 @@ def read_large(
     The values of the ``listed`` columns are found even if they are plain numbers. Those of the
     ``keys``, which only tell clusters apart, are not, even if they are named among the factors.
     """
-    options, batches = ReadOptions.of(given), _opened(path)
+    options = ReadOptions.of(given)
+    with read_errors(path, PARQUET):
+        batches = ArrowBatches(Folder.of(dataset_at(path)))
     check_options(PARQUET, options)
     header = batches.dataset.schema.names
     table = LargeTable(path, batches, {n: header[at] for n, at in locate(names, header).items()})
@@ -157,15 +159,12 @@ def read_large(
         for name, column in raw.items():
             tallies[name].add(column, first)
         first += len(column)
-    found = {name: tally.interpreted() for name, tally in tallies.items()}
+    lookups = {name: tally.interpreted() for name, tally in tallies.items()}
     carrier = pd.DataFrame()
-    attach(carrier, [], {name: provenance for name, (_, provenance) in found.items()})
-    return replace(table, meanings={n: each for n, (each, _) in found.items()}, attrs=carrier.attrs)
-
-
-def _opened(path: Path) -> ArrowBatches:
-    with read_errors(path, PARQUET):
-        return ArrowBatches(Folder.of(dataset_at(path)))
+    attach(carrier, [], {name: provenance for name, (_, provenance) in lookups.items()})
+    return replace(
+        table, meanings={n: each for n, (each, _) in lookups.items()}, attrs=carrier.attrs
+    )
 
 
 class _Tally:

@@ -301,9 +301,9 @@ def column_for(partitions: Partitions, given: Any, argument: str) -> tuple[Parti
     return extended, name
 
 
-def checked_result(found: PassResult[Result], missing: str) -> Result:
+def checked_result(totals: PassResult[Result], missing: str) -> Result:
     """The result of a pass, unless it found too few rows, or gaps where none may be."""
-    check_rows_left(found.counts, found.gaps, missing)
-    if found.result is None:
+    check_rows_left(totals.counts, totals.gaps, missing)
+    if totals.result is None:
         raise data_changed()
-    return found.result
+    return totals.result

@@ -1,4 +1,4 @@
-"""The sums that each kind of standard error needs, from data in partitions."""
+"""The sums that each kind of standard error needs, from passes over the partitions."""
 
 from __future__ import annotations
 
@@ -23,15 +23,15 @@ from bksens.streaming.clusters import ByCell, ByRank, ClusterCounts, Labelled, c
 from bksens.streaming.passes import Part, StreamedDesign, data_changed
 from bksens.streaming.sums import Clusters, OuterProductSums, UnitSums, n_products, on_rows
 
-# One pass carries at most this many numbers for the clusters that span partitions, 80 MB.
+# One pass holds at most this many partial sums (80 MB) for clusters that span partitions.
 _UNFINISHED_CELLS = 10_000_000
-# Up to this many pairs, a pass for them all costs little more, and serves every benchmark.
+# Up to this many coordinates, one pass for them all is cheap, and serves every benchmark.
 _FEW_PAIRS = 300
 
 
 @dataclass(frozen=True, kw_only=True)
 class Streamed(Sampling):
-    """The groupings' codes are for the cells of the ``census``, which stand for the rows."""
+    """The groupings' codes are for the cells of ``cluster_counts``, in place of the rows."""
 
     stream: StreamedDesign
     cluster_counts: ClusterCounts | None
@@ -99,16 +99,16 @@ class Streamed(Sampling):
                 f"{option('cov_type', 'HC1' if self.groups is None else 'cluster')}."
             )
         task = partial(_products, basis, self._finder(draws))
-        found = self.stream.scan(task, "Buckets", self.progress)
-        totals = self.stream.confirmed(found)
+        scanned = self.stream.scan(task, "Buckets", self.progress)
+        totals = self.stream.confirmed(scanned)
         caution = None
-        if self.groups is None and found.order != self.stream.order:
+        if self.groups is None and scanned.order != self.stream.order:
             caution = (
                 "The table gave its rows in another order than when the model was built, as after "
                 "a join or a shuffle. The bootstrap is valid, but its seed will not repeat it. "
                 "Sort the table by a unique key, or save it as Parquet and read that."
             )
-        if self.units.empty is not None:  # A bucket may have been dealt no row that is used.
+        if self.units.empty is not None:  # A bucket may hold no row that is used.
             draws = replace(draws, units=draws.units.keeping(totals.codes))
         if len(totals.codes) != draws.units.count or not totals.are_of(basis):
             raise data_changed()
@@ -185,10 +185,10 @@ class _Influence:
     def _squares(self, vech: VechCoordinates) -> Array:
         label = "Standard errors"
         if self.groups is None or self.cluster_counts is None:
-            found = self.stream.reduce(partial(_of_rows, vech), label, self.progress)
-            if not found.is_of(vech.basis):
+            total = self.stream.reduce(partial(_of_rows, vech), label, self.progress)
+            if not total.is_of(vech.basis):
                 raise data_changed()
-            return found.squares
+            return total.squares
         codes, cluster_counts = self.groups.codes, self.cluster_counts
         homes = np.zeros(self.groups.size, np.intp)
         homes[codes] = 0 if self.strata is None else self.strata.codes
@@ -201,12 +201,12 @@ class _Influence:
         sampled = np.bincount(homes) if self.strata is None else self.units.sampled
         passes = [Clusters(sizes, homes, turns == turn, sampled) for turn in np.unique(turns)]
         tasks = (partial(_of_clusters, vech, finder, each) for each in passes)
-        found = reduce(
+        total = reduce(
             OuterProductSums.merged, (self.stream.reduce(t, label, self.progress) for t in tasks)
         )
-        if not found.is_of(vech.basis):
+        if not total.is_of(vech.basis):
             raise data_changed()
-        return found.squares if self.strata is None else found.within_strata(passes[0])
+        return total.squares if self.strata is None else total.within_strata(passes[0])
 
 
 def _of_rows(vech: VechCoordinates, part: Part) -> OuterProductSums:

@@ -21,7 +21,7 @@ from bksens.regression.basis import (
 from bksens.regression.units import Units, lower_triangle, stratum_factors, unvech
 from bksens.streaming.passes import Part
 
-# On the rows that a basis came from, its Gram matrix is nearer than this to the identity.
+# If the data have not changed, their Gram matrix in the basis is this near to the identity.
 _DRIFT = 1e-3
 _BLOCK_CELLS = 1 << 20
 
@@ -45,7 +45,7 @@ class IncrementalQR:
         return cls(whole, centres, single_precision(matrix), len(matrix))._about_means()
 
     def merged(self, other: IncrementalQR) -> IncrementalQR:
-        # The heavier part's centres are the nearer to the means of both.
+        # Centre on the part with more weight, whose means are nearer to the pooled ones.
         light, heavy = sorted((self, other), key=lambda each: abs(each.triangle[0, 0]))
         both = stacked_qr([heavy.triangle, light._about(heavy.centres).triangle])
         single = np.array([self.single[0] & other.single[0], self.single[1] | other.single[1]])
@@ -55,15 +55,15 @@ class IncrementalQR:
         """That of the first columns. A further one is an exposure that is none of the targets."""
         root, own = self.triangle / np.sqrt(self.nobs), slice(n_columns)
         means, single = self.centres[own], self.single[:, own]
-        found = basis_of_root(
+        basis = basis_of_root(
             root[:, : 1 + n_columns], means, single, n_targets, self.nobs, progress
         )
         if n_columns == len(self.centres):
-            return found
-        columns = np.append(found.kept[found.kept >= n_columns - n_targets], n_columns)
+            return basis
+        columns = np.append(basis.kept[basis.kept >= n_columns - n_targets], n_columns)
         spreads = norm(root[:, 1 + columns].T)
         standardized = root[:, 1 + columns] / spreads
-        axes = solve_lower(found.factor[None], root[:, np.r_[0, 1 + found.kept]].T)[0]
+        axes = solve_lower(basis.factor[None], root[:, np.r_[0, 1 + basis.kept]].T)[0]
         marginals = WithExposure(
             self.centres[columns[:-1]],
             spreads,
@@ -71,7 +71,7 @@ class IncrementalQR:
             (axes @ standardized).T,
             exposure_mean=self.centres[-1],
         )
-        return replace(found, unspanned=marginals)
+        return replace(basis, unspanned=marginals)
 
     def _about_means(self) -> IncrementalQR:
         return self._about(self.centres + self.triangle[0, 1:] / self.triangle[0, 0])
@@ -217,7 +217,7 @@ class OuterProductSums:
 
     @classmethod
     def _finished(cls, squares: Array, strata: UnitSums, clusters: UnitSums) -> OuterProductSums:
-        """A cluster is squared as soon as all its rows are in, and then travels no further."""
+        """Once a cluster is complete, add its score's outer product to the total and drop it."""
         whole = np.abs(clusters.sums[:, 0] - 1) < 1e-11
         done = clusters.sums[whole]
         scaled = done[:, 2:] * np.sqrt(done[:, 1:2] / done[:, :1])

@@ -44,14 +44,14 @@ class SumsOfSquares:
 
 @dataclass(frozen=True)
 class TransformStats:
-    """For each transform, by its expression and its name: its data, and its other arguments."""
+    """For each transform, by expression and name: a summary of its data, and its arguments."""
 
-    found: dict[tuple[str, str], tuple[Any, dict[str, Any]]]
+    by_transform: dict[tuple[str, str], tuple[Any, dict[str, Any]]]
 
     @classmethod
     def of(cls, depth: int, rows: Rows) -> TransformStats:
         """Those of the transforms that have ``depth`` others inside them."""
-        found: dict[tuple[str, str], Any] = {}
+        by_transform: dict[tuple[str, str], Any] = {}
         for key, factor, state in _stateful(rows.evaluator, depth):
             recorders = {n: _Recorder(state["transforms"][n]) for n in state["pass_bins"][depth]}
             state["transforms"] |= recorders
@@ -61,19 +61,19 @@ class TransformStats:
             try:
                 with np.errstate(all="ignore"):
                     factor.memorize_chunk(state, depth, data)
-                found |= {(key, name): each.recorded for name, each in recorders.items()}
+                by_transform |= {(key, name): each.recorded for name, each in recorders.items()}
             except Exception:
                 # Evaluating these rows alone says what is wrong in the usual words.
                 replace(rows.evaluator, transform_state={}).evaluate(
                     key, rows.variables, rows.sample.index
                 )
                 raise
-        return cls(found)
+        return cls(by_transform)
 
     def merged(self, other: TransformStats) -> TransformStats:
-        pairs = self.found.items()
+        pairs = self.by_transform.items()
         return TransformStats(
-            {at: (data.merged(other.found[at][0]), rest) for at, (data, rest) in pairs}
+            {at: (data.merged(other.by_transform[at][0]), rest) for at, (data, rest) in pairs}
         )
 
     def fitted(self, evaluator: Evaluator, depth: int) -> Evaluator:
@@ -82,7 +82,7 @@ class TransformStats:
             for name in state["pass_bins"][depth]:
                 transform = state["transforms"][name]
                 try:
-                    _fit_transform(transform, *self.found[key, name])
+                    _fit_transform(transform, *self.by_transform[key, name])
                 except ValueError as error:
                     raise BksensError(
                         f"The term {evaluator.expressions[key].name!r} cannot be evaluated: "
@@ -118,7 +118,7 @@ def _stateful(evaluator: Evaluator, depth: int) -> Iterator[tuple[str, Any, dict
 
 
 class _Recorder:
-    """Takes a transform's place, to summarise what it is given."""
+    """Stands in for a transform in patsy's state, and summarises the values passed to it."""
 
     recorded: tuple[SumsOfSquares | Distribution, dict[str, Any]]
 
@@ -141,7 +141,7 @@ class _Recorder:
 
 
 def _fit_transform(transform: Any, data: Any, arguments: dict[str, Any]) -> None:
-    """Show the transform a few values that leave it as all the rows would."""
+    """Fit the transform on a few synthetic values with the column's mean, range and quantiles."""
     if isinstance(transform, Standardize):
         transform.current_n, transform.current_mean = data.count, data.means
         transform.current_M2 = data.squares

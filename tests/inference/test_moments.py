@@ -121,7 +121,10 @@ def test_a_covariance_matrix_has_variances_and_no_means(data):
 def test_each_outcome_regression_has_its_own_small_sample_factor(data, cov_type):
     options = {"cov_kwds": {"groups": np.arange(NOBS) // 2}} if cov_type == "cluster" else {}
     fit = fit_of(model(data), cov_type, **options)
-    for moments, regressors, more in ((fit.written, [1, 2], ""), (fit.moments, [1, 2, 0], "+ c3")):
+    for moments, regressors, more in (
+        (fit.as_written.moments, [1, 2], ""),
+        (fit.moments, [1, 2, 0], "+ c3"),
+    ):
         cov = moments.factors @ moments.factors.swapaxes(1, 2)
         slopes = np.linalg.solve(cov[:, regressors][:, :, regressors], cov[:, regressors, 3:])
         found = np.linalg.norm(moments.replication.summarise(slopes[:, 0, 0])[1:])

@@ -1,11 +1,12 @@
 """The exact steps against brute force, and proofs that must fail for a false claim."""
 
+import cvxpy
 import numpy as np
 import pytest
 
-from bksens.bounds import proof, relaxation, spheres
+from bksens.bounds import proof, spheres
 from bksens.bounds.exact import AnyNumber
-from bksens.bounds.lift import Lift
+from bksens.bounds.proof import Lift
 from bksens.bounds.region import Objective
 from bksens.linalg import unit, with_one
 from tests import oracle
@@ -55,7 +56,7 @@ def test_only_a_true_bound_on_two_spheres_is_proven(name):
         x, z = np.hsplit(optimum.point, 2)
         assert proof.on_two_spheres(form, lift, x, z)[0] == holds
         weak = proof.weakest_direction(form, lift, x, z)[0]
-        assert relaxation.holds_on_two_spheres(form[0], lift, weak) == holds
+        assert proof.holds_on_two_spheres(form[0], lift, weak) == holds
 
 
 def test_slabs_close_the_gap_that_equal_paths_open():
@@ -71,7 +72,7 @@ def test_slabs_close_the_gap_that_equal_paths_open():
 
 def test_the_flag_is_false_where_no_proof_is_found(monkeypatch):
     results = oracle.model_of(oracle.random_data(1, 2)).fit("HC1")
-    monkeypatch.setattr(relaxation, "_least", lambda *_, **__: -np.inf)
+    monkeypatch.setattr(proof, "_least", lambda *_, **__: -np.inf)
     assert results.worst_case(0.1, 0.1, 0.1)["global_optimum"].all()
     assert not results.worst_case(0.1, 0.1, 0.1, solver="sdp")["global_optimum"].any()
     assert not results.robustness_value(solver="sdp")["global_optimum"].any()
@@ -81,8 +82,8 @@ def test_a_solver_that_calls_a_whole_region_infeasible_proves_nothing(monkeypatc
     def infeasible(problem, **_):
         problem._status, problem._value = "infeasible", np.inf
 
-    monkeypatch.setattr(relaxation.cp.Problem, "solve", infeasible)
-    monkeypatch.setattr(relaxation, "_MAX_SLABS", 1)
+    monkeypatch.setattr(cvxpy.Problem, "solve", infeasible)
+    monkeypatch.setattr(proof, "_MAX_SLABS", 1)
     false_claim, lift = -np.eye(7), Lift(2, full=False)
-    assert not relaxation.holds_on_sphere(false_claim, 1)
-    assert not relaxation.holds_on_two_spheres(false_claim, lift, np.eye(7)[0])
+    assert not proof.holds_on_sphere(false_claim, 1)
+    assert not proof.holds_on_two_spheres(false_claim, lift, np.eye(7)[0])
