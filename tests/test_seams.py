@@ -79,7 +79,7 @@ def test_a_new_family_has_its_check_and_its_words(counts, data):
         f"As a rate ratio, the indirect effect was {math.exp(results.params['indirect']):.3f}"
         in (results.interpret())
     )
-    assert "odds" not in text.lower()
+    assert "odds" not in text.lower() and "rare" not in text
     with pytest.raises(BksensError, match="negative"):
         BaronKenny.from_formula(FORMULA, data.assign(y=data.y - 1), link="toy", **ROLES)
 

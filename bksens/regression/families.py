@@ -31,6 +31,8 @@ class Family:
     link: ClassVar[str | None] = None
     scale: ClassVar[str | None] = None
     ratio: ClassVar[str | None] = None
+    # Whether exp(effect) is that ratio only where the outcome is rare.
+    ratio_needs_rarity: ClassVar[bool] = False
 
     def check(self, design: Design) -> None:
         """Refuse an outcome that the family cannot have."""
@@ -150,7 +152,7 @@ class Binary(LinkFamily):
 
 class Logit(Binary):
     link, scale, ratio = "logit", "log-odds", "odds ratio"
-    spread = math.pi / math.sqrt(3)
+    ratio_needs_rarity, spread = True, math.pi / math.sqrt(3)
 
     def mean(self, predictor: Array) -> Array:
         return (1 + np.tanh(predictor / 2)) / 2

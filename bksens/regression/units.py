@@ -153,7 +153,7 @@ class Units:
     def products(
         self, rows: Array, block: slice, columns: Sequence[int], left: Array | None = None
     ) -> Array:
-        """(pairs, units): each unit's sums of the products in the `lower_triangle` of these columns.
+        """(pairs, units): each unit's sums of products, for the columns' `lower_triangle`.
 
         ``left`` takes the place of the rows in the first member of each pair.
         """

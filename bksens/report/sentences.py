@@ -189,10 +189,9 @@ def _ratio(fmt: Formatter) -> Iterator[str]:
         name = str(fmt.view.family.ratio)
         kind = f"an {name}" if name[0] in "aeiou" else f"a {name}"
         kind = f"a ratio of {name}s" if fmt.view.reported.changes else kind
-        yield (
-            f"As {kind}, {fmt.name(first)} was {ratio} ({fmt.interval} {lower} to {upper}), "
-            f"which holds only {if_rare(fmt)}."
-        )
+        text = f"As {kind}, {fmt.name(first)} was {ratio} ({fmt.interval} {lower} to {upper})"
+        is_limited = fmt.view.family.ratio_needs_rarity
+        yield f"{text}, which holds only {if_rare(fmt)}." if is_limited else f"{text}."
 
 
 def subject(fmt: Formatter) -> str:

@@ -144,13 +144,13 @@ def _remarks(fmt: Formatter, results: Sequence[Result]) -> Iterator[str]:
     yield from sentences.disagreements(fmt, results)
 
 
-def _rare(fmt: Formatter) -> str:
+def _note_on_ratios(fmt: Formatter) -> str:
     name = f"{fmt.view.family.ratio}s"
     ratios = f"Ratios of {name}" if fmt.view.reported.changes else capital(name)
-    return (
-        f"{ratios} are conditional on the covariates, and are those of the natural effects only "
-        f"{sentences.if_rare(fmt)}."
-    )
+    text = f"{ratios} are conditional on the covariates"
+    if fmt.view.family.ratio_needs_rarity:
+        text += f", and are those of the natural effects only {sentences.if_rare(fmt)}"
+    return f"{text}."
 
 
 def _stub(fmt: Formatter) -> str:
@@ -188,7 +188,11 @@ def for_paper(fmt: Formatter) -> Table:
             error,
             *ratios(fmt, results, fmt.interval),
         ]
-        notes[1] = f"{_scale(fmt)} {_rare(fmt)}" if view.reported.changes else _rare(fmt)
+        notes[1] = (
+            f"{_scale(fmt)} {_note_on_ratios(fmt)}"
+            if view.reported.changes
+            else _note_on_ratios(fmt)
+        )
     if view.reported.at and not any(each.change for each in results):
         notes.append(f"Effects are with {names.settings(view.reported.at)}.")
     if view.fit.reliability:
@@ -269,7 +273,7 @@ def further(fmt: Formatter, for_report: bool = False) -> Iterator[Table]:
             "Effect",
             row_labels(fmt, with_ratios),
             columns,
-            [_rare(fmt)],
+            [_note_on_ratios(fmt)],
         )
     if view.added_terms:
         note = (
