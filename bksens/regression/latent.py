@@ -18,7 +18,7 @@ from bksens.regression.basis import Basis, MeansAndVariances
 from bksens.regression.units import Units, lower_triangle, unvech
 
 _CACHE_CELLS, _MOST_PRODUCTS = 1 << 15, 1 << 23
-_MOST_STEPS = 100
+_MOST_STEPS, _STEPS_AT_ONCE = 100, 128
 # A fit has converged when a step moves the linear predictor by less than this mean square, and by
 # far less than one row would under separation. The error left is of the order of that square.
 _SETTLED, _SETTLED_IN_ONE_ROW = 1e-9, 1e-5
@@ -89,10 +89,7 @@ class Likelihood:
         scores: Array = weights @ (slopes[:, None] * self.regressors)
         curvatures: Array = weights * bends
         for _ in range(_MOST_STEPS):
-            hessians = self.products.sums(curvatures)
-            # With this ridge, a covariate that vanishes from a draw stays near its starting value.
-            np.einsum("nii->ni", hessians)[:] += _NOISE
-            steps[active] = step = np.linalg.solve(hessians, scores[..., None])[..., 0]
+            steps[active] = step = self._newton_steps(scores, curvatures)
             gain, size = dot(scores, step), dot(step, apply(grams[active], step))
             settled = size < min(_SETTLED, _SETTLED_IN_ONE_ROW / len(self.outcome))
             fits[active[settled]] += step[settled]
@@ -106,6 +103,16 @@ class Likelihood:
                 weights, fits[active], step[going], values[going], gain[going]
             )
         return Solution(fits, separated, steps)
+
+    def _newton_steps(self, scores: Array, curvatures: Array) -> Array:
+        steps = np.empty_like(scores)
+        for start in range(0, len(scores), _STEPS_AT_ONCE):
+            part = slice(start, start + _STEPS_AT_ONCE)
+            hessians = self.products.sums(curvatures[part])
+            # With this ridge, a covariate that vanishes from a draw stays near its starting value.
+            np.einsum("nii->ni", hessians)[:] += _NOISE
+            steps[part] = np.linalg.solve(hessians, scores[part, :, None])[..., 0]
+        return steps
 
     def _line_search(
         self, weights: Array, start: Array, step: Array, before: Array, gain: Array

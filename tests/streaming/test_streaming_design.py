@@ -167,7 +167,7 @@ def test_what_needs_the_rows_says_so_by_name(data):
     actions = {
         "absorb": lambda: build("y ~ a + m", table, absorb="g"),
         "link='logit'": lambda: LinearOVB.from_formula("a ~ x", table, exposure="x", link="logit"),
-        "imputations": lambda: build("y ~ a + m", [table, table]),
+        "imputed data": lambda: build("y ~ a + m", [table, table]),
         "cov_type='HC3'": lambda: model.fit("HC3"),
         "cov_type='jackknife'": lambda: model.fit("jackknife", groups="firm"),
         "resamples": lambda: model.fit(resamples=[np.arange(900)] * 2),
