@@ -24,6 +24,11 @@ CANCELLED = 1e-13
 _NEGLIGIBLE = 1e-12
 
 
+def slices(count: int, size: int) -> list[slice]:
+    """``count`` positions in consecutive blocks of ``size``. The last block may be shorter."""
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
 def norm(vectors: Array) -> Array:
     """Lengths along the last axis."""
     return np.sqrt(dot(vectors, vectors))
@@ -94,8 +99,8 @@ def polar_rotation(lower: Array) -> Array:
         return np.stack([cos, -sin, sin, cos], axis=-1).reshape(-1, 2, 2)
     lengths = norm(lower[0])
     if lengths.max() < _GRADED * lengths.min():
-        rotation, step = np.empty(lower.shape), max(1, _BLOCK_CELLS // size**2)
-        blocks = [slice(start, start + step) for start in range(0, len(lower), step)]
+        rotation = np.empty(lower.shape)
+        blocks = slices(len(lower), max(1, _BLOCK_CELLS // size**2))
         with threads.runner(len(blocks) > 4) as run:
             by_block = run(partial(_polar_factor, lower[block]) for block in blocks)
             for block, factors in zip(blocks, by_block, strict=True):

@@ -25,7 +25,7 @@ from bksens.bounds.search import first_crossings
 from bksens.effects.effect import Effect, sign_of
 from bksens.effects.estimator import Estimator
 from bksens.errors import UnboundedWarning, warn
-from bksens.linalg import Array, Positions, dot
+from bksens.linalg import Array, Positions, dot, slices
 from bksens.progress import tracked
 
 _MULTIPLES = ("k_a", "k_m", "k_y")
@@ -105,9 +105,8 @@ def _cases(
     widest = max(len(columns) for _, columns in chosen)
     cells = n_draws * view.system.width * (view.system.width + widest)
     size = max(1, min(_CHUNK_CELLS // cells, _CHUNK_CASES // settings.count))
-    for start in tracked(range(0, len(chosen), size), "Benchmarks", view.fit.progress):
-        some = chosen[start : start + size]
-        yield _Cases(selection, some, settings.count, estimated, alpha, interval)
+    for block in tracked(slices(len(chosen), size), "Benchmarks", view.fit.progress):
+        yield _Cases(selection, chosen[block], settings.count, estimated, alpha, interval)
 
 
 def _joined(parts: list[dict[str, Columns]], listed: bool) -> pd.DataFrame:

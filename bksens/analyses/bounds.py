@@ -36,7 +36,7 @@ from bksens.effects.effect import Effect, sign_of
 from bksens.effects.general import GeneralEffect
 from bksens.effects.reduced import ReducedEffect, aligned
 from bksens.errors import BksensError, quoted
-from bksens.linalg import Array
+from bksens.linalg import Array, slices
 from bksens.progress import Advance, progress_bar, tracked
 
 _CHUNK_CELLS, _CHUNK_SETTINGS = 1 << 21, 512
@@ -62,8 +62,8 @@ def chunks(region: Region, effect: Effect, advance: Advance, share: float) -> It
     has_products = isinstance(effect, ReducedEffect) and effect.singles_out
     cells = dimension * effect.approximate().cost * (dimension if has_products else 4)
     size = int(np.clip(_CHUNK_CELLS // cells, 1, _CHUNK_SETTINGS))
-    for start in range(0, len(region), size):
-        rows = np.arange(start, min(start + size, len(region)))
+    for block in slices(len(region), size):
+        rows = np.arange(block.start, block.stop)
         yield region.take(rows)
         advance(share * len(rows) / len(region))
 

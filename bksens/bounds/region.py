@@ -14,7 +14,7 @@ import numpy as np
 from bksens.bounds import search
 from bksens.effects.confounders import Confounders
 from bksens.effects.effect import Effect, sign_of, t_statistic
-from bksens.linalg import Array, Flags, Positions, outer
+from bksens.linalg import Array, Flags, Positions, outer, slices
 
 # Where a proof comes from. "auto" tries the multipliers, then the semidefinite relaxation.
 # "quick" is for a step on the way to a root: it does not search on where the multipliers fail.
@@ -208,8 +208,8 @@ class Interval:
         draws, limits = effect.in_draws(), np.full(len(region), -np.inf)
         finite = np.flatnonzero(np.isfinite(optima[0].value))
         step = max(1, _BLOCK_CELLS // (points.shape[1] * (draws.cost + draws.replication.size)))
-        for start in range(0, len(finite), step):
-            rows = finite[start : start + step]
+        for block in slices(len(finite), step):
+            rows = finite[block]
             worst = draws.replicates(region.take(rows).phi(draws, points[rows])).min(axis=1)
             limits[rows] = draws.replication.percentile(worst, self.tail)
         both = np.stack([each.point for each in optima], axis=1)

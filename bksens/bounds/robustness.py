@@ -16,7 +16,7 @@ from bksens.bounds import search
 from bksens.bounds.region import ESTIMATE, Interval, Objective, Optimum, Region, Solver
 from bksens.bounds.search import first_crossings, root
 from bksens.effects.effect import Effect, sign_of
-from bksens.linalg import Array, Positions, dot, norm, solve_lower, transpose
+from bksens.linalg import Array, Positions, dot, norm, slices, solve_lower, transpose
 
 # Strengths at which to bracket the root. If none reaches the null, the robustness value is 1.
 STRENGTHS = (0.2, 0.5, 0.9, 0.999, 1 - 1e-6, 1 - 1e-12)
@@ -195,9 +195,8 @@ def _least(region: Region, effects: list[Effect], measure: Callable[[Array], Arr
         return measure(np.stack([e.values(some.phi(e, points)) for e in effects], axis=-2))
 
     def function(points: Array, rows: Positions) -> Array:
-        step = max(1, _BLOCK_CELLS // (cost * points.shape[1]))
-        starts = range(0, len(rows), step)
-        return np.concatenate([block(points[i : i + step], rows[i : i + step]) for i in starts])
+        parts = slices(len(rows), max(1, _BLOCK_CELLS // (cost * points.shape[1])))
+        return np.concatenate([block(points[part], rows[part]) for part in parts])
 
     return search.multistart(function, region.sizes, region.all_starts(effects))[0]
 

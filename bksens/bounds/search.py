@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from bksens.linalg import Array, Flags, Positions, apply, dot, norm, outer
+from bksens.linalg import Array, Flags, Positions, apply, dot, norm, outer, slices
 
 # Maps (M, P, d) points, and the problem that each of the M rows belongs to, to (M, P) values.
 Function = Callable[[Array, Positions], Array]
@@ -84,8 +84,7 @@ def multistart(function: Function, sizes: Sequence[int], starts: Array) -> tuple
 
 
 def _in_blocks(function: Function, points: Array, rows: Positions) -> Array:
-    step = max(1, _BLOCK_CELLS // points[0].size)
-    blocks = (slice(start, start + step) for start in range(0, len(rows), step))
+    blocks = slices(len(rows), max(1, _BLOCK_CELLS // points[0].size))
     return np.concatenate([function(points[block], rows[block]) for block in blocks])
 
 

@@ -18,7 +18,7 @@ from bksens.data.table import Dataset
 from bksens.design.matrix import Design
 from bksens.design.syntax import plain_term
 from bksens.errors import BksensError, DataWarning, option, warn
-from bksens.linalg import Array, Flags, Positions
+from bksens.linalg import Array, Flags, Positions, slices
 
 _FIRST_ROWS = 48
 # The share of variance that may stay unexplained, since files round their numbers.
@@ -104,7 +104,7 @@ def _candidates(
     rows = _screening_rows(columns, max(_FIRST_ROWS, _CELLS // (len(bases) * len(columns))))
     sample = _standardised(np.array([column[rows] for column in columns]))
     partners, step = list(range(len(columns))), max(1, _CACHE_CELLS // len(columns))
-    parts = [suspects[start : start + step] for start in range(0, len(suspects), step)]
+    parts = [suspects[block] for block in slices(len(suspects), step)]
     for t in bases:
         directions = _directions(sample[[t]], sample[partners])
         for part in parts:

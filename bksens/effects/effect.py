@@ -10,7 +10,7 @@ import numpy as np
 
 from bksens.effects.confounders import Confounders, Sizes
 from bksens.effects.moments import Replication
-from bksens.linalg import Array, norm
+from bksens.linalg import Array, norm, slices
 
 _BLOCK_CELLS = 1 << 18
 
@@ -105,9 +105,7 @@ class Effect(ABC):
         """The estimate and its standard error."""
         flat = phi.reshape(-1, phi.shape[-1])
         estimate, error = np.empty((2, len(flat)))
-        step = max(16, _BLOCK_CELLS // self.cost)
-        for start in range(0, len(flat), step):
-            block = slice(start, start + step)
+        for block in slices(len(flat), max(16, _BLOCK_CELLS // self.cost)):
             values = self.values(flat[block])
             estimate[block], error[block] = values[:, 0], norm(values[:, 1:])
         return estimate.reshape(phi.shape[:-1]), error.reshape(phi.shape[:-1])

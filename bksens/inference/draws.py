@@ -20,7 +20,7 @@ from bksens import seed_constants, threads
 from bksens.effects.system import System
 from bksens.errors import BksensError, named
 from bksens.limits import MAX_DRAWS
-from bksens.linalg import Array, Flags, Positions
+from bksens.linalg import Array, Flags, Positions, slices
 from bksens.progress import progress_bar
 from bksens.regression.adjust import demean
 from bksens.regression.basis import Basis
@@ -78,7 +78,7 @@ class RandomDraws:
         # pair. Rao and Wu's remedy takes one fewer and scales them up.
         picks = sizes if len(sizes) == 1 else np.maximum(sizes - 1, 1)
         carried = np.zeros(draws, np.intp)
-        for block in self.units.blocks(seed_constants.BLOCK_UNITS):
+        for block in slices(self.units.count, seed_constants.BLOCK_UNITS):
             low, high = np.searchsorted(strata, [block.start, block.stop - 1], side="right")
             present = slice(low - 1, high)
             edges = strata[low - 1 : high + 1].clip(block.start, block.stop)
@@ -103,8 +103,8 @@ class RandomDraws:
         counts = np.empty((len(totals), width))
         step = max(1, seed_constants.COUNT_CELLS // width)
         offsets = (width * np.arange(step)[:, None] + np.cumsum(sizes) - sizes).ravel()
-        for start in range(0, len(totals), step):
-            part = totals[start : start + step]
+        for draws in slices(len(totals), step):
+            part = totals[draws]
             cells = np.repeat(offsets[: part.size], part.ravel())
             if len(sizes) == 1:
                 cells += rng.integers(width, size=len(cells), dtype=np.uint16)
@@ -112,7 +112,7 @@ class RandomDraws:
                 ranges = np.repeat(np.tile(sizes, len(part)), part.ravel())
                 cells += (rng.random(len(cells)) * ranges).astype(np.intp)
             tally = np.bincount(cells, minlength=len(part) * width)
-            counts[start : start + step] = tally.reshape(-1, width)
+            counts[draws] = tally.reshape(-1, width)
         if (boost != 1).any():
             counts *= np.repeat(boost, sizes)
         return counts
@@ -130,7 +130,7 @@ class GivenDraws:
         size = max(1, min(size, _GIVEN_CELLS // self.units.count))
         counts = (self._counts(*numbered) for numbered in enumerate(self.resamples))
         while len(table := np.array(list(itertools.islice(counts, size)))):
-            blocks = self.units.blocks(seed_constants.BLOCK_UNITS)
+            blocks = slices(self.units.count, seed_constants.BLOCK_UNITS)
             yield Batch(len(table), ((b, partial(table[:, b].astype, float)) for b in blocks))
 
     def repeatable(self) -> GivenDraws:

@@ -17,7 +17,7 @@ from bksens.errors import BksensError, InferenceWarning, warn
 from bksens.inference.delta import DeltaMethod, steps
 from bksens.inference.draws import gram_factors, varying
 from bksens.inference.sandwich import RowInfluence, Sandwich, needs_sketch
-from bksens.linalg import Array, Positions, transpose
+from bksens.linalg import Array, Positions, slices, transpose
 from bksens.progress import tracked
 from bksens.regression.basis import Basis
 from bksens.regression.units import Units, unvech
@@ -74,7 +74,7 @@ class LeftOut:
         assert rows is not None
         residuals = self.residuals(np.zeros(k, np.intp))
         whole = np.repeat([1.0, 0.0, 1.0], [1, marginals.width, marginals.width])
-        blocks = list(units.blocks(max(1, _BLOCK_CELLS // k**2)))
+        blocks = slices(units.count, max(1, _BLOCK_CELLS // k**2))
         for block in tracked(blocks, "Jackknife", self.progress):
             own = units.products(rows[:, basis.split :], block, range(k), residuals).T
             whitened = gram_factors(np.eye(k) - unvech(own, k) / basis.nobs)

@@ -19,7 +19,15 @@ from bksens.effects.moments import Terms
 from bksens.effects.system import System
 from bksens.inference.coordinates import VechCoordinates, orthonormal, slope_gradients
 from bksens.limits import KEPT_CELLS
-from bksens.linalg import Array, dot, extended_root, matrix_power, nearest_psd, principal_root
+from bksens.linalg import (
+    Array,
+    dot,
+    extended_root,
+    matrix_power,
+    nearest_psd,
+    principal_root,
+    slices,
+)
 from bksens.progress import tracked
 from bksens.regression.basis import Basis, rows_removed
 from bksens.regression.units import Units, lower_triangle, stratum_factors, unvech
@@ -103,8 +111,8 @@ class RowInfluence:
         squares = np.flatnonzero(np.equal(*vech.positions))
         most = 1 + seed_constants.MOST_INFLUENCE_CELLS // vech.count
         fewest = min(seed_constants.INFLUENCE_UNITS, most)
-        blocks = list(self.units.blocks(max(fewest, seed_constants.INFLUENCE_CELLS // vech.count)))
-        for block in tracked(blocks, "Standard errors", self.progress):
+        size = max(fewest, seed_constants.INFLUENCE_CELLS // vech.count)
+        for block in tracked(slices(self.units.count, size), "Standard errors", self.progress):
             sums = basis.marginals.sums(basis.rows, self.units, block)
             influence = np.empty((vech.size, sums.shape[1]))
             products = self.units.products(rows, block, columns, left)
@@ -175,8 +183,8 @@ def sketched(
 
 def _add_product(total: Array, left: Array, right: Array) -> None:
     """In place and by parts, since a second array as large as the total may not fit."""
-    for start in range(0, total.shape[1], 2048):
-        total[:, start : start + 2048] += left @ right[:, start : start + 2048]
+    for columns in slices(total.shape[1], 2048):
+        total[:, columns] += left @ right[:, columns]
 
 
 @dataclass(frozen=True)

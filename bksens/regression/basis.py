@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from bksens.errors import BksensError
-from bksens.linalg import Array, Flags, Positions, norm
+from bksens.linalg import Array, Flags, Positions, norm, slices
 from bksens.progress import tracked
 from bksens.regression.units import Units
 
@@ -64,8 +64,7 @@ def transformed(matrix: Array, centres: Array, weights: Array | None, by: Array)
 
 
 def _blocks(matrix: Array) -> list[slice]:
-    step = max(_BLOCK_ROWS, 8 * matrix.shape[1])
-    return [slice(start, start + step) for start in range(0, len(matrix), step)]
+    return slices(len(matrix), max(_BLOCK_ROWS, 8 * matrix.shape[1]))
 
 
 def _centred(matrix: Array, centres: Array, weights: Array | None, block: slice) -> Array:

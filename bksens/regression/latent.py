@@ -13,12 +13,14 @@ from functools import cached_property
 import numpy as np
 
 from bksens.effects.system import Regression
-from bksens.linalg import Array, Flags, apply, dot, norm
+from bksens.linalg import Array, Flags, apply, dot, norm, slices
 from bksens.regression.basis import Basis, MeansAndVariances
 from bksens.regression.units import Units, lower_triangle, unvech
 
 _CACHE_CELLS, _MOST_PRODUCTS = 1 << 15, 1 << 23
-_MOST_STEPS, _STEPS_AT_ONCE = 100, 128
+_MOST_STEPS = 100
+# The Hessians of this many draws stay in the cache.
+_STEPS_AT_ONCE = 128
 # A fit has converged when a step moves the linear predictor by less than this mean square, and by
 # far less than one row would under separation. The error left is of the order of that square.
 _SETTLED, _SETTLED_IN_ONE_ROW = 1e-9, 1e-5
@@ -60,8 +62,7 @@ class OuterProducts:
         if len(weights) > 1 and nobs * width**2 <= 2 * _MOST_PRODUCTS:
             return unvech(weights @ self._table, width)
         sums = np.zeros((len(weights), width, width))
-        for start in range(0, nobs, step := max(1024, _CACHE_CELLS // width)):
-            block = slice(start, start + step)
+        for block in slices(nobs, max(1024, _CACHE_CELLS // width)):
             for total, roots in zip(sums, np.sqrt(weights[:, block]), strict=True):
                 scaled = self.rows[block] * roots[:, None]
                 total += scaled.T @ scaled
@@ -106,8 +107,7 @@ class Likelihood:
 
     def _newton_steps(self, scores: Array, curvatures: Array) -> Array:
         steps = np.empty_like(scores)
-        for start in range(0, len(scores), _STEPS_AT_ONCE):
-            part = slice(start, start + _STEPS_AT_ONCE)
+        for part in slices(len(scores), _STEPS_AT_ONCE):
             hessians = self.products.sums(curvatures[part])
             # With this ridge, a covariate that vanishes from a draw stays near its starting value.
             np.einsum("nii->ni", hessians)[:] += _NOISE
@@ -134,8 +134,7 @@ class Likelihood:
         """The log-likelihoods, their gradients, and the rows' (·, n) weights in the Hessians."""
         values, scores = np.empty(len(weights)), np.empty_like(coefficients)
         curvatures = np.empty_like(weights)
-        for start in range(0, len(weights), step := max(1, _CACHE_CELLS // len(self.outcome))):
-            part = slice(start, start + step)
+        for part in slices(len(weights), max(1, _CACHE_CELLS // len(self.outcome))):
             with np.errstate(over="ignore", under="ignore", invalid="ignore"):
                 logs, slopes, bends = self.terms(
                     coefficients[part] @ self.regressors.T, self.outcome

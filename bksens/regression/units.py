@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bksens import seed_constants
-from bksens.linalg import Array, Positions
+from bksens.linalg import Array, Positions, slices
 
 # With this many rows to a cluster, one matrix product for each beats the rows' outer products.
 LARGE_CLUSTER = 24
@@ -125,9 +125,6 @@ class Units:
         empty = self.sampled - np.diff(strata)
         return Units(len(present), None, None, strata, empty if empty.any() else None)
 
-    def blocks(self, size: int) -> Iterator[slice]:
-        return (slice(start, min(start + size, self.count)) for start in range(0, self.count, size))
-
     def rows_of(self, rows: Array, block: slice) -> Array:
         """The rows of a block of units."""
         if self.edges is not None:
@@ -176,8 +173,8 @@ class Units:
         sizes = np.diff(edges)
         for size in np.flatnonzero(np.bincount(sizes)):
             starts, step = edges[:-1][sizes == size], max(1, most_rows // int(size))
-            for start in range(0, len(starts), step):
-                places = starts[start : start + step, None] + np.arange(size)
+            for block in slices(len(starts), step):
+                places = starts[block, None] + np.arange(size)
                 yield places if self.order is None else self.order[places]
 
     def in_buckets(self, count: int, seed: int) -> Units:
