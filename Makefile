@@ -58,6 +58,7 @@ seed-study: .venv/.ready
 
 reference:
 	Rscript tests/reference/reference.R
+	Rscript tests/reference/outcomes.R
 
 clean:
 	rm -rf .venv .venv-demo .venv-bench build dist

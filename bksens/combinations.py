@@ -59,6 +59,10 @@ REFUSED = {
         "it is a regression on one table",
         "paths() has the pooled coefficients. For a regression, fit one imputation alone.",
     ),
+    ("standardized", "differences or ratios"): (
+        "under a link, the outcome's standard deviation is that of the latent outcome",
+        "Use one of the two.",
+    ),
     ("worst_confounder", "link"): _NOT_OBSERVED,
     ("worst_confounder", "reliability"): _NOT_OBSERVED,
     ("worst_confounder", "imputations"): _NOT_OBSERVED,

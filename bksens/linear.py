@@ -7,13 +7,13 @@ from typing import Any, Literal, Self
 
 import pandas as pd
 
-from bksens.analyses import benchmarks, bounds, stated
+from bksens.analyses import benchmarks, bounds, scales, stated
 from bksens.analyses.effects import Selection, coefficient_names, select_coefficients
 from bksens.analyses.view import View
 from bksens.bounds.region import Solver
 from bksens.design import binding, build
 from bksens.inference.fit import Fit
-from bksens.model import Model, checked_formula
+from bksens.model import Link, Model, checked_formula
 from bksens.regression.checked import CheckedDesign
 from bksens.results.estimates import Estimates
 from bksens.results.presentation import Summarising
@@ -69,6 +69,24 @@ class LinearOVBResults(Estimates, Summarising):
             As `MediationResults.summary_frame`.
         """
         return bounds.overview(self._select(effects), _BOTH_GROW, alpha)
+
+    def e_values(self, alpha: float = 0.05, *, effects: Any = None) -> pd.DataFrame:
+        """The E-value of each coefficient under a logit, log or Cox link.
+
+        Where over 15% have an event, a hazard ratio is converted to a risk ratio, and the square
+        root of an odds ratio stands in for one.
+
+        Parameters
+        ----------
+        alpha, effects
+            As in `summary_frame`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As `MediationResults.e_values`.
+        """
+        return scales.e_values(self._view, self._select(effects), alpha)
 
     def sensitivity(
         self,
@@ -265,7 +283,10 @@ class LinearOVB(Model[LinearOVBResults]):
         missing: Literal["drop", "raise"] = "drop",
         eval_env: Any = 0,
         reliability: Mapping[str, float] | None = None,
-        link: Literal["logit", "probit"] | None = None,
+        link: Link | None = None,
+        event: Any = None,
+        entry: Any = None,
+        offset: Any = None,
         imputation: Any = None,
         labels: Mapping[str, str] | None = None,
         progress: bool | None = None,
@@ -280,7 +301,7 @@ class LinearOVB(Model[LinearOVBResults]):
             The terms whose coefficients matter. The rest are covariates.
         data, weights, absorb, subset, missing, eval_env
             As in `BaronKenny.from_formula`.
-        reliability, link, imputation, labels, progress
+        reliability, link, event, entry, offset, imputation, labels, progress
             Likewise.
 
         Returns
@@ -305,6 +326,9 @@ class LinearOVB(Model[LinearOVBResults]):
             missing=missing,
             reliability=reliability,
             link=link,
+            event=event,
+            entry=entry,
+            offset=offset,
             imputation=imputation,
             labels=labels,
             env=binding.capture_environment(eval_env),

@@ -23,6 +23,7 @@ from bksens.streaming import lazy_library
 
 __all__ = ["BaronKenny"]
 Results = TypeVar("Results")
+Link = Literal["logit", "probit", "log", "cox", "weibull"]
 
 
 def checked_formula(
@@ -200,7 +201,7 @@ class BaronKenny(Model[MediationResults]):
         By default ``c1``, ``c2``, …. Text and categorical columns become factors.
     serial, randomized, treated, control, weights, absorb, missing
         As in `from_formula`.
-    reliability, link, labels, progress
+    reliability, link, event, entry, offset, labels, progress
         As in `from_formula`.
 
     Examples
@@ -227,7 +228,10 @@ class BaronKenny(Model[MediationResults]):
         absorb: Any = None,
         missing: Literal["drop", "raise"] = "drop",
         reliability: Mapping[str, float] | None = None,
-        link: Literal["logit", "probit"] | None = None,
+        link: Link | None = None,
+        event: Any = None,
+        entry: Any = None,
+        offset: Any = None,
         labels: Mapping[str, str] | None = None,
         progress: bool | None = None,
     ) -> None:
@@ -244,6 +248,9 @@ class BaronKenny(Model[MediationResults]):
             missing=missing,
             reliability=reliability,
             link=link,
+            event=event,
+            entry=entry,
+            offset=offset,
             labels=labels,
         )
         self._adopt(check_design(built, flag("progress", progress)), randomized)
@@ -269,7 +276,10 @@ class BaronKenny(Model[MediationResults]):
         subset: Any = None,
         missing: Literal["drop", "raise"] = "drop",
         reliability: Mapping[str, float] | None = None,
-        link: Literal["logit", "probit"] | None = None,
+        link: Link | None = None,
+        event: Any = None,
+        entry: Any = None,
+        offset: Any = None,
         imputation: Any = None,
         labels: Mapping[str, str] | None = None,
         eval_env: Any = 0,
@@ -315,8 +325,18 @@ class BaronKenny(Model[MediationResults]):
         reliability : dict, optional
             Known reliabilities, such as ``{"m": 0.8}``, to correct for. Any numeric variable that
             enters once, outside products, may have one.
-        link : {"logit", "probit"}, optional
-            For a binary outcome. Effects are then on the link's scale. The default is linear.
+        link : {"logit", "probit", "log", "cox", "weibull"}, optional
+            The outcome's model, which is linear by default. "logit" and "probit" are for a binary
+            outcome, "log" for counts, costs and risk ratios, and "cox" and "weibull" for a survival
+            time. Effects are then natural effects on the link's scale: see
+            `MediationResults.on_scale` for others.
+        event : str or array_like, optional
+            For a survival time: 1 where it ends in the event, and 0 where it is censored. This and
+            the next two take a column's name, an expression such as ``"status == 2"``, or values.
+        entry : str or array_like, optional
+            Under "cox", the time after which each row is at risk.
+        offset : str or array_like, optional
+            Under "log", a term whose coefficient is 1, such as ``"np.log(years)"``.
         imputation : str, optional
             The column that numbers the imputations of one long table. An imputation 0 whose gaps
             the others fill is the original data, and is left out.
@@ -367,6 +387,9 @@ class BaronKenny(Model[MediationResults]):
             missing=missing,
             reliability=reliability,
             link=link,
+            event=event,
+            entry=entry,
+            offset=offset,
             labels=labels,
             imputation=imputation,
             env=binding.capture_environment(eval_env),
@@ -389,16 +412,18 @@ class BaronKenny(Model[MediationResults]):
     ) -> Self:
         """Build the model from statsmodels regressions that were made with formulas.
 
-        Their formulas, data and weights are used, and a Logit or Probit outcome sets the link.
+        Their formulas, data and weights are used, and the outcome's model sets the link, with any
+        offset, status and entry. A Cox model is fitted again with Efron's ties, and Poisson's
+        "nonrobust" errors become quasi-Poisson ones.
         The ``cov_type`` and clusters of fitted results become the defaults of `fit`. Where some
         are "nonrobust" and others not, the others count.
 
         Parameters
         ----------
         outcome : model or results
-            OLS, WLS, Logit or Probit.
+            OLS, WLS, Logit, Probit, Poisson or PHReg, or a GLM that is one of those.
         mediators : model, results or a list of those
-            OLS or WLS, on the same table and with the same weights.
+            OLS or WLS, or Logit for a binary mediator, on the same table and with the same weights.
         exposure, randomized, treated, control, reliability, labels, eval_env
             As in `from_formula`.
 

@@ -67,6 +67,12 @@ CORRECTIONS = {
     "two-way absorb": lambda d: (d, {"absorb": ["school", "year"], "weights": "weight"}),
     "logit": lambda d: (d.assign(y=d.y > 1), {"link": "logit"}),
     "probit": lambda d: (d.assign(y=d.y > 1), {"link": "probit", "subset": d.inside}),
+    "log": lambda d: (d.assign(y=np.exp(d.y) // 2), {"link": "log", "offset": "np.log(weight)"}),
+    "cox": lambda d: (
+        d.assign(y=np.exp(-d.y).round(1) + d.share, start=d.share / 2),
+        {"link": "cox", "event": "inside", "entry": "start", "weights": "weight"},
+    ),
+    "weibull": lambda d: (d.assign(y=np.exp(d.y)), {"link": "weibull", "event": d.inside}),
     "reliability": lambda d: (d, {"reliability": {"x": 0.8, "y": 0.9}}),
     "imputations": lambda d: ([d.assign(x=d.x + s * d.v * ~d.inside) for s in (-1, 0, 1)], {}),
     "partitions": lambda d: (dd.from_pandas(d, npartitions=2), {"subset": "inside"}),
@@ -106,6 +112,9 @@ VIEWS = {
     "as fitted": lambda res: res,
     "contrast": contrast,
     "standardized": lambda res: res.standardized(),
+    "differences": lambda res: res.on_scale("difference"),
+    "ratios": lambda res: res.on_scale("ratio"),
+    "predictor": lambda res: res.on_scale("predictor"),
     "complete": lambda res: res.complete(),
     "without data": lambda res: pickle.loads(pickle.dumps(res.remove_data())),
 }

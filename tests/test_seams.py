@@ -15,7 +15,8 @@ from bksens import BaronKenny, BksensError, combinations
 from bksens.analyses import bounds, effects, estimates
 from bksens.inference.cov_types import COV_TYPES, CovType
 from bksens.regression import adjust, checked
-from bksens.regression.families import FAMILIES, LinkFamily
+from bksens.regression.families import FAMILIES, LinkFamily, Words
+from bksens.regression.likelihood import RowLikelihood
 
 FORMULA = "y ~ a + m + x"
 ROLES = {"exposure": "a", "mediators": "m"}
@@ -31,7 +32,10 @@ def data():
 
 
 class Counts(LinkFamily):
-    link, scale, ratio, spread = "toy", "log-rate", "rate ratio", 1.0
+    link = "toy"
+
+    def words(self, design):
+        return Words("toy", "log-rate", "log rate of {}", "rate ratio", "rate")
 
     def check(self, design):
         if (design.matrix[:, -1] < 0).any():
@@ -40,12 +44,18 @@ class Counts(LinkFamily):
     def mean(self, predictor):
         return np.exp(predictor)
 
-    def log_likelihood(self, predictor, outcome):
-        mean = self.mean(predictor)
-        return outcome * predictor - mean, outcome - mean, mean
+    def predictor(self, mean):
+        return np.log(mean)
 
-    def statsmodels_model(self, endog, exog, weights):
-        return sm.GLM(endog, exog, sm.families.Poisson(), var_weights=weights)
+    def likelihood(self, design, regressors, weights):
+        def terms(predictor, outcome):
+            mean = self.mean(predictor)
+            return outcome * predictor - mean, outcome - mean, mean
+
+        return RowLikelihood(regressors, weights, terms, design.matrix[:, -1], spread=1.0)
+
+    def statsmodels_fit(self, design, endog, exog):
+        return sm.GLM(endog, exog, sm.families.Poisson(), var_weights=design.weights).fit()
 
 
 @pytest.fixture
@@ -73,18 +83,15 @@ def test_a_new_family_is_refitted_in_each_draw(counts, data):
 def test_a_new_family_has_its_check_and_its_words(counts, data):
     results = counts.fit(rng=0)
     text = " ".join(results.summary().as_text().split())
-    for words in ("on the log-rate scale", "by toy regression", "Rate ratios", "Robustness value"):
+    for words in ("on the log-rate scale", "by toy regression", "Rate ratio", "Robustness value"):
         assert words in text
-    assert (
-        f"As a rate ratio, the indirect effect was {math.exp(results.params['indirect']):.3f}"
-        in (results.interpret())
-    )
-    assert "odds" not in text.lower() and "rare" not in text
+    assert f"a rate ratio of {math.exp(results.params['indirect']):.3f}" in results.interpret()
+    assert "odds" not in text.lower()
     with pytest.raises(BksensError, match="negative"):
         BaronKenny.from_formula(FORMULA, data.assign(y=data.y - 1), link="toy", **ROLES)
 
 
-@pytest.mark.parametrize("link", ["logit", "probit"])
+@pytest.mark.parametrize("link", ["logit", "probit", "log"])
 def test_the_mean_function_is_that_of_statsmodels(link):
     predictor, peer = np.linspace(-6, 6, 13), getattr(sm.families.links, link.title())()
     assert_allclose(FAMILIES[link].mean(predictor), peer.inverse(predictor), rtol=1e-12)
@@ -141,7 +148,7 @@ def test_a_constant_and_a_factor_act_in_every_replicate(data, formula):
         each._replace(factor=lambda _: np.full(1, 2.0)) for each in selected.estimand.terms
     )
     estimand = replace(
-        selected.estimand, terms=terms, constant=lambda moments: moments.means[:, -1]
+        selected.estimand, terms=terms, constant=lambda fitted: fitted.moments.means[:, -1]
     )
     moved = replace(plain, items={"indirect": replace(selected, estimand=estimand)})
 

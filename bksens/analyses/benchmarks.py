@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bksens.analyses import bounds, covariates, estimates
+from bksens.analyses import bounds, covariates, estimates, omission
 from bksens.analyses.covariates import STRENGTH_COLUMNS, Chosen
 from bksens.analyses.effects import Selection
 from bksens.analyses.settings import MULTIPLE, Columns, Settings, argument, broadcast, by_effect
@@ -160,6 +160,7 @@ def benchmark(
     if not selection.quiet:
         _warn_of_large_multiples(table)
         covariates.warn_of_noise(selection.view, j, settings.stacked(*sources).max(axis=0) > 0)
+        omission.warn_of_excess(selection, j)
     return _noted(selection, table, strength)
 
 
@@ -223,6 +224,7 @@ def breakdown(
     used = covariates.blocks_used(selection.view.is_randomized(randomized))
     if not selection.quiet:
         covariates.warn_of_noise(selection.view, j, used)
+        omission.warn_of_excess(selection, j)
     effects, parts = list(selection), []
     for cases in _cases(selection, chosen, settings, strength, alpha):
         shown = cases.labels() | {name: cases.each(v) for name, v in settings.values.items()}

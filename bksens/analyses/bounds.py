@@ -264,7 +264,7 @@ def worst_confounder(
     by_column = basis.rows[:, -sum(effect.sizes) :].T
     residuals = view.fit.completed.whitening.rotate(by_column[None])[0].T
     values = confounders.columns(residuals, noise) / root_weights
-    selection.warn_of_completion()
+    selection.warn()
     return pd.DataFrame(values, index=design.index.copy(), columns=["u1", "u2", "u3"][:q])
 
 

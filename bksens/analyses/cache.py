@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bksens.analyses import bounds, covariates
+from bksens.analyses import bounds, covariates, omission
 from bksens.analyses.benchmarks import benchmark
 from bksens.analyses.bounds import BOUNDS
-from bksens.analyses.effects import Selected, Selection, select, select_coefficients
+from bksens.analyses.effects import Selected, Selection, select, select_coefficients, steep_mediator
 from bksens.analyses.estimates import Estimate, as_estimates, estimates_table
 from bksens.analyses.view import View
 from bksens.errors import Message
@@ -51,18 +51,21 @@ class AnalysisCache:
 
     @property
     def cautions(self) -> tuple[Message, ...]:
-        """The fit's, and any for too few draws at this confidence level."""
-        fit = self.view.fit
+        """The fit's, any for a steep mediator, and any for too few draws at this level."""
+        fit, steep = self.view.fit, steep_mediator(self.view)
+        cautions = (*fit.cautions, *([Message(steep)] if steep else []))
         # A benchmark's limits are percentiles under either kind of interval.
         if fit.interval == "wald" and not self.view.benchmark_terms:
-            return fit.cautions
-        return (*fit.cautions, *fit.short_tail(fit.reference.tail(self.alpha)))
+            return cautions
+        return (*cautions, *fit.short_tail(fit.reference.tail(self.alpha)))
 
     def warn(self, effects: Any, j: Any, randomized: bool | None = None) -> None:
         """Give the warnings that an analysis of these effects and benchmarks would."""
-        replace(self.select(effects), quiet=False).warn_of_completion()
+        replace(self.select(effects), quiet=False).warn()
         used = covariates.blocks_used(self.view.is_randomized(randomized))
         covariates.warn_of_noise(self.view, j, used)
+        if j is not None:
+            omission.warn_of_excess(self.select(effects), j)
 
     def benchmarks(
         self, effects: Any, j: Any, k: float, randomized: bool, strength: str

@@ -18,9 +18,9 @@ from bksens.analyses.settings import NUMBER, numbers
 from bksens.analyses.view import View
 from bksens.design.terms import ColumnNames
 from bksens.effects.effect import Effect
-from bksens.effects.estimand import Component, Estimand, PerReplicate, Summand
+from bksens.effects.estimand import Component, Estimand, PerReplicate, Regressions, Summand
 from bksens.effects.general import TableTooLargeError
-from bksens.effects.moments import Moments
+from bksens.effects.natural import Lines
 from bksens.errors import BksensError, InferenceWarning, option, quoted, suggestion, warn
 from bksens.limits import MAX_PATHS
 from bksens.linalg import Array, norm
@@ -35,6 +35,7 @@ _OF_INTERACTION = (
     "mediated_interaction",
 )
 _ARROW = " -> "
+_STEEP = 1.0
 PARALLEL_MEDIATORS = (
     "An effect through one mediator also assumes that the mediators do not cause one another."
 )
@@ -64,6 +65,10 @@ class Catalogue:
                     f"parallel, which in a complete model gives the same indirect effect."
                 )
         return [Component("path", route) for route in routes]
+
+    @cached_property
+    def on_predictor(self) -> View:
+        return replace(self.view, scale="predictor", standardized=False)
 
     @cached_property
     def has_parallel_mediators(self) -> bool:
@@ -159,6 +164,8 @@ class Selected:
         The treated arm, where the view has several and the effect belongs to one.
     assumes_parallel
         Whether it sets apart mediators that the model takes not to cause one another.
+    linear
+        Under a link, the same effect on the mean of the linear predictor.
     """
 
     label: str
@@ -167,6 +174,7 @@ class Selected:
     mediators: tuple[str, ...] = ()
     arm: str | None = None
     assumes_parallel: bool = False
+    linear: Estimand | None = None
 
 
 @dataclass(frozen=True)
@@ -213,7 +221,7 @@ class Selection:
 
     def noted(self, table: pd.DataFrame) -> pd.DataFrame:
         """Add what the reader of an analysis of confounding has to know."""
-        self.warn_of_completion()
+        self.warn()
         table.attrs["interval"] = self.view.fit.interval
         flags = {label: each.assumes_parallel for label, each in self.items.items()}
         if any(flags.values()):
@@ -227,9 +235,16 @@ class Selection:
         at = ", ".join(f"{name} = {value}" for name, value in self.view.values.items())
         return f"The {'change in' if along else 'estimate of'} {label!r}{along}{at and ' at ' + at}"
 
-    def warn_of_completion(self) -> None:
-        if self.quiet or self.is_complete:
+    def warn(self) -> None:
+        """Of what weakens any analysis of confounding of these effects."""
+        if self.quiet:
             return
+        if caution := steep_mediator(self.view):
+            warn(caution, InferenceWarning)
+        if not self.is_complete:
+            self._warn_of_completion()
+
+    def _warn_of_completion(self) -> None:
         for (label, each), written in zip(self.items.items(), self.summarised(), strict=True):
             completed = self.view.fit.completed.summarised(each.estimand)
             errors = [error for error in (norm(written[1:]), norm(completed[1:])) if error > 0]
@@ -242,6 +257,25 @@ class Selection:
                     InferenceWarning,
                 )
                 return
+
+
+def steep_mediator(view: View) -> str | None:
+    """The caution for a discrete mediator whose slope makes the bounds a poor approximation."""
+    if not (view.is_natural and view.discrete):
+        return None
+    estimator, slopes = view.fit.completed, dict[float, int]()
+    low, high = view.fit.populations_for(estimator.system)[0].ends
+    for _, comparison in (pair for arm in view.arms.values() for pair in arm):
+        both = estimator.replication.pooled(Lines.of(estimator, comparison).slopes) * (high - low)
+        slopes |= {abs(b): j for own in view.discrete.values() for j in own for b in both[:, j]}
+    if (steepest := max(slopes)) <= _STEEP:
+        return None
+    return (
+        f"The discrete mediator {view.mediator_columns[slopes[steepest]]!r} has a slope of size "
+        f"{steepest:.2g}, so its bounds are only approximate. If the true slope is 1, the bias can "
+        f"be 1.3 times the bound, and at 2 it can be 1.8 times. The indirect effect's robustness "
+        f"value holds, since it rests on a true slope of 0."
+    )
 
 
 def labelled(name: str, effects: Any) -> dict[str, dict[str, float]]:
@@ -295,13 +329,14 @@ def select(view: View, effects: Any, quiet: bool = False) -> Selection:
 
 def estimand(view: View, terms: Iterable[tuple[float, Any, Component]]) -> Estimand:
     """The sum of each weight times an arm's effect, on the view's scale."""
-    return Estimand(
-        tuple(
-            Summand(weight * sign, part, comparison, _standardizing(view, part))
-            for weight, arm, part in terms
-            for sign, comparison in view.arms[arm]
-        )
-    )
+    summands = []
+    for weight, arm, part in terms:
+        for sign, comparison in view.arms[arm]:
+            effect = Estimand((Summand(1.0, part, comparison),))
+            if view.is_natural:
+                effect = view.natural(comparison).estimand(part, view.scale)
+            summands.append(effect.times(weight * sign, _standardizing(view, part)))
+    return Estimand.sum(summands)
 
 
 def _standardizing(view: View, part: Component) -> PerReplicate | None:
@@ -315,10 +350,12 @@ def _standardizing(view: View, part: Component) -> PerReplicate | None:
     # The moments of rows have the divisor n, and a reported standard deviation has n − 1.
     per_unit = 1 - 1 / checked.nobs if checked.design.cov is None else 1.0
 
-    def ratio(moments: Moments) -> Array:
-        assert moments.variances is not None
-        above = per_unit if cause is None else moments.variances[:, cause]
-        return np.sqrt(above / moments.variances[:, response])
+    def ratio(regressions: Regressions) -> Array:
+        variances = regressions.moments.variances
+        assert variances is not None
+        return np.sqrt(
+            (per_unit if cause is None else variances[:, cause]) / variances[:, response]
+        )
 
     return ratio
 
@@ -344,6 +381,7 @@ def _selected(
         catalogue.mediators(part) if is_plain else (),
         arms.pop() if len(arms) == 1 < len(catalogue.view.arms) else None,
         sets_apart and catalogue.has_parallel_mediators,
+        estimand(catalogue.on_predictor, terms) if catalogue.view.family.link else None,
     )
 
 

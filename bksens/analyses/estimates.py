@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from statistics import NormalDist
 
@@ -17,7 +17,7 @@ from bksens.analyses.effects import (
     select_parts,
 )
 from bksens.analyses.settings import Columns
-from bksens.analyses.view import View
+from bksens.analyses.view import View, as_differences
 from bksens.arguments import one_of
 from bksens.bounds.search import root
 from bksens.effects.effect import t_statistic
@@ -203,10 +203,12 @@ def proportion_mediated(view: View, alpha: float) -> pd.DataFrame:
 
     That interval holds the ratios r for which the interval of indirect − r × total covers 0.
     """
+    view = as_differences(view)
     catalogue, interval, rows = Catalogue(view), view.interval(alpha), {}
     for arm in view.arms:
-        both = [estimand(view, [(1.0, arm, Component(kind))]) for kind in ("indirect", "total")]
-        values = np.stack([view.estimator.summarised(each) for each in both])
+        values = view.estimator.replication.summarise(
+            _indirect_and_total(view, arm, view.estimator)
+        )
         if abs(values[1, 0]) <= 1e-12 * norm(values[1, 1:]):
             raise BksensError(
                 "The total effect is 0, so no proportion of it is mediated. Report the direct and "
@@ -216,7 +218,7 @@ def proportion_mediated(view: View, alpha: float) -> pd.DataFrame:
             limits = _wald_limits(values, interval.critical)
         else:
             estimator = view.estimator.in_draws()
-            draws = estimator.replication.draws(np.stack([estimator.replicates(e) for e in both]))
+            draws = estimator.replication.draws(_indirect_and_total(view, arm, estimator))
             limits = _percentile_limits(np.sign(values[1, 0]) * draws, interval.tail)
         rows[catalogue.label(arm, "proportion_mediated")] = values[0, 0] / values[1, 0], *limits
     table = pd.DataFrame(
@@ -230,6 +232,18 @@ def proportion_mediated(view: View, alpha: float) -> pd.DataFrame:
         )
     table.attrs["interval"] = view.fit.interval
     return table
+
+
+def _indirect_and_total(view: View, arm: str, estimator: Estimator) -> Array:
+    """(2, N). For a survival time's ratios D and I, the differences are as D(I − 1) to DI − 1."""
+    as_ratios = not (view.family.has_mean or view.changes or view.fit.why_not_natural)
+    as_ratios &= view.scale == "link"
+    view = replace(view, standardized=False) if as_ratios else view
+    parts = (estimand(view, [(1.0, arm, Component(kind))]) for kind in ("indirect", "total"))
+    indirect, total = map(estimator.replicates, parts)
+    if as_ratios:
+        indirect, total = -np.exp(total) * np.expm1(-indirect), np.expm1(total)
+    return np.stack([indirect, total])
 
 
 def _wald_limits(values: Array, critical: float) -> tuple[float, float]:

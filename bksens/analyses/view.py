@@ -11,22 +11,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bksens.arguments import flag
+from bksens import combinations
+from bksens.arguments import flag, one_of
 from bksens.bounds.region import Interval
 from bksens.design.inputs import Number
 from bksens.design.scenarios import Contrast, ScenarioBuilder
 from bksens.design.terms import ColumnNames
 from bksens.effects.estimand import Comparison
 from bksens.effects.estimator import Estimator
+from bksens.effects.natural import NaturalEffects, scale_option
 from bksens.effects.system import System
 from bksens.errors import BksensError, InferenceWarning, Message, option, quoted, suppressed, warn
 from bksens.inference.fit import Fit
+from bksens.inference.population import discrete_mediators
 from bksens.regression.families import Family
 
 # For each treated arm, comparisons and their weights. A moderation is a difference of two.
 Arms = dict[str, tuple[tuple[float, Comparison], ...]]
 
 Value = str | float
+SCALES = ("link", "difference", "ratio", "predictor")
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,7 @@ class ReportedContrast:
 
 @dataclass(frozen=True)
 class View:
-    """What the user asked for with `at`, `moderation`, `standardized` and `complete`.
+    """What the user asked for with `at`, `moderation`, `standardized`, `on_scale` and `complete`.
 
     Attributes
     ----------
@@ -102,6 +106,7 @@ class View:
     changes: tuple[tuple[str, tuple[Any, ...] | None], ...] = ()
     standardized: bool = False
     completed: bool = False
+    scale: str = "link"
 
     @classmethod
     def of(cls, fit: Fit, randomized: bool = False) -> View:
@@ -136,12 +141,12 @@ class View:
     def _on_kept(self, comparison: Comparison) -> Comparison:
         """The comparison without the covariates that were dropped as collinear."""
         kept = self.fit.checked.system_columns
-        treated, control = comparison.treated, comparison.control
+        control = comparison.control
         if len(kept) == len(control.constant):
             return comparison
         moved = np.abs(control.constant - self.scenarios.comparisons()[0].control.constant) > 0
         moved[kept] = False
-        if moved.any() and (treated.slopes != control.slopes).any():
+        if moved.any() and comparison.interacts:
             raise BksensError(
                 f"The exposure interacts with a mediator, so the effects depend on the mediator's "
                 f"level at this value of {self.names.system_columns[moved.argmax()]!r}. That level "
@@ -232,8 +237,22 @@ class View:
     @cached_property
     def interacts(self) -> bool:
         """Whether a mediator's slope differs between treatment and control."""
-        comparisons = (each for arm in self.arms.values() for _, each in arm)
-        return any((each.treated.slopes != each.control.slopes).any() for each in comparisons)
+        return any(each.interacts for arm in self.arms.values() for _, each in arm)
+
+    @property
+    def is_natural(self) -> bool:
+        """Whether the effects come from averaging a nonlinear mean over the rows."""
+        return self.fit.has_natural_effects and self.scale != "predictor"
+
+    @cached_property
+    def discrete(self) -> dict[str, tuple[int, ...]]:
+        """The columns of each binary or categorical mediator."""
+        return discrete_mediators(self.fit.checked)
+
+    def natural(self, comparison: Comparison) -> NaturalEffects:
+        dummies = [j for columns in self.discrete.values() for j in columns]
+        chained = [j for _, later in self.links for j in later]
+        return NaturalEffects(self.fit.populations_for, comparison, dummies, chained)
 
     @cached_property
     def added_terms(self) -> dict[str, list[str]]:
@@ -316,6 +335,47 @@ def moderation(view: View, w: Any, values: Any) -> View:
         return replace(view, changes=(*view.changes, (moderator.name, pair))).compared()
 
 
+def on_scale(view: View, scale: Any) -> View:
+    family, asked = view.family, scale_option(one_of("scale", scale, SCALES))
+    if scale in ("link", family.own_scale):
+        return replace(view, scale="link")
+    if scale == "predictor":
+        return replace(view, scale=scale)
+    if family.link is None:
+        raise BksensError(
+            f"{asked} needs a link, since a linear model's effects are differences. For ratios of "
+            f"risks or means, fit the model with {option('link', 'log')}."
+        )
+    if not family.has_mean:
+        ratio = family.words(view.fit.checked.design).ratio
+        raise BksensError(
+            f"{asked} compares means, which {option('link', family.link)} does not estimate. Its "
+            f"own effects are log {ratio}s. For risks by a time to which everyone was followed, "
+            f"make that event the outcome, with {option('link', 'logit')}."
+        )
+    if reason := view.fit.why_not_natural:
+        raise BksensError(
+            f"{asked} needs natural effects, and this model has none, because {reason}. Make the "
+            f"mediators parallel or fewer, or leave out {option('link')} for differences."
+        )
+    return _checked_scale(replace(view, scale=scale))
+
+
+def as_differences(view: View) -> View:
+    """The view on the difference scale, if there is one and the predictor was not asked for."""
+    has_differences = view.is_natural and view.family.has_mean
+    return replace(view, scale="difference", standardized=False) if has_differences else view
+
+
+def _checked_scale(view: View) -> View:
+    if view.standardized and view.scale in ("difference", "ratio"):
+        standardized = option("standardized", python="standardized()")
+        combinations.refuse(
+            {"standardized": standardized, "differences or ratios": scale_option(view.scale)}
+        )
+    return view
+
+
 def standardized(view: View) -> View:
     has_products = any(len(view.names.factors.get(t, ())) > 1 for t in view.names.system_terms)
     if has_products and view.fit.kind.method == "normal theory":
@@ -325,7 +385,7 @@ def standardized(view: View) -> View:
             "bootstrap.",
             InferenceWarning,
         )
-    return replace(view, standardized=True)
+    return _checked_scale(replace(view, standardized=True))
 
 
 def _listed(values: Any) -> list[Any]:

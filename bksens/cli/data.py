@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Collection
@@ -13,6 +14,7 @@ import pandas as pd
 from bksens import combinations
 from bksens.data.columns import read_column
 from bksens.data.screening import find_level
+from bksens.design.syntax import column_name
 from bksens.errors import BksensError, DataWarning, quoted, warn
 from bksens.files.cells import UnknownColumnError
 from bksens.files.reading import read_table
@@ -42,12 +44,15 @@ def is_number(column: pd.Series) -> bool:
 def load(arguments: Namespace) -> pd.DataFrame | LargeTable:
     identifiers = [*arguments.groups, arguments.strata, *arguments.absorb]
     numbering = [_STATA_ROW] if arguments.imputation == _STATA_IMPUTATION else []
+    auxiliary = _given(arguments.event, arguments.entry, arguments.offset)
     while True:
         try:
-            data = _read(arguments, _given(*identifiers), numbering)
+            data = _read(arguments, _given(*identifiers), [*auxiliary, *numbering])
         except UnknownColumnError as error:
             if error.name in numbering:
                 numbering = []
+            elif error.name in auxiliary and (inside := _columns_in(str(error.name))):
+                auxiliary = [*(name for name in auxiliary if name != error.name), *inside]
             elif error.name in identifiers and ":" in error.name:
                 # state:year is two columns, unless the file has one of that name.
                 identifiers = [name for name in identifiers if name != error.name]
@@ -60,6 +65,17 @@ def load(arguments: Namespace) -> pd.DataFrame | LargeTable:
             )
 
 
+def _columns_in(code: str) -> list[str]:
+    """The names that an expression such as ``np.log(years)`` reads, or none if it is no code."""
+    try:
+        nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
+    except SyntaxError:
+        return []
+    called = [node.func for node in nodes if isinstance(node, ast.Call)]
+    names = (column_name(node, code.strip()) for node in nodes if node not in called)
+    return [name for name in names if name and name not in ("np", code)]
+
+
 def _with_complete_rows(data: pd.DataFrame) -> pd.DataFrame:
     """Stata's mlong style stores the rows that had no gaps once, as part of imputation 0."""
     number, row = data[_STATA_IMPUTATION], data[_STATA_ROW]
@@ -70,9 +86,9 @@ def _with_complete_rows(data: pd.DataFrame) -> pd.DataFrame:
 
 
 def _read(
-    arguments: Namespace, identifiers: list[str], numbering: list[str]
+    arguments: Namespace, identifiers: list[str], others: list[str]
 ) -> pd.DataFrame | LargeTable:
-    measures = _given(*regressed(arguments), arguments.weights, arguments.imputation, *numbering)
+    measures = _given(*regressed(arguments), arguments.weights, arguments.imputation, *others)
     known = [*measures, *identifiers]
     filters = [split("--where", each, known)[0] for each in arguments.where]
     keys = set(identifiers) - {*measures, *filters, *arguments.as_text}
@@ -149,7 +165,8 @@ def _given(*names: str | None) -> list[str]:
 
 def variable_labels(data: pd.DataFrame, arguments: Namespace) -> dict[str, str]:
     """The labels of the model's variables, but for any that would give two of them one name."""
-    shown = {name: data.attrs.get("labels", {}).get(name, name) for name in regressed(arguments)}
+    names = _given(*regressed(arguments), arguments.event if arguments.event in data else None)
+    shown = {name: data.attrs.get("labels", {}).get(name, name) for name in names}
     labels = {name: label for name, label in shown.items() if label != name}
     if not labels:
         warn("The file has no labels for these variables, so they keep their names.", DataWarning)

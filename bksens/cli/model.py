@@ -155,6 +155,8 @@ def fit(
     results = _model(data, arguments, contrast, large).fit(arguments.cov_type, **options)
     if at or contrast:
         results = results.at(at or None, **contrast)
+    if arguments.scale:
+        results = results.on_scale(arguments.scale)
     return results.standardized() if arguments.standardized else results
 
 
@@ -177,6 +179,9 @@ def _model(
         absorb=arguments.absorb or None,
         subset=chosen if large or not chosen else rows_with(data, chosen),
         link=arguments.link,
+        event=arguments.event,
+        entry=arguments.entry,
+        offset=arguments.offset,
         reliability=reliabilities(data, arguments.reliability) or None,
         imputation=arguments.imputation,
         labels=variable_labels(data, arguments) if arguments.labels else None,

@@ -116,6 +116,8 @@ def describe(results: MediationResults, data: pd.DataFrame, arguments: Namespace
     effects = {"effects": _effects(results, names)}
     if arguments.moderator is not None:
         effects["moderation"] = _moderation(results, names, data[arguments.moderator])
+    with suppress(BksensError):  # Only some models have risk ratios.
+        effects["e_values"] = results.e_values().to_dict("index")
     return {
         "nobs": int(results.nobs),
         **effects,

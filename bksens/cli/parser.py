@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from bksens._version import __version__
+from bksens.analyses.view import SCALES
 from bksens.cli.model import MODERATED_PATHS
 from bksens.errors import BksensError, suggestion
 from bksens.inference.cov_types import COV_TYPES
@@ -71,7 +72,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_model(parser.add_argument_group("the model"))
     _add_paths(parser.add_argument_group("moderators, interactions and chains"))
     _add_corrections(
-        parser.add_argument_group("binary outcomes, unreliable scales and imputations")
+        parser.add_argument_group("risks, counts, survival, unreliable scales and imputations")
     )
     _add_inference(parser.add_argument_group("design and standard errors"))
     _add_reading(parser.add_argument_group("reading the file"))
@@ -121,7 +122,17 @@ def _add_paths(group: Any) -> None:
 
 
 def _add_corrections(group: Any) -> None:
-    _one(group, "--link", "LINK", "logit or probit, for a binary outcome", choices=tuple(FAMILIES))
+    _one(
+        group,
+        "--link",
+        "LINK",
+        f"the outcome's model: {', '.join(FAMILIES)}",
+        choices=tuple(FAMILIES),
+    )
+    _one(group, "--event", "E", "1 where a survival time ends in the event, such as 'status == 2'")
+    _one(group, "--entry", "T", "under cox, the time after which a row is at risk")
+    _one(group, "--offset", "O", "under log, a term with coefficient 1, such as 'np.log(years)'")
+    _one(group, "--scale", "SCALE", f"the effects' scale: {', '.join(SCALES)}", choices=SCALES)
     _many(group, "--reliability", "NAME=R", "correct for the measurement error of these columns")
     _one(group, "--imputation", "COLUMN", "the column that numbers the imputations of a long file")
 

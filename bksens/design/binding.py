@@ -30,7 +30,7 @@ from bksens.data.columns import (
 )
 from bksens.data.table import Dataset
 from bksens.design.syntax import Factor, column_name, is_call
-from bksens.errors import BksensError, suggestion
+from bksens.errors import BksensError, option, suggestion
 
 _PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
 UNDEFINED = object()
@@ -42,6 +42,13 @@ _MISSING_HANDLERS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "n
 _SETTINGS = {"levels", "knots", "bins", "labels", "contrast"}
 # np.poly exists, but is no polynomial basis.
 _FROM_R = {"factor": "C()", "poly": "x + I(x**2)"}
+# What R writes in a formula, and is an argument here.
+_ARGUMENTS = {
+    "Surv": f"Put the time alone on the left, and pass {option('link', 'cox')} or "
+    f"{option('link', 'weibull')}, with {option('event')} and any {option('entry')}.",
+    "offset": f"Take it out, and pass what is inside it as {option('offset')}, with "
+    f"{option('link', 'log')}.",
+}
 
 
 def capture_environment(eval_env: Any = 0) -> EvalEnvironment:
@@ -392,6 +399,8 @@ class _Rewriter(ast.NodeTransformer):
         if not isinstance(node, ast.Name):
             raise self.binder.unknown(name)
         value = look_up(self.binder.env, node.id, called=called)
+        if called and name in _ARGUMENTS and not callable(value):
+            raise BksensError(f"A formula has no {name}() here. {_ARGUMENTS[name]}")
         if value is UNDEFINED and called:
             meant = _FROM_R.get(name, f"np.{name}" if hasattr(np, name) else "")
             hint = f" Did you mean {meant}?" if meant else ""

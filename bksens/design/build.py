@@ -46,6 +46,7 @@ from bksens.data.table import (
     shared_rows,
     table_of_arrays,
 )
+from bksens.design.auxiliary import stated
 from bksens.design.binding import Expression, Variable, used_as_numbers
 from bksens.design.coding import Encoder, Values, as_covariate, check_size, code_covariates, fill
 from bksens.design.evaluation import Evaluator, Value
@@ -59,6 +60,7 @@ from bksens.design.spec import (
     formula_spec,
     plain_spec,
     read_mediators,
+    with_auxiliary,
     with_options,
 )
 from bksens.design.syntax import check_is_text, plain_term
@@ -195,6 +197,9 @@ def from_arrays(
     control: Any = None,
     weights: Any = None,
     absorb: Any = None,
+    event: Any = None,
+    entry: Any = None,
+    offset: Any = None,
     **options: Any,
 ) -> Design:
     """Names are used as typed, and never evaluated. Unnamed columns are y, a, m1… and c1…."""
@@ -208,6 +213,12 @@ def from_arrays(
         a, m, y, c = ([name for name, _ in part] for part in (given_a, given_m, given_y, given_c))
         spec = plain_spec(a[0], [(name, None) for name in m], y[0], c, serial)
         check_size(dict.fromkeys(c, 1), nobs, len(m) + 2)
+        for argument, values in stated(event, entry, offset):
+            ((name, values),) = one_column(values, argument, argument, nobs)
+            name = f"the {argument} given" if name in dict(given) else name
+            given.append((name, values))
+            key = plain_term(name).factors[0].key
+            spec = with_auxiliary(spec, argument, key, Expression.plain(name))
 
         table, arms = table_of_arrays(given, weights, absorb), Arms(treated, control)
         columns = [read_column(values, name) for name, values in given]
@@ -318,7 +329,7 @@ def _rebuilt(design: Design, table: Dataset, sample: RowsUsed) -> Design:
     # Arrays are not copied, since the matrix and the factors hold all that they said.
     pairs = zip((*design.names.columns, *design.names.targets), design.matrix.T, strict=True)
     columns = {name: Column(name, "number", numbers) for name, numbers in pairs}
-    columns |= {factor.name: factor for factor in design.factors.values()}
+    columns |= {each.name: each for each in (*design.factors.values(), *design.auxiliary.values())}
     if design.positions is not None and kept is not None:
         kept = np.searchsorted(design.positions, kept)
     return _of_columns(spec, table, sample, _Kept([columns[name] for name in spec.variables], kept))

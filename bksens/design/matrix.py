@@ -13,6 +13,7 @@ import pandas as pd
 from bksens.data.columns import Column
 from bksens.data.rows import Grouping, RowsUsed, crossed
 from bksens.data.table import Dataset
+from bksens.design.auxiliary import as_numbers
 from bksens.design.coding import (
     CodedTerm,
     Encoder,
@@ -69,6 +70,11 @@ class Design(RowsUsed):
         None with several arms, and for a single regression.
     exposure_values
         (n,), where the exposure is none of the System's columns.
+    auxiliary
+        Any event, entry or offset, by its argument.
+    unmoderated
+        Under a link, for each of the System's covariates such as ``w:x``: what multiplies the
+        moderators in each row, less its mean.
     reliability
         Of the System's columns that are measured with error.
     imputations
@@ -88,6 +94,8 @@ class Design(RowsUsed):
     scenarios: ScenarioBuilder | None = field(default=None, repr=False)
     exposure_position: int | None = None
     exposure_values: Array | None = None
+    auxiliary: dict[str, Column] = field(default_factory=dict, repr=False)
+    unmoderated: dict[int, Array] = field(default_factory=dict, repr=False)
     reliability: dict[int, float] = field(default_factory=dict)
     imputations: tuple[Design, ...] = field(default=(), repr=False)
     warnings: tuple[Message, ...] = ()
@@ -115,6 +123,8 @@ class Design(RowsUsed):
             index=pd.RangeIndex(0),
             absorb=tuple(levels.without_rows() for levels in self.absorb),
             factors={},
+            auxiliary={name: _without_rows((each,))[0] for name, each in self.auxiliary.items()},
+            unmoderated={},
             imputations=tuple(each.without_rows() for each in self.imputations),
         )
 
@@ -155,6 +165,7 @@ def build_design(
         encoder=replace(encoder, terms=terms),
         matrix=matrix,
         factors=factors,
+        auxiliary={name: as_numbers(name, values[key]) for name, key in spec.auxiliary.items()},
         reliability={names.system_columns.index(term.name): r for term, r in noisy.items()},
     )
     if not spec.mediators:
@@ -168,7 +179,12 @@ def build_design(
     products = [term for term in spec.written if term.key & spec.mediator_keys]
     if not exposure.is_linear or any(term.key & spec.exposure_keys for term in products):
         warn_of_far_default(exposure)
-    design = replace(design, scenarios=scenarios)
+    unmoderated = {
+        j: np.prod([each.of(coded[each.key]) for each in rule.averaged], 0, float) - rule.scale
+        for j, rule in enumerate(scenarios.columns)
+        if rule.averaged and spec.link is not None
+    }
+    design = replace(design, scenarios=scenarios, unmoderated=unmoderated)
 
     # Standardized effects need the exposure's variance, unless it has several arms.
     (factor,), labels = spec.exposures[0].factors, names.system_columns
@@ -287,9 +303,15 @@ def split_imputations(design: Design, count: int) -> Design:
     for rows in (np.arange(start, start + size) for start in range(0, count * size, size)):
         matrix = np.asfortranarray(design.matrix[rows])
         matrix.flags.writeable = False
-        factors = {key: factor.take(rows) for key, factor in design.factors.items()}
-        values = None if exposure is None else exposure[rows]
-        parts.append(replace(design, matrix=matrix, factors=factors, exposure_values=values))
+        part = replace(
+            design,
+            matrix=matrix,
+            factors={key: factor.take(rows) for key, factor in design.factors.items()},
+            exposure_values=None if exposure is None else exposure[rows],
+            auxiliary={name: each.take(rows) for name, each in design.auxiliary.items()},
+            unmoderated={j: values[rows] for j, values in design.unmoderated.items()},
+        )
+        parts.append(part)
     return replace(parts[0], imputations=tuple(parts))
 
 

@@ -285,11 +285,15 @@ def _check_term(
 
 @dataclass(frozen=True)
 class ColumnRule:
-    """One column: ``scale``, times the pieces, times one of the mediators' own columns if any."""
+    """One column: ``scale``, times the pieces, times one of the mediators' own columns if any.
+
+    The scale is the mean product of any ``averaged`` pieces.
+    """
 
     scale: float
     pieces: tuple[Piece, ...] = ()
     mediator: int | None = None
+    averaged: tuple[Piece, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -357,13 +361,15 @@ class ScenarioBuilder:
 
     def _scenario(self, points: Points) -> Scenario:
         constant, slopes = np.zeros(len(self.columns)), np.zeros((len(self.columns), len(self.own)))
+        multipliers = np.empty(len(self.columns))
         for j, column in enumerate(self.columns):
-            value = math.prod([column.scale, *(p.at(points[p.key]) for p in column.pieces)])
+            pieces = [piece.at(points[piece.key]) for piece in column.pieces]
+            value, multipliers[j] = math.prod([column.scale, *pieces]), math.prod(pieces)
             if column.mediator is None:
                 constant[j] = value
             else:
                 slopes[j, column.mediator] = value
-        return Scenario(constant, slopes)
+        return Scenario(constant, slopes, multipliers)
 
     def _no_moderator(self, name: Any) -> BksensError:
         if name in (self.exposure.own.name, self.exposure.stated.name):
@@ -411,7 +417,7 @@ def scenario_builder(
         if not rest:
             return ColumnRule(1.0, pieces)
         # The other factors of a covariate such as w:x are averaged over.
-        return ColumnRule(mean(*rest), pieces)
+        return ColumnRule(mean(*rest), pieces, averaged=tuple(rest))
 
     covariates = [coded.term for coded in stated if coded.term.name in names.terms]
     aliases = {

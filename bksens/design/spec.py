@@ -25,6 +25,7 @@ from bksens.combinations import Features
 from bksens.data.imputations import Imputed
 from bksens.data.screening import in_numeric_order
 from bksens.data.table import Dataset, refuse_duplicates
+from bksens.design.auxiliary import bind_auxiliary, stated
 from bksens.design.binding import Binder, Expression, Namespace, Variable
 from bksens.design.coding import Values
 from bksens.design.syntax import (
@@ -60,6 +61,8 @@ class Spec:
     expressions, outside, namespace
         Each factor's code by its key, and the variables and other names that it takes from the
         caller.
+    auxiliary
+        The key in ``expressions`` of any event, entry or offset, by its argument.
     formula, arms
         None for arrays or a covariance matrix; and None for a single regression.
     features
@@ -74,6 +77,7 @@ class Spec:
     expressions: dict[str, Expression] = field(default_factory=dict)
     outside: dict[str, Variable] = field(default_factory=dict)
     namespace: Namespace = field(default_factory=Namespace)
+    auxiliary: dict[str, str] = field(default_factory=dict)
     formula: str | None = None
     arms: Arms | None = None
     missing: str = "drop"
@@ -141,6 +145,9 @@ def formula_spec(
     treated: Any = None,
     control: Any = None,
     env: EvalEnvironment,
+    event: Any = None,
+    entry: Any = None,
+    offset: Any = None,
     **options: Any,
 ) -> Spec:
     """A mediation model whose outcome regression is ``formula``, or with no mediators just that."""
@@ -184,10 +191,27 @@ def formula_spec(
         formula=formula,
     )
     _refuse_nonlinear_terms(spec)
+    for argument, given in stated(event, entry, offset):
+        bound = bind_auxiliary(binder, argument, given, spec.expressions)
+        spec = with_auxiliary(spec, argument, *bound)
     spec = with_options(spec, **options)
     # One dict of labels can serve every model of a study.
     labels = {n: text for n, text in spec.labels.items() if n in spec.variables or n not in table}
     return replace(spec, labels=labels)
+
+
+def with_auxiliary(spec: Spec, argument: str, key: str, expression: Expression) -> Spec:
+    """An event is part of the outcome, so no term may hold it. The others may be covariates."""
+    for term in spec.terms if argument == "event" else spec.outcomes:
+        held = frozenset().union(*(spec.expressions[each].variables for each in term.key))
+        if key in term.key or (expression.variables <= held and term not in spec.outcomes):
+            raise BksensError(
+                f"The {argument} {expression.name!r} is also the formula's {term.name!r}. Give it "
+                f"one role: a survival model has the time on the left, and the event in "
+                f"{option('event')} alone."
+            )
+    expressions, auxiliary = spec.expressions | {key: expression}, spec.auxiliary | {argument: key}
+    return replace(spec, expressions=expressions, auxiliary=auxiliary)
 
 
 def with_options(

@@ -212,12 +212,12 @@ def _terms(termlist: list[Any]) -> list[Term]:
     terms: dict[frozenset[str], Term] = {}
     for written in termlist:
         if written.factors:
-            term = Term(tuple(_factor(factor.code) for factor in written.factors))
+            term = Term(tuple(read_factor(factor.code) for factor in written.factors))
             terms.setdefault(term.key, term)
     return list(terms.values())
 
 
-def _factor(code: str) -> Factor:
+def read_factor(code: str) -> Factor:
     try:
         node = ast.parse(code, mode="eval").body
     except SyntaxError as error:

@@ -7,16 +7,18 @@ predicted mediators can be substituted into later regressions.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from itertools import pairwise, product
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from bksens.effects.moments import Moments
 from bksens.effects.system import Regression, System
-from bksens.linalg import Array, Positions, apply, solve_lower
+from bksens.linalg import Array, Positions, apply, cancelling_sum, solve_lower
 
 
 @dataclass(frozen=True)
@@ -30,10 +32,16 @@ class Scenario:
         moderator, which stays at its mean.
     slopes
         (k, p): their change per unit of each of the mediators' own columns.
+    multipliers
+        (k,): the product of the exposure's and the moderators' factors in each column.
     """
 
     constant: Array
     slopes: Array
+    multipliers: Array
+
+    def on_columns(self, kept: Positions) -> Scenario:
+        return Scenario(self.constant[kept], self.slopes[kept], self.multipliers[kept])
 
 
 @dataclass(frozen=True)
@@ -54,9 +62,19 @@ class Comparison:
     held: Array
     distance: float
 
+    @property
+    def interacts(self) -> bool:
+        """Whether a mediator's slope differs between treatment and control."""
+        return bool((self.treated.slopes != self.control.slopes).any())
+
+    @cached_property
+    def key(self) -> bytes:
+        """The same for equal comparisons."""
+        arrays = (*vars(self.treated).values(), *vars(self.control).values(), self.held)
+        return hashlib.sha256(b"".join(each.tobytes() for each in arrays)).digest()
+
     def on_columns(self, kept: Positions) -> Comparison:
-        both = (self.treated, self.control)
-        treated, control = (Scenario(each.constant[kept], each.slopes[kept]) for each in both)
+        treated, control = self.treated.on_columns(kept), self.control.on_columns(kept)
         return replace(self, treated=treated, control=control)
 
 
@@ -64,15 +82,29 @@ class Comparison:
 class Component:
     """One named effect. ``steps`` has the columns of each mediator that it names, in order.
 
-    A ``coefficient`` of one regression has two steps: its outcome, then its exposure.
+    A ``coefficient`` of one regression has two steps: its outcome, then its exposure. Natural
+    effects are built from ``last_through``, the sum of the paths that end in a mediator, and from
+    ``pure_last_through`` and ``pure_b``, which have its slope under control.
     """
 
     kind: str
     steps: tuple[tuple[int, ...], ...] = ()
 
 
+class Regressions(Protocol):
+    """What an estimand's constant and factors may ask of an `Estimator`."""
+
+    system: System
+    moments: Moments
+    cache: dict[Hashable, Any]
+
+    def coefficients(self, regression: Regression) -> Array: ...
+
+    def replicates(self, estimand: Estimand) -> Array: ...
+
+
 # A number in the sample and in each replicate, as (N,) or (1,). Confounders do not change it.
-PerReplicate = Callable[[Moments], Array]
+PerReplicate = Callable[[Regressions], Array]
 
 
 class Summand(NamedTuple):
@@ -90,6 +122,33 @@ class Estimand:
 
     terms: tuple[Summand, ...]
     constant: PerReplicate | None = None
+
+    @classmethod
+    def sum(cls, estimands: Sequence[Estimand]) -> Estimand:
+        constants = [each.constant for each in estimands if each.constant is not None]
+
+        def constant(regressions: Regressions) -> Array:
+            return cancelling_sum([each(regressions) for each in constants])
+
+        terms = tuple(term for each in estimands for term in each.terms)
+        return cls(terms, constant if constants else None)
+
+    def times(self, weight: float, factor: PerReplicate | None = None) -> Estimand:
+        terms = tuple(
+            Summand(weight * own_weight, part, comparison, _product(own_factor, factor))
+            for own_weight, part, comparison, own_factor in self.terms
+        )
+        constant = self.constant and _product(self.constant, lambda _: np.full(1, weight), factor)
+        return Estimand(terms, constant)
+
+
+def _product(*factors: PerReplicate | None) -> PerReplicate | None:
+    given = [each for each in factors if each is not None]
+
+    def multiplied(regressions: Regressions) -> Array:
+        return reduce(np.multiply, (each(regressions) for each in given))
+
+    return multiplied if given else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,9 +170,10 @@ class Product:
 Polynomial = list[Product]
 
 
-def expand(estimand: Estimand, system: System, moments: Moments) -> Polynomial:
+def expand(estimand: Estimand, regressions: Regressions) -> Polynomial:
     """The estimand as a sum of products of slopes."""
-    polynomial = [] if estimand.constant is None else [Product(estimand.constant(moments))]
+    system, moments = regressions.system, regressions.moments
+    polynomial = [] if estimand.constant is None else [Product(estimand.constant(regressions))]
     predictions: dict[int, _Predictions] = {}
     for weight, part, comparison, factor in estimand.terms:
         if comparison is None:
@@ -124,7 +184,7 @@ def expand(estimand: Estimand, system: System, moments: Moments) -> Polynomial:
             if id(comparison) not in predictions:
                 predictions[id(comparison)] = _Predictions(system, moments, comparison)
             effect = predictions[id(comparison)].effect(part)
-        scale = np.ones(1) if factor is None else factor(moments)
+        scale = np.ones(1) if factor is None else factor(regressions)
         polynomial += _times([Product(weight * scale)], effect)
     return polynomial
 
@@ -155,7 +215,7 @@ class _Predictions:
         self._changes: dict[int, Polynomial] = {}
 
     def effect(self, part: Component) -> Polynomial:
-        per_unit = part.kind not in ("b", "d")
+        per_unit = part.kind not in ("b", "pure_b", "d")
         weight = np.array([1 / self.comparison.distance if per_unit else 1.0])
         return _times([Product(weight)], self._effect(part.kind, part.steps))
 
@@ -182,6 +242,12 @@ class _Predictions:
                 return self._direct(regressions[steps[0][0]], self.control)
             case "b":
                 return _slope(self.outcome, self.treated.slopes[:, steps[0][0]])
+            case "pure_b":
+                return _slope(self.outcome, self.control.slopes[:, steps[0][0]])
+            case "last_through":
+                return _times(self._effect("b", steps), self._change(steps[0][0]))
+            case "pure_last_through":
+                return _times(self._effect("pure_b", steps), self._change(steps[0][0]))
             case "d":
                 return self._between([step[0] for step in steps])
         assert kind == "path"

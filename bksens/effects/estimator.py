@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +26,8 @@ class Estimator:
         self.system, self.moments, self.replication = system, moments, moments.replication
         self.whitening = Whitening(system, moments)
         self._coefficients: dict[Regression, Array] = {}
+        # For what the constants and factors of several estimands share.
+        self.cache: dict[Hashable, Any] = {}
 
     @cached_property
     def _in_draws(self) -> Estimator | None:
@@ -61,7 +65,7 @@ class Estimator:
 
     def replicates(self, estimand: Estimand) -> Array:
         """(N,): the estimand with no confounder."""
-        return self._evaluate(expand(estimand, self.system, self.moments))
+        return self._evaluate(expand(estimand, self))
 
     def summarised(self, estimand: Estimand) -> Array:
         """The estimate, then deviations whose norm is its standard error."""
@@ -69,7 +73,7 @@ class Estimator:
 
     def effect(self, estimand: Estimand, with_draws: bool = False) -> Effect:
         """The estimand under confounding. The System must be complete."""
-        polynomial = expand(estimand, self.system, self.moments)
+        polynomial = expand(estimand, self)
         values = self._evaluate(polynomial)
         effect: Effect | None = as_reduced(polynomial, values, self.whitening, self.replication)
         if effect is None:

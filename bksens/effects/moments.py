@@ -59,6 +59,12 @@ class Replication:
             yield sample, slice(start, start + count), scale
             start += count
 
+    @property
+    def owners(self) -> Positions:
+        """(N,): the sample that each value is, or is a replicate of."""
+        samples = np.arange(self.n_samples)
+        return np.r_[samples, np.repeat(samples, self.counts)]
+
     def pooled(self, values: Array) -> Array:
         """The mean over the samples, which come first along the first axis."""
         return values[: self.n_samples].mean(axis=0)

@@ -63,8 +63,8 @@ def _remedy(reason: str, units: Units) -> str:
             )
         case "separation":
             return (
-                "The rarer outcome has too few rows for this many terms, or in some level of a "
-                "factor. Merge small levels, or take terms out."
+                "The events, or the rows without one, are too few for this many terms, or in some "
+                "level of a factor. Merge small levels, or take terms out."
             )
     return (
         "So near the least possible reliability the corrected estimates are unstable, and no "

@@ -49,6 +49,7 @@ def cautions_of(fit: Fit) -> tuple[Message, ...]:
         _rows(fit),
         _weights(fit),
         checked.family.caution(checked.design, checked.basis.width - 1),
+        fit.why_not_natural and _on_the_predictor(fit.why_not_natural),
         *lost,
         _few_draws(fit),
         None if lost else _rare_rows(fit),
@@ -58,6 +59,14 @@ def cautions_of(fit: Fit) -> tuple[Message, ...]:
         fit.n_imputations and too_few_imputations(fit.missing_share, fit.n_imputations),
     )
     return tuple(Message(text) for text in texts if text)
+
+
+def _on_the_predictor(reason: str) -> str:
+    return (
+        f"These are effects on the mean of the linear predictor, and not natural effects, because "
+        f"{reason}. Their exponentials are no ratios of odds, risks or hazards. A model with fewer "
+        f"mediators, or with parallel ones, has natural effects."
+    )
 
 
 def _too_narrow(fit: Fit, effective_units: float) -> str | None:

@@ -124,7 +124,8 @@ def _normal_theory(
         df += system.outcomes.start - n_regressors(system)
     covariance: Covariance = NormalTheory(checked.system, df)
     if outcome is not None:
-        covariance = latent_covariance(covariance, outcome, 1)
+        dispersion = outcome.likelihood().dispersion(outcome.parameters, sampling.df_resid(system))
+        covariance = latent_covariance(covariance, outcome, dispersion)
     return DeltaMethod.run(checked.basis, covariance, options.seed, options.n_boot)
 
 

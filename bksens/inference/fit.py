@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from numbers import Real
 from statistics import NormalDist
@@ -14,6 +14,8 @@ import numpy as np
 from bksens import combinations
 from bksens.effects.estimator import Estimator
 from bksens.effects.moments import Moments
+from bksens.effects.population import Population
+from bksens.effects.system import System
 from bksens.errors import BksensError, InferenceWarning, Message, option, warn
 from bksens.inference.corrections import (
     Replicates,
@@ -21,6 +23,8 @@ from bksens.inference.corrections import (
     largest_missing_share,
 )
 from bksens.inference.cov_types import CovType
+from bksens.inference.omission import without_covariate
+from bksens.inference.population import population_of, why_not_natural
 from bksens.inference.sampling import Sampling
 from bksens.limits import MAX_DRAWS
 from bksens.linalg import Array
@@ -102,6 +106,8 @@ class Fit:
         The strata's clusters or rows that have no row used.
     design_terms
         The covariate terms that are fixed effects, clusters, strata or the exposure's factors.
+    populations, omissions
+        What `populations_for` and `without_covariate` have found, which outlasts the rows.
     """
 
     sampling: Sampling
@@ -116,6 +122,8 @@ class Fit:
     design_terms: tuple[str, ...]
     progress: bool | None
     cautions: tuple[Message, ...] = ()
+    populations: dict[System, list[Population]] = field(default_factory=dict)
+    omissions: dict[tuple[int, ...], Moments | None] = field(default_factory=dict)
 
     @property
     def checked(self) -> CheckedDesign:
@@ -136,6 +144,39 @@ class Fit:
         if system.is_complete:
             return self.completed
         return Estimator(system, replace(source.moments, source=source) if source else self.moments)
+
+    @cached_property
+    def why_not_natural(self) -> str | None:
+        return why_not_natural(self.checked)
+
+    @property
+    def has_natural_effects(self) -> bool:
+        """Whether its effects come from averaging a nonlinear mean over the rows."""
+        is_nonlinear = bool(self.checked.names.mediators) and not self.checked.family.is_linear
+        return is_nonlinear and self.why_not_natural is None
+
+    def populations_for(self, system: System) -> list[Population]:
+        """Each imputation's, under the regressions as written or as completed."""
+        if system not in self.populations:
+            estimator, replicates = self.completed, self.replicates
+            if system != estimator.system:
+                estimator, replicates = self.as_written, self.written_replicates or replicates
+            pairs = zip(self.checked.imputations or [self.checked], replicates.tables, strict=True)
+            self.populations[system] = [
+                population_of(checked, table.basis, estimator, sample)
+                for sample, (checked, table) in enumerate(pairs)
+            ]
+        return self.populations[system]
+
+    def without_covariate(self, columns: tuple[int, ...]) -> Moments | None:
+        """Under a link, the first imputation's moments with and without it, if they can be had."""
+        checked, basis = (
+            (*self.checked.imputations, self.checked)[0],
+            self.replicates.tables[0].basis,
+        )
+        if columns not in self.omissions and basis.rows is not None:
+            self.omissions[columns] = without_covariate(checked, basis, columns)
+        return self.omissions.get(columns)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the cached values, which are large and quick to find again."""
@@ -200,8 +241,16 @@ class Fit:
         """The same fit, with nothing in it that has a value for each row."""
         if self.checked.design.table is None:
             return self
+        for columns in self.checked.terms.values() if self.checked.family.link else ():
+            self.without_covariate(columns)
+        systems = (
+            (self.as_written.system, self.completed.system) if self.has_natural_effects else ()
+        )
         return replace(
             self,
+            populations={
+                s: [each.without_rows() for each in self.populations_for(s)] for s in systems
+            },
             sampling=self.sampling.without_rows(),
             replicates=self.replicates.without_rows(self.checked.shared_terms),
             written_replicates=self.written_replicates and self.written_replicates.without_rows([]),

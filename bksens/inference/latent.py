@@ -1,7 +1,8 @@
 """Replicates of a latent outcome, whose row of the moments follows its coefficients.
 
-A bootstrap draw refits them, from the sample's. The delta method and the jackknife take one Newton
-step: the inverse Hessian times the scores. The other columns move as in a linear model.
+A bootstrap draw refits them, from the sample's, and estimates the latent error's size again. The
+delta method and the jackknife hold that fixed, and take one Newton step: the inverse Hessian times
+the scores. The other columns move as in a linear model.
 """
 
 from __future__ import annotations
@@ -22,7 +23,8 @@ from bksens.inference.sandwich import Influence, RowInfluence, Sandwich
 from bksens.linalg import Array, apply, dot, gram_factor, solve_lower, transpose
 from bksens.progress import progress_bar
 from bksens.regression.basis import Basis
-from bksens.regression.latent import LatentOutcome, OuterProducts
+from bksens.regression.latent import LatentOutcome
+from bksens.regression.likelihood import OuterProducts, maximize
 from bksens.regression.units import Units
 
 
@@ -35,9 +37,7 @@ class LatentResampling(Resampling):
 
     def batches(self, progress: bool | None) -> Iterator[DrawnGrams]:
         outcome, basis, span = self.outcome, self.basis, self.outcome.span
-        likelihood, weights = outcome.likelihood(), outcome.weights
-        is_whole = span.shape[1] == len(span)
-        every = likelihood.products if is_whole else OuterProducts(outcome.rows[:, :-1])
+        likelihood, every = outcome.likelihood(), OuterProducts(outcome.rows[:, :-1])
         # Newton's method returns to a draw's counts at every step, so a batch holds them all.
         most, cells = seed_constants.LINK_BATCH_DRAWS, seed_constants.LINK_BATCH_CELLS
         size = int(np.clip(cells // max(basis.nobs, basis.width**2), 1, most))
@@ -45,15 +45,20 @@ class LatentResampling(Resampling):
         with progress_bar("Bootstrap", progress) as advance:
             for batch in self.draws.batches(size):
                 counts, sums = self._counts(batch)
-                grams = every.sums(counts * (weights if is_whole else 1 / basis.nobs))
+                grams = every.sums(counts) / basis.nobs
                 factors = np.pad(gram_factors(grams), [(0, 0), (0, 1), (0, 1)])
                 fitted = np.flatnonzero(varying(factors, self.system))
-                solution = likelihood.maximize(
-                    counts[fitted] * weights, span.T @ grams[fitted] @ span, outcome.coefficients
+                counts = counts if len(fitted) == len(counts) else counts[fitted]
+                solution = maximize(
+                    likelihood, counts, span.T @ grams[fitted] @ span, outcome.parameters
                 )
-                changes = (solution.coefficients - outcome.coefficients) @ span.T / outcome.spread
+                parameters = solution.parameters
+                parameters[solution.separated] = outcome.parameters
+                changes = (likelihood.coefficients(parameters) - outcome.coefficients) @ span.T
                 factors[fitted, -1, :-1] = apply(transpose(factors[fitted, :-1, :-1]), changes)
-                factors[:, -1, -1] = factors[:, 0, 0]
+                factors[:, -1, -1] = factors[:, 0, 0] * outcome.spread
+                factors[fitted, -1, -1] *= likelihood.spreads(counts, parameters) / outcome.spread
+                factors[:, -1] /= outcome.spread
                 if sums.shape[1]:
                     self._put_outcome(sums, factors)
                 separated = fitted[solution.separated]
@@ -92,37 +97,39 @@ class Scores:
 
     Attributes
     ----------
-    regressors
-        (n, r).
-    slopes, curvatures
-        (n,) of each row's weighted share of the log-likelihood.
+    rows, roots
+        (n, p): each row's weighted score, and a root of its part of the Hessian.
     to_basis
-        (r, W − 1) turns these coordinates into coefficients on the basis.
+        (p, W − 1) turns these coordinates into coefficients on the basis.
     """
 
-    regressors: Array
-    slopes: Array
-    curvatures: Array
+    rows: Array
+    roots: Array
     to_basis: Array
 
     @classmethod
     def of(cls, outcome: LatentOutcome) -> Scores:
-        likelihood = outcome.likelihood()
-        terms = outcome.terms(likelihood.regressors @ outcome.coefficients, outcome.outcome)
-        slopes, curvatures = (outcome.weights * each for each in terms[1:])
-        whiten = np.linalg.inv(np.linalg.cholesky(likelihood.products.sums(curvatures[None])[0]))
-        return cls(likelihood.regressors @ whiten.T, slopes, curvatures, whiten @ outcome.span.T)
+        likelihood, parameters = outcome.likelihood(), outcome.parameters
+        hessian = likelihood.derivatives(np.ones((1, len(outcome.rows))), parameters[None])[2][0]
+        whiten = np.linalg.inv(np.linalg.cholesky(hessian))
+        rows, roots = (each @ whiten.T for each in likelihood.by_row(parameters))
+        return cls(rows, roots, whiten @ likelihood.jacobian(parameters) @ outcome.span.T)
 
     def left_out(self, units: Units) -> Scores:
-        """Scores whose sum over a unit is Newton's first step back from the fit without it."""
-        roots = np.sqrt(np.maximum(self.curvatures, 1e-200))
-        residuals = left_out_residuals(units, roots[:, None] * self.regressors, self.slopes / roots)
-        return replace(self, slopes=roots * residuals)
+        """Scores whose sum over a unit is Newton's first step back from the fit without it.
+
+        For its roots V and its score s, that is (I − VᵀV)⁻¹s = s + Vᵀ(I − VVᵀ)⁻¹Vs.
+        """
+        every, rows = slice(0, units.count), np.arange(len(self.rows))
+        owners = np.empty_like(rows)
+        owners[rows if units.order is None else units.order] = units.per_row(rows[every], every)
+        along = dot(self.roots, self.totals(units, every).T[owners])
+        more = left_out_residuals(units, self.roots, along)[:, None] * self.roots
+        return replace(self, rows=self.rows + more)
 
     def totals(self, units: Units, block: slice) -> Array:
-        """(r, units): each unit's influence on the coefficients."""
-        by_row = units.rows_of(self.regressors, block).T * units.rows_of(self.slopes, block)
-        return units.totals(by_row, block)
+        """(p, units): each unit's influence on the parameters."""
+        return units.totals(units.rows_of(self.rows, block).T, block)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,7 +149,7 @@ class LatentInfluence(RowInfluence):
 class LatentTheory:
     """Normal theory for the ``regressors``, and the inverse Hessian for the outcome.
 
-    ``changes`` is (r, W − 1): a root of the covariance of the outcome's coefficients.
+    ``changes`` is (p, W − 1): a root of the covariance of the outcome's coefficients.
     """
 
     regressors: Covariance
@@ -194,16 +201,16 @@ def latent_left_out(
 def latent_covariance(linear: Covariance, outcome: LatentOutcome, factor: float) -> Covariance:
     """The ``linear`` covariance, with the outcome's part taken from its likelihood.
 
-    ``factor`` multiplies the sandwich of the outcome's coefficients.
+    ``factor`` multiplies the covariance of the outcome's coefficients.
     """
     scores = Scores.of(outcome)
     if not isinstance(linear, Sandwich):
-        return LatentTheory(linear, scores.to_basis / outcome.basis.nobs**0.5)
+        return LatentTheory(linear, scores.to_basis * (factor / outcome.basis.nobs) ** 0.5)
 
     def latent(rows: Influence) -> Influence:
         assert isinstance(rows, RowInfluence)
         own = scores if rows.left_out is None else scores.left_out(rows.units)
-        own = replace(own, slopes=own.slopes * np.sqrt(factor))
+        own = replace(own, rows=own.rows * np.sqrt(factor))
         return LatentInfluence(rows.units, rows.progress, rows.left_out, scores=own)
 
     others = tuple((correction, latent(each)) for correction, each in linear.others)

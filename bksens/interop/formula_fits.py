@@ -204,7 +204,7 @@ def linear(
         model, kind = linear_model.OLS(endog, exog, hasconst=intercept), OLSResults
     else:
         model = linear_model.WLS(endog, exog, weights, hasconst=intercept)
-    _give_formula(model, specification)
+    give_formula(model, specification)
     nobs, model.rank = exog.shape
     model.df_model, model.df_resid = model.rank - intercept, nobs - model.rank - n_absorbed
     # statsmodels' own inverse takes a large offset or mixed scales for collinearity.
@@ -218,19 +218,7 @@ def linear(
     return linear_model.RegressionResultsWrapper(results), pieces
 
 
-def by_likelihood(model: Any, specification: Specification) -> tuple[Any, Pieces]:
-    """Fit a model with a link."""
-    _give_formula(model, specification)
-    results = model.fit(method="newton", maxiter=100, disp=False)
-    # Near its maximum, the likelihood is that of least squares with the curvatures as weights.
-    params = results.params.to_numpy()
-    roots = np.sqrt(np.maximum(np.abs(model.hessian_factor(params)), 1e-200))
-    regressors = roots[:, None] * model.exog
-    residuals = model.score_factor(params) / roots
-    return results, Pieces(regressors, _left_inverse(regressors, True), residuals)
-
-
-def _give_formula(model: Any, specification: Specification) -> None:
+def give_formula(model: Any, specification: Specification) -> None:
     model.data.__class__, model.data.specification = FormulaData, specification
     model.formula = model.data.formula = f"{model.endog_names} ~ {' + '.join(specification.terms)}"
 

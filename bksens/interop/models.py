@@ -14,7 +14,20 @@ from bksens.design.matrix import Design
 from bksens.errors import BksensError, DataWarning, option, quoted, recording, warn
 from bksens.linalg import Array, Positions
 
-_LINKS = {"OLS": None, "WLS": None, "Logit": "logit", "Probit": "probit"}
+# By a model's class, or by a GLM's family and link.
+_LINKS = {
+    "OLS": None,
+    "WLS": None,
+    "Logit": "logit",
+    "Probit": "probit",
+    "Poisson": "log",
+    "PHReg": "cox",
+    "Gaussian, identity": None,
+    "Binomial, logit": "logit",
+    "Binomial, probit": "probit",
+    "Poisson, log": "log",
+}
+_WEIGHTS = {"WLS": "weights", "GLM": "var_weights"}
 _COV_TYPES = ("nonrobust", "HC0", "HC1", "HC3", "cluster")
 
 
@@ -26,24 +39,18 @@ class _Given:
     results: Any
     frame: pd.DataFrame
     used: Positions
+    link: str | None
 
     @classmethod
     def of(cls, given: Any, argument: str) -> _Given:
         model = getattr(given, "model", given)
-        kind, allowed = type(model).__name__, list(_LINKS)[: 4 if argument == "outcome" else 2]
-        if kind not in allowed:
-            raise BksensError(
-                f"{argument} takes a statsmodels model of the kinds {quoted(allowed)}, or its "
-                f"results, and not {kind!r}. Fit it with statsmodels.formula.api."
-                + (" A binary mediator is fitted by OLS too." if kind in _LINKS else "")
-            )
+        link = _link_of(model, argument)
         if not isinstance(getattr(model, "formula", None), str) or model.data.frame is None:
             raise BksensError(
                 f"The model in {argument} has no formula, or has lost its data. Build it with "
                 "statsmodels.formula.api, or pass the columns to BaronKenny()."
             )
-        if np.any(getattr(model, "offset", None)):
-            raise BksensError(f"{model.formula!r} has an offset. Enter it as a covariate instead.")
+        _refuse_other_data(model, link)
         if given is not model:
             _refuse_other_fits(given)
         frame = model.data.frame
@@ -51,17 +58,47 @@ class _Given:
             frame = {name: as_series(values, str(name)) for name, values in columns}
         frame = pd.DataFrame(frame)
         used = np.delete(np.arange(len(frame)), getattr(model.data, "missing_row_idx", []))
-        return cls(model, None if given is model else given, frame, used)
+        return cls(model, None if given is model else given, frame, used, link)
 
     @property
     def weights(self) -> Array | None:
-        """Only WLS uses the weights that it is given. The others keep them, to no effect."""
-        is_weighted = type(self.model).__name__ == "WLS"
-        return self.model.weights * np.ones(len(self.used)) if is_weighted else None
+        name = _WEIGHTS.get(type(self.model).__name__)
+        weights = None if name is None else getattr(self.model, name) * np.ones(len(self.used))
+        return None if name == "var_weights" and np.all(weights == 1) else weights
+
+    @property
+    def groups(self) -> Any:
+        own = getattr(self.results, "groups", None) if self.link == "cox" else None
+        return getattr(self.results, "cov_kwds", {}).get("groups", own)
+
+    def auxiliary(self) -> dict[str, Any]:
+        """The arguments event, entry and offset, with a value for each row of the table."""
+        model, given = self.model, {}
+        if self.link == "cox":
+            given = {"event": model.status, "entry": model.entry}
+        # statsmodels has taken the logarithm of the exposure.
+        logs = [getattr(model, name, None) for name in ("offset", "exposure")]
+        if logs := [np.asarray(each, float) for each in logs if np.any(each)]:
+            given["offset"] = sum(logs) * np.ones(len(self.used))
+        columns = {
+            name: self.spread(v)[0].astype(float) for name, v in given.items() if v is not None
+        }
+        return {name: self._as_named(values) for name, values in columns.items()}
+
+    def _as_named(self, values: pd.Series) -> Any:
+        """The name of the column that has these values, if one does, for the summary's sake."""
+        own, numbers = values.to_numpy()[self.used], self.frame.select_dtypes(["number", "bool"])
+        for name, column in numbers.items():
+            is_free = isinstance(name, str) and name not in self.model.formula
+            if is_free and np.array_equal(column.to_numpy(float, na_value=np.nan)[self.used], own):
+                return name
+        return values.to_numpy()
 
     @property
     def cov_type(self) -> str:
         given = getattr(self.results, "cov_type", "nonrobust")
+        if self.link == "cox" and self.groups is not None:
+            return "cluster"
         known = next((each for each in _COV_TYPES if each.lower() == given.lower()), None)
         if known is None:
             raise BksensError(
@@ -75,6 +112,87 @@ class _Given:
         plain = np.asarray(values)
         frame = pd.DataFrame(plain.astype(object) if plain.dtype.kind in "iu" else plain, self.used)
         return frame.reindex(range(len(self.frame)))
+
+
+def _link_of(model: Any, argument: str) -> str | None:
+    kind = name = type(model).__name__
+    if kind == "GLM":
+        family, link = type(model.family).__name__, type(model.family.link).__name__.lower()
+        family = "Poisson" if getattr(model.family, "var_power", None) == 1 else family
+        kind, name = f"{family}, {link}", f"GLM ({family}, {link})"
+    if argument == "mediators" and _LINKS.get(kind, "") not in (None, "logit"):
+        raise BksensError(
+            f"mediators takes statsmodels' OLS or WLS, or for a binary mediator its Logit, and not "
+            f"{name!r}. Fit it as one of those with statsmodels.formula.api."
+        )
+    if kind not in _LINKS:
+        is_log = kind.endswith(", log") or kind.startswith("NegativeBinomial")
+        raise BksensError(
+            f"outcome takes statsmodels' OLS, WLS, Logit, Probit, Poisson or PHReg, or a GLM that "
+            f"is one of those, and not {name!r}. "
+            + (
+                f"Poisson's estimates of the same ratios differ somewhat, and hold for any "
+                f"variance: use from_formula with {option('link', 'log')}."
+                if is_log
+                else "Fit it as one of those with statsmodels.formula.api."
+            )
+        )
+    return _LINKS[kind]
+
+
+def _refuse_other_data(model: Any, link: str | None) -> None:
+    kind, formula = type(model).__name__, model.formula
+    if link != "log" and np.any(getattr(model, "offset", None)):
+        raise BksensError(f"{formula!r} has an offset. Enter it as a covariate instead.")
+    if kind == "PHReg" and model.strata is not None:
+        raise BksensError(
+            f"{formula!r} has strata, and the bounds take one baseline hazard. Enter them as a "
+            f"factor among the covariates instead."
+        )
+    if kind == "GLM" and np.any(np.multiply(model.freq_weights, model.n_trials) != 1):
+        raise BksensError(
+            f"{formula!r} has freq_weights or several trials, so that a row stands for several. "
+            f"Repeat each row that many times. If they are sampling weights, give them as "
+            f"var_weights, or use from_formula with {option('weights')}."
+        )
+    # statsmodels keeps any keyword that it is given, whether or not the model has a use for it.
+    for name in ("weights", "var_weights", "freq_weights"):
+        is_ignored = name != _WEIGHTS.get(kind) and name in getattr(model, "_init_keys", ())
+        # Fitting a GLM overwrites its attribute "weights".
+        if is_ignored and ((kind, name) == ("GLM", "weights") or np.any(getattr(model, name) != 1)):
+            raise BksensError(
+                f"{formula!r} was given {name}, which statsmodels' {kind} ignores, so its fit is "
+                f"unweighted. For a weighted analysis, use from_formula with {option('weights')}. "
+                f"Otherwise leave them out."
+            )
+
+
+def _warn_of_refits(every: list[_Given]) -> None:
+    """Where the same formula is fitted otherwise than statsmodels fitted it."""
+    *mediators, outcome = every
+    if outcome.link is None and (logits := [each.model.formula for each in mediators if each.link]):
+        warn(
+            f"{quoted(logits)} is fitted again by least squares, since with a linear outcome the "
+            f"effects need only the mediator's mean. The estimates can differ a little.",
+            DataWarning,
+        )
+    if outcome.link != "cox":
+        return
+    model = outcome.model
+    times = model.endog[model.status == 1]
+    if model.ties != "efron" and len(np.unique(times)) < len(times):
+        warn(
+            f"{model.formula!r} has tied times, and is fitted again with Efron's method for them "
+            f"in place of Breslow's, so its coefficients change a little. To end this warning, fit "
+            f"it with ties='efron'.",
+            DataWarning,
+        )
+    if model.entry is not None and np.isin(model.entry, times).any():
+        warn(
+            f"In {model.formula!r}, some rows enter at the very time of an event. statsmodels has "
+            f"them at risk for it. Here, as in R, they are not, so the fit changes a little.",
+            DataWarning,
+        )
 
 
 def _refuse_other_fits(results: Any) -> None:
@@ -124,9 +242,11 @@ def design_of(outcome: Any, mediators: Any, **options: Any) -> tuple[Design, dic
             data,
             mediators=[each.model.formula for each in through],
             weights=weights,
-            link=_LINKS[type(last.model).__name__],
+            link=last.link,
+            **last.auxiliary(),
             **options,
         )
+        _warn_of_refits(every)
 
     built = built.with_warnings(raised)
     for each in every:
@@ -149,13 +269,6 @@ def _one_table(every: list[_Given]) -> pd.DataFrame:
 
 
 def _weights(every: list[_Given], shared: Positions) -> Array | None:
-    for each in every:
-        if each.weights is None and np.ptp(getattr(each.model, "weights", 1.0)) > 0:
-            raise BksensError(
-                f"{each.model.formula!r} was given weights, which statsmodels' "
-                f"{type(each.model).__name__} ignores, so its fit is unweighted. For a weighted "
-                f"analysis, use from_formula with {option('weights')}. Otherwise leave them out."
-            )
     if all(each.weights is None for each in every):
         return None
     given = [np.ones(len(each.used)) if each.weights is None else each.weights for each in every]
@@ -176,7 +289,7 @@ def _defaults(every: list[_Given], shared: Positions, data: pd.DataFrame) -> dic
     if not robust:
         return {"cov_type": "nonrobust"} if fitted else {}
     kinds = list(dict.fromkeys(each.cov_type for each in robust))
-    given = [each.results.cov_kwds["groups"] for each in robust if kinds == ["cluster"]]
+    given = [each.groups for each in robust if kinds == ["cluster"]]
     groups = [each.spread(labels) for each, labels in zip(robust, given, strict=False)]
     codes = [[pd.factorize(each[j].iloc[shared])[0].tolist() for j in each] for each in groups]
     if len(kinds) > 1 or any(each != codes[0] for each in codes):

@@ -7,6 +7,8 @@ statsmodels is slow to import, so import this module where it is used.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from bksens.errors import InferenceWarning, named, warn
 from bksens.inference.cov_types import COV_TYPES
 from bksens.inference.fit import Fit
 from bksens.inference.jackknife import left_out_residuals
+from bksens.inference.latent import Scores
 from bksens.inference.sampling import Sampling
 from bksens.inference.sandwich import meat
 from bksens.interop import formula_fits
@@ -26,6 +29,8 @@ from bksens.linalg import Array, norm, principal_root
 from bksens.regression.families import GAUSSIAN, Family, LinkFamily
 from bksens.regression.units import Units
 
+# Each row's (n, k) influence on the coefficients, or with a sampling, that of leaving its unit out.
+Influence = Callable[[Sampling | None], Array]
 # statsmodels' own words, for the kinds that it has.
 _DESCRIPTIONS = {
     **{f"HC{n}": f"Standard Errors are heteroscedasticity robust (HC{n})" for n in (0, 1, 3)},
@@ -86,18 +91,49 @@ def _fitted(fit: Fit, design: Design, regression: Regression, family: Family = G
     exog = specification.frame(values[:, :-1], design.index.copy())
     endog = pd.Series(values[:, -1], index=exog.index, name=specification.labels[target])
     if isinstance(family, LinkFamily):
-        model = family.statsmodels_model(endog, exog, design.weights)
-        results, pieces = formula_fits.by_likelihood(model, specification)
+        results = family.statsmodels_fit(design, endog, exog)
+        if family.has_mean:  # Cox's model has no constant, which the terms would claim.
+            formula_fits.give_formula(results.model, specification)
+        influence = partial(_of_likelihood, fit, family, specification)
     else:
         weights = None if design.weights is None else design.weights * design.weights_scale
         absorbed = fit.checked.n_absorbed + 1 if design.absorb else 0
         results, pieces = formula_fits.linear(endog, exog, weights, specification, absorbed)
-    _give_errors(fit, results, pieces, family.link is not None)
+        influence = partial(_of_least_squares, pieces)
+    _give_errors(fit, results, influence, family.link is not None)
     return results
 
 
-def _give_errors(fit: Fit, wrapped: Any, pieces: Pieces, has_link: bool) -> None:
-    results, kind, sampling = wrapped._results, fit.kind, fit.sampling
+def _of_least_squares(pieces: Pieces, left_out: Sampling | None) -> Array:
+    residuals = pieces.residuals
+    if left_out is not None:
+        axes = np.linalg.qr(pieces.regressors)[0]
+        for levels in left_out.crossing_levels:
+            given = left_out.checked.design.weights
+            weights = np.ones(len(axes)) if given is None else given
+            shares = weights / np.bincount(levels.codes, weights)[levels.codes]
+            axes = np.column_stack([axes, np.sqrt(shares)])
+        residuals = left_out_residuals(left_out.units, axes, residuals)
+    return (pieces.solver * residuals).T
+
+
+def _of_likelihood(
+    fit: Fit, family: LinkFamily, specification: Specification, left_out: Sampling | None
+) -> Array:
+    checked, basis = fit.checked, fit.checked.basis
+    assert basis.means is not None
+    scores = Scores.of(
+        family.fit(checked.design, basis, checked.system.outcome_regressions[0], False)
+    )
+    scores = scores if left_out is None else scores.left_out(left_out.units)
+    on_centred = scores.rows @ (scores.to_basis @ basis.whitening[:-1, :-1].T)
+    slopes = on_centred[:, 1 + np.searchsorted(basis.kept, specification.positions)]
+    constant = on_centred[:, 0] - on_centred[:, 1:] @ basis.means[:-1]
+    return np.column_stack([constant, slopes]) if family.has_mean else slopes
+
+
+def _give_errors(fit: Fit, wrapped: Any, influence: Influence, has_link: bool) -> None:
+    results, kind, sampling = getattr(wrapped, "_results", wrapped), fit.kind, fit.sampling
     results.use_t = fit.reference.df is not None
     if kind.method == "normal theory":
         return
@@ -106,18 +142,10 @@ def _give_errors(fit: Fit, wrapped: Any, pieces: Pieces, has_link: bool) -> None
         kind = COV_TYPES["cluster" if sampling.groups else "HC1"]
         sampling = Sampling(fit.checked, sampling.groups)
 
-    residuals = pieces.residuals
-    if kind.method == "jackknife":
-        axes = np.linalg.qr(pieces.regressors)[0]
-        for levels in sampling.crossing_levels:
-            given = fit.checked.design.weights
-            weights = np.ones(len(axes)) if given is None else given
-            shares = weights / np.bincount(levels.codes, weights)[levels.codes]
-            axes = np.column_stack([axes, np.sqrt(shares)])
-        residuals = left_out_residuals(sampling.units, axes, residuals)
-    scores = (pieces.solver * residuals).T
+    scores = influence(sampling if kind.method == "jackknife" else None)
     # Levels that nest in the clusters cost no degrees of freedom here.
     df = results.df_resid + fit.checked.n_absorbed - sampling.n_absorbed
+    df = sampling.df_resid(fit.checked.system) if has_link else df
     factor = 1.0 if has_link and not kind.corrects_link else kind.factor(sampling, df)
     covariance = factor * meat(sampling.units, scores)
     if ways := sampling.ways(factor):

@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bksens.analyses.cache import AnalysisCache
+from bksens.analyses.omission import warn_of_excess
 from bksens.analyses.settings import MULTIPLE, held_bounds, one_number
 from bksens.linalg import Array
 from bksens.plots.canvas import (
@@ -42,6 +43,8 @@ def plot_benchmarks(
     limits: bool = True,
 ) -> Axes:
     cache.warn(effects, j, randomized)
+    if j is None:
+        warn_of_excess(cache.select(effects), j)
     k, randomized = one_number("k", k, MULTIPLE), cache.view.is_randomized(randomized)
     table, n_weaker = cache.benchmarks(effects, j, k, randomized, strength)
     words = Captions(cache, effects, canvas.digits, held_bounds({}, randomized))

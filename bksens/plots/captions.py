@@ -9,6 +9,7 @@ from typing import Any
 from bksens.analyses.cache import AnalysisCache
 from bksens.analyses.effects import PARALLEL_MEDIATORS, Selected
 from bksens.analyses.estimates import Estimate
+from bksens.analyses.scales import CONTRASTS
 from bksens.report.labels import Labels, capital
 from bksens.report.wording import Decimals, listed, plural
 
@@ -51,7 +52,7 @@ class Captions(Labels):
         count = len(self.view.names.mediators)
         is_short = count == 1 or len(self.mediators) <= _NAMED_LETTERS
         mediators = self.mediators if is_short else f"the {count} mediators"
-        outcome = f"latent {self.outcome}" if self.view.family.link else self.outcome
+        outcome = self.words.predictor.format(self.outcome)
         return {"rho_a": self.exposure, "rho_m": mediators, "rho_y": outcome}
 
     def roles(self, names: list[str]) -> str:
@@ -111,7 +112,10 @@ class Captions(Labels):
         is_one = first.kind and all(self.row(each) == self.row(first) for each in others)
         name = self.effect(first) if is_one else "effect"
         name = f"change in the {name} {self.changes()}" if self.reported.changes else name
-        aside = ", ".join(filter(None, (self.unit(), *asides)))
+        unit = self.unit(first.kind if is_one else None)
+        if all(each.kind in CONTRASTS for each in self.effects):
+            unit = self.difference or (self.ratio and f"log {self.ratio}") or unit
+        aside = ", ".join(filter(None, (unit, *asides)))
         return capital(name) + case + (f" ({aside})" if aside else "")
 
     def worst(self) -> str:

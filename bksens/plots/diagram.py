@@ -154,6 +154,7 @@ def plot_paths(canvas: Canvas, cache: AnalysisCache) -> Axes:
     for j, name in enumerate(words.view.mediator_columns, 1):
         product = [] if is_chain else products.get((j,), [])
         symbol = f"a{_index(j, count)}b{_index(j, count)}"
+        symbol = "Indirect" if words.natural_paths() else symbol
         names.append([(words(name), ""), *(_written(words, symbol, each) for each in product)])
     names.append([(words.outcome, "")])
     links = [
@@ -239,8 +240,12 @@ def _notes(words: Captions, arrows: list[Arrow], products: Products) -> list[str
     adjusted = adjusted and f" and adjusting for {adjusted}"
     kind = "Standardized coefficients" if reported.standardized else "Coefficients"
     notes = [f"{kind} (standard errors), assuming no unmeasured confounding{adjusted}."]
-    if view.family.link:
-        notes.append(f"Effects on the outcome are {words.in_units()}.")
+    if view.family.link or words.difference:
+        slopes = (
+            f", and b is {words.in_units('b')}" if view.scale in ("difference", "ratio") else ""
+        )
+        notes.append(f"Effects on the outcome are {words.in_units()}{slopes}.")
+    notes += filter(None, [words.natural_paths()])
     notes += words.values()
     if any(own.change for each in arrows for own in each.coefficients):
         notes.append(

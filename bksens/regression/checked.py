@@ -15,7 +15,7 @@ from bksens.errors import BksensError, DataWarning, Message, named, option, quot
 from bksens.linalg import Positions
 from bksens.regression.adjust import Adjuster, adjuster_of
 from bksens.regression.basis import Basis, Redundant, rows_removed
-from bksens.regression.families import Family, family_of
+from bksens.regression.families import Family, check_outcome, family_of
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,8 @@ class CheckedDesign:
         The names of the covariate columns that add nothing to the others.
     n_absorbed
         The parameters that the fixed effects add to the constant.
+    n_events, event_share
+        The outcome's events, if it has any, and their weighted share of the rows.
     imputations
         For imputed data, each imputation's own. The rest then describes the first.
     """
@@ -43,6 +45,8 @@ class CheckedDesign:
     terms: dict[str, tuple[int, ...]]
     dropped: tuple[str, ...]
     n_absorbed: int
+    n_events: float | None = None
+    event_share: float = 0.0
     imputations: tuple[CheckedDesign, ...] = ()
 
     @property
@@ -142,7 +146,11 @@ def check_design(
                 f"one of imputations 1 and {number}, so these would have different models. Leave "
                 f"them out, or merge rare levels."
             )
-    return _warned(replace(parts[0], design=design, imputations=tuple(parts)))
+    whole = replace(parts[0], design=design, imputations=tuple(parts))
+    if whole.n_events is not None:
+        count, share = np.mean([(each.n_events or 0, each.event_share) for each in parts], axis=0)
+        whole = replace(whole, n_events=count, event_share=share)
+    return _warned(whole)
 
 
 @contextmanager
@@ -161,10 +169,14 @@ def _warned(checked: CheckedDesign) -> CheckedDesign:
 
 
 def _checked(design: Design, progress: bool | None, basis: Basis | None = None) -> CheckedDesign:
-    family_of(design.spec.link).check(design)
+    check_outcome(design)
     check_row_count(design.rows.used, 1, design.names)
     adjuster = adjuster_of(design)
-    return _of_basis(design, basis or adjuster.basis(progress), adjuster.n_parameters())
+    checked = _of_basis(design, basis or adjuster.basis(progress), adjuster.n_parameters())
+    if (events := checked.family.events(design)) is None:
+        return checked
+    share = float(np.average(events, weights=design.weights))
+    return replace(checked, n_events=float(events.sum()), event_share=share)
 
 
 def _of_basis(design: Design, basis: Basis, n_absorbed: int) -> CheckedDesign:

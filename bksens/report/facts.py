@@ -51,7 +51,14 @@ def binary(view: View) -> list[str]:
     """The two-valued variables that a linear regression predicts."""
     names = view.names
     linear = (*names.mediators, *(() if view.family.link else names.outcomes))
-    return [name for name in linear if name in names.codings]
+    logistic = view.discrete if view.is_natural else ()
+    return [name for name in linear if name in names.codings and name not in logistic]
+
+
+def events(view: View) -> str:
+    """Such as "88 events", or nothing. Over imputations it is their mean."""
+    count = view.fit.checked.n_events
+    return "" if count is None else counted(round(count), "event")
 
 
 def added_terms(names: Labels) -> str:
@@ -87,6 +94,8 @@ def _coded(names: Labels, name: str) -> str:
     remarks = [] if (zero, one) == ("0", "1") else [f"{one} = 1, {zero} = 0"]
     if name in binary(names.view):
         remarks.append("binary, modelled linearly")
+    elif names.view.is_natural and name in names.view.discrete:
+        remarks.append("by logistic regression")
     return f"{names(name)} ({'; '.join(remarks)})" if remarks else names(name)
 
 
@@ -113,7 +122,11 @@ def _roles(names: Labels) -> Items:
         if role == "Exposure" and view.names.mediators:
             shown = _exposure(names)
         if role == "Outcome" and view.family.link:
-            shown += f", by {view.family.link} regression"
+            shown += f", by {names.words.model} regression"
+            shown += "".join(
+                f"; {argument}: {names(column.name)}"
+                for argument, column in checked.design.auxiliary.items()
+            )
         if role == "Mediator" and view.links:
             shown += ", in that causal order"
         if members:
@@ -141,7 +154,8 @@ def _model(names: Labels) -> Items:
     if view.fit.reliability:
         yield "Reliability", f"{reliabilities(names)}; the estimates are corrected for it"
     if view.reported.standardized:
-        text = f"effects are in standard deviations of the {names.outcome_role}"
+        outcome = "latent outcome" if view.family.link else "outcome"
+        text = f"effects are in standard deviations of the {outcome}"
         yield "Standardized", f"{text}, as true scores" if view.fit.reliability else text
 
 
@@ -153,6 +167,12 @@ def _sample(names: Labels) -> Items:
     reasons = left_out(fit)
     ending = f"of {design.rows.given:,}; left out {reasons}" if reasons else "(none left out)"
     yield "Rows", f"{fit.checked.nobs:,} used {ending}"
+    if count := events(names.view):
+        share = (
+            f" ({fit.checked.event_share:.1%} of the rows)" if names.words.mean != "rate" else ""
+        )
+        weighted = share if design.weights is None else share.replace("rows", "weight")
+        yield "Events", count.partition(" ")[0] + weighted
     if fit.n_imputations:
         yield "Imputations", f"{fit.n_imputations:,}, pooled by Rubin's rules"
     if design.weights is not None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
@@ -11,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from bksens.analyses import benchmarks, covariates, estimates
+from bksens.analyses import benchmarks, covariates, estimates, omission, scales
 from bksens.analyses.cache import AnalysisCache
 from bksens.analyses.effects import Catalogue, Selected, Selection, estimand
 from bksens.analyses.estimates import Estimate, as_estimates, estimates_table
@@ -19,6 +20,7 @@ from bksens.analyses.view import (
     Change,
     Setting,
     View,
+    as_differences,
     as_value,
     changes_of,
     moderation,
@@ -27,6 +29,7 @@ from bksens.analyses.view import (
 )
 from bksens.bounds.robustness import RobustnessValues
 from bksens.effects.effect import sign_of
+from bksens.errors import Message
 from bksens.report.labels import Labels
 from bksens.report.wording import Decimals
 
@@ -38,6 +41,10 @@ _FOUR_PARTS = (
     "reference_interaction",
     "mediated_interaction",
     "pure_indirect",
+)
+_LATE_ENTRY = (
+    "With delayed entry, the mediators' regressions are among those who lived to enter. Where many "
+    "did not, that biases the indirect effect: by a third, in a simulation where half did not."
 )
 # Limits on the rows shown, since more are hard to read and each may take a search.
 _MOST_CHANGES, _MOST_LEADING = 4, 3
@@ -142,8 +149,38 @@ class Findings:
     @cached_property
     def decomposition(self) -> list[Result]:
         """The total effect's four parts, where the exposure interacts with a mediator."""
-        is_shown = self.asked is None and self.cache.view.interacts
-        return _estimated(self.cache, _FOUR_PARTS) if is_shown else []
+        if self.asked is not None or not self.cache.view.interacts:
+            return []
+        view = as_differences(self.cache.view)
+        total = () if view.scale == self.cache.view.scale else ("total",)
+        return _estimated(AnalysisCache(view, self.cache.alpha), (*_FOUR_PARTS, *total))
+
+    def _own(self, results: Iterable[Result]) -> Selection:
+        """Those that are the view's own effects, and not their changes."""
+        items = {each.effect.label: each.effect for each in results if not each.change}
+        return Selection(self.cache.view, items, quiet=True)
+
+    @cached_property
+    def e_values(self) -> dict[str, dict[str, float]]:
+        """The rows of `scales.e_values`, for the effects that have one."""
+        view, own = self.cache.view, self._own(self.effects)
+        labels = [label for label, each in own.items.items() if each.kind in scales.CONTRASTS]
+        if scales.why_no_e_values(view) or view.scale == "predictor":
+            return {}
+        if view.names.mediators and not labels:
+            return {}
+        table = scales.e_values(view, labels if view.names.mediators else own, self.cache.alpha)
+        return {str(label): dict(row) for label, row in table.iterrows()}
+
+    @cached_property
+    def cautions(self) -> list[Message]:
+        """The fit's, and those about the benchmarks that are shown."""
+        shown = [each for each in self.effects if each.benchmarks and not each.change]
+        names = list(dict.fromkeys(each.benchmarks[0].covariate for each in shown))
+        excess = shown and omission.caution(self._own(shown), names if self.j is None else self.j)
+        entry = _LATE_ENTRY if "entry" in self.cache.view.fit.checked.design.auxiliary else ""
+        texts = (excess, entry if self.cache.view.names.mediators else "")
+        return [*self.cache.cautions, *(Message(text) for text in texts if text)]
 
     @cached_property
     def conditional(self) -> list[Result]:
@@ -364,6 +401,19 @@ class Formatter:
         self._of_outcome = self._suiting([r for r in findings.effects if self._is_of_outcome(r)])
         self.share, self.percent = self._of_outcome.share, self._of_outcome.percent
         self.multiple = self._of_outcome.multiple
+        kinds = {each.effect.kind for each in findings.effects if self.view.names.mediators}
+        # What the numbers are, where they are shown as ratios; and the value of no effect.
+        self.ratio = self.names.ratio if kinds <= set(scales.CONTRASTS) else None
+        self.null = "1" if self.ratio else "0"
+
+    def for_parts(self) -> Formatter:
+        """For the four parts of the total effect, on a scale where they add up."""
+        parts = copy(self)
+        parts.view = as_differences(self.view)
+        parts.names, parts.ratio, parts.null = Labels(parts.view), None, "0"
+        if parts.view is not self.view:
+            parts._of_outcome = self._suiting(self.findings.decomposition)
+        return parts
 
     def _suiting(self, results: Sequence[Result]) -> Decimals:
         return Decimals.suiting(self.digits, (each.estimate.std_err for each in results))
@@ -376,8 +426,12 @@ class Formatter:
     def decimals(self, result: Result) -> Decimals:
         return self._of_outcome if self._is_of_outcome(result) else self._suiting([result])
 
+    def number(self, result: Result) -> Callable[[float], str]:
+        """For an estimate or a limit."""
+        return self.decimals(result).ratio if self.ratio else self.decimals(result)
+
     def limits(self, result: Result, estimate: Estimate | None = None) -> str:
-        shown, number = estimate or result.estimate, self.decimals(result)
+        shown, number = estimate or result.estimate, self.number(result)
         return f"{number(shown.lower)} to {number(shown.upper)}"
 
     def name(self, result: Result) -> str:

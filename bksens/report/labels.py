@@ -37,8 +37,14 @@ class Labels:
     def __init__(self, view: View) -> None:
         self.view, self.reported = view, view.reported
         self.exposure = self(view.reported.variable or view.names.exposures[0])
+        design = view.fit.checked.design
+        self.words, outcome = view.family.words(design), view.names.outcomes[0]
+        # A positive log hazard is more of the event, and so less of the time.
+        if self.words.mean == "hazard":
+            event, labels = design.auxiliary["event"].name, view.names.labels
+            outcome = outcome if outcome in labels and event not in labels else event
         # The sign of every effect depends on which level of a two-level outcome counts as 1.
-        zero, one = view.names.codings.get(outcome := view.names.outcomes[0], ("0", "1"))
+        zero, one = view.names.codings.get(outcome, ("0", "1"))
         self.outcome = self(outcome) + (
             f" ({one} versus {zero})" if (zero, one) != ("0", "1") else ""
         )
@@ -65,15 +71,32 @@ class Labels:
 
     @property
     def outcome_role(self) -> str:
-        return "latent outcome" if self.view.family.link else "outcome"
+        """What a partial R² with the outcome refers to."""
+        return self.words.predictor.format(self.outcome) if self.view.family.link else "outcome"
 
-    def confounded(self) -> list[str]:
-        """The roles that a confounder may act on."""
+    @property
+    def ratio(self) -> str | None:
+        """What exp(effect) is, if it is a ratio that has a name."""
+        view = self.view
+        if view.scale == "ratio":
+            return f"{self.words.mean} ratio"
+        is_link = view.scale == "link" and not (view.standardized or view.fit.why_not_natural)
+        return self.words.ratio if is_link else None
+
+    @property
+    def difference(self) -> str | None:
+        """Such as "risk difference", unless the effects are plainly in the outcome's units."""
+        view = self.view
+        is_risk = not (view.family.link or view.standardized) and self.words.mean == "risk"
+        return f"{self.words.mean} difference" if is_risk or view.scale == "difference" else None
+
+    def confounded(self, several: str = "") -> list[str]:
+        """The roles that a confounder may act on. ``several`` follows each that is plural."""
         names = self.view.names
         roles = {"exposure": names.exposures, "mediator": names.mediators}
         roles[self.outcome_role] = names.outcomes
         return [
-            f"the {plural(role, len(members))}"
+            f"the {plural(role, len(members))}{several if members[1:] else ''}"
             for role, members in list(roles.items())[self.view.randomized :]
             if members
         ]
@@ -105,16 +128,28 @@ class Labels:
             return f"{self.exposure} (per {unit.removeprefix('one-')}{over})"
         return f"a {unit} increase in {self.exposure}{start}"
 
-    def unit(self) -> str:
-        """What the effects are measured in, where that is not the outcome's own unit."""
-        scale = self.view.family.scale
+    def unit(self, kind: str | None = None) -> str:
+        """What effects of a kind are measured in, where that is not the response's own unit."""
+        scale = None if kind in ("a", "d") else self.words.scale
         if self.reported.standardized:
             return "standard deviations" + (" of the latent outcome" if scale else "")
+        if self.view.scale in ("difference", "ratio") and kind not in ("a", "b", "d"):
+            scale = self.difference or f"log {self.ratio}"
         return f"on the {scale} scale" if scale else ""
 
-    def in_units(self) -> str:
+    def in_units(self, kind: str | None = None) -> str:
         """`unit`, to follow "effects are"."""
-        return f"in {self.unit()}" if self.reported.standardized else self.unit()
+        if self.difference and not self.view.family.link:
+            return f"{self.difference}s"
+        return f"in {self.unit(kind)}" if self.reported.standardized else self.unit(kind)
+
+    def natural_paths(self) -> str:
+        """The note for effects through the mediators that are no products of their slopes."""
+        view = self.view
+        if not (view.is_natural and (view.interacts or view.discrete or view.scale != "link")):
+            return ""
+        parts = " They need not add up exactly." if view.mediator_columns[1:] else ""
+        return f"Indirect effects are natural ones, not a × b.{parts}"
 
     def setting(self, each: Setting) -> str:
         if each.value is None:

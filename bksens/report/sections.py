@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import count
@@ -12,6 +11,7 @@ from bksens.errors import Message, option
 from bksens.report import facts, sentences, tables, text
 from bksens.report.document import Block, Facts, Heading, Paragraph, Table, reworded
 from bksens.report.findings import Findings, Formatter
+from bksens.report.labels import capital
 from bksens.report.summary import Summary
 from bksens.report.wording import for_readers, level
 
@@ -25,7 +25,8 @@ def summary(findings: Findings, digits: int) -> Summary:
         blocks += [Heading(table.title), replace(table, title="")]
     blocks += [Heading("Model"), facts.describe(fmt.names)]
     blocks += [Heading("Definitions"), Facts(list(_definitions(fmt)))]
-    model = "Baron-Kenny mediation" if fmt.view.names.mediators else "Linear regression"
+    regression = f"{capital(fmt.names.words.model)} regression"
+    model = "Baron-Kenny mediation" if fmt.view.names.mediators else regression
     return Summary(f"{model}, with its sensitivity to unmeasured confounding", tuple(blocks))
 
 
@@ -59,7 +60,7 @@ def _opening(fmt: Formatter) -> list[Block]:
 
 def _cautions(fmt: Formatter) -> Iterator[str]:
     findings, view = fmt.findings, fmt.view
-    yield from (*view.data_warnings(), *findings.cache.cautions)
+    yield from (*view.data_warnings(), *findings.cautions)
     if apart := [each for each in findings.effects if each.is_far_from_completed]:
         yield (
             f"{' '.join(sentences.completion(fmt, apart))} That is over a standard error from the "
@@ -85,13 +86,13 @@ def _definitions(fmt: Formatter) -> Iterator[tuple[str, str]]:
     findings = fmt.findings
     every = "both" if len(fmt.names.confounded()) == 2 else "each"
     # The partial R² with several variables is the largest with any linear combination of them.
-    roles = re.sub(r"(the \w+s)\b", r"\1 (in any blend)", sentences.every_role(fmt))
+    roles = sentences.every_role(fmt, " (in any blend)")
     never = " 1: no share is enough." if tables.has_one(findings.effects) else ""
     yield (
         "Robustness",
         f"Confounders that explain this share of the remaining variance (partial R-squared) of "
-        f"{roles} can bring the result to 0. With less of {every}, no number of them can; with "
-        f"more of just one, they may.{never}",
+        f"{roles} can bring the result to {fmt.null}. With less of {every}, no number of them "
+        f"can; with more of just one, they may.{never}",
     )
     if any(each.benchmarks for each in findings.effects):
         strongest = " The strongest covariate's equal could cause the most bias."
@@ -101,10 +102,19 @@ def _definitions(fmt: Formatter) -> Iterator[tuple[str, str]]:
             + (strongest if findings.j is None else ""),
         )
     if fmt.view.family.link:
+        discrete = fmt.view.is_natural and fmt.view.discrete
         yield (
-            "Latent",
-            f"The {fmt.view.family.link} model is a linear one for an unseen continuous "
-            f"outcome. Effects and partial R-squared refer to that, not to the probability.",
+            "Link",
+            f"The {fmt.names.words.model} model is read as a linear one for the "
+            f"{fmt.names.outcome_role} plus an unseen error, and a partial R-squared refers to "
+            f"their sum. The bounds are for confounders that are about normal"
+            + (", and only approximate with a discrete mediator." if discrete else "."),
+        )
+    if findings.e_values:
+        yield (
+            "E-value",
+            "To explain the result away, a confounder needs a risk ratio at least this large with "
+            "the outcome, or with the exposure or a mediator, however rare it is.",
         )
     assumed = sentences.assumptions(fmt, brief=True)
     yield "Assumed", f"{assumed[0].upper()}{assumed[1:]}."

@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 
+from bksens.analyses.view import View
+from bksens.regression.families import is_binary
 from bksens.report import facts
 from bksens.report.findings import Formatter, Result
 from bksens.report.labels import capital
@@ -16,6 +18,7 @@ from bksens.report.wording import (
     for_readers,
     listed,
     plural,
+    with_article,
 )
 
 _STATED_IN_WORDS, _ASSESSED_IN_WORDS = 12, 8
@@ -25,6 +28,8 @@ def answer(fmt: Formatter) -> str:
     """The leading effects, what would overturn each, and that as a multiple of a covariate."""
     first, *others = fmt.findings.leading
     sample = f"; {counted(fmt.view.fit.checked.nobs, 'observation')}"
+    if events := facts.events(fmt.view):
+        sample += f", {events}"
     if fmt.view.fit.n_imputations:
         sample += f", {fmt.view.fit.n_imputations:,} imputations"
     if fmt.view.fit.reliability:
@@ -34,7 +39,7 @@ def answer(fmt: Formatter) -> str:
     if fmt.view.added_terms and "completed model" not in threat and _has_share(first):
         threat = f"{threat[:-1]}, in the completed model."
     sentences.append(threat)
-    sentences += _benchmarked(fmt, first)
+    sentences += [*_benchmarked(fmt, first), *_rare_and_strong(fmt, first)]
     explained = _has_share(first)
     for result in others:
         value = _value(fmt, result)
@@ -46,7 +51,7 @@ def answer(fmt: Formatter) -> str:
 
 def paragraph(fmt: Formatter) -> str:
     findings = fmt.findings
-    sentences = [*_estimates(fmt), f"{_sample(fmt)}.", *_ratio(fmt)]
+    sentences = [*_estimates(fmt), f"{_sample(fmt)}."]
     sentences += [*completion(fmt, findings.leading), *disagreements(fmt)]
     # The total effect is not at stake in a question about mediation, unless it is asked for.
     at_stake = [*findings.leading, *(r for r in findings.effects if _is_at_stake(r))]
@@ -56,10 +61,11 @@ def paragraph(fmt: Formatter) -> str:
     ):
         text = _overturned(fmt, result, "the", explain=not explained)
         sentences.append(f"For {_brief_name(fmt, result)}, {text[0].lower()}{text[1:]}")
-        sentences += _benchmarked(fmt, result) if number == 0 else []
+        if number == 0:
+            sentences += [*_benchmarked(fmt, result), *_rare_and_strong(fmt, result)]
         explained |= _has_share(result)
     sentences.append(f"The analysis assumes {assumptions(fmt)}.")
-    return " ".join([*sentences, *map(for_readers, findings.cache.cautions)])
+    return " ".join([*sentences, *map(for_readers, findings.cautions)])
 
 
 def _is_at_stake(result: Result) -> bool:
@@ -80,8 +86,10 @@ def _value(
     fmt: Formatter, result: Result, unit: str = "", interval: str = "", more: str = ""
 ) -> str:
     if result.estimate.is_fixed:
-        return f"0 (by the model's form{more})"
-    number = fmt.decimals(result)(result.estimate.value)
+        return f"{fmt.null} (by the model's form{more})"
+    number = fmt.number(result)(result.estimate.value)
+    if fmt.ratio and (result.change or fmt.view.reported.changes):
+        number = f"a factor of {number}"
     kind = interval or fmt.interval.partition(" ")[2]
     return f"{number}{unit and ' ' + unit} ({kind} {fmt.limits(result)}{more})"
 
@@ -89,7 +97,7 @@ def _value(
 def _opening(fmt: Formatter, result: Result, verb: str, more: str = "") -> str:
     """The first estimate, with everything that says what it is an effect of."""
     names, reported, effect = fmt.names, fmt.view.reported, result.effect
-    ends, unit = f"of {names.contrast(effect.arm)} on {names.outcome}", names.unit()
+    ends, unit = f"of {names.contrast(effect.arm)} on {names.outcome}", names.unit(effect.kind)
     if not fmt.view.names.mediators:
         subject = f"the coefficient of {names.row(effect)}"
     elif effect.kind is None:
@@ -103,9 +111,13 @@ def _opening(fmt: Formatter, result: Result, verb: str, more: str = "") -> str:
     else:
         through = f" through {names.mediators}" if effect.kind.endswith("indirect") else ""
         subject = f"the {names.effect(effect)} {ends}{through}"
-    if effect.kind in ("a", "d"):
-        unit = "standard deviations" if reported.standardized else ""
+    measure = fmt.ratio or (names.difference if effect.kind not in ("a", "b", "d") else None)
+    if measure and reported.changes:
+        subject, unit = f"{subject}, as {with_article(measure)},", ""
+    unit = "" if measure else unit
     value = _value(fmt, result, f"{unit} {names.changes()}".strip(), fmt.interval, more)
+    if measure and not reported.changes:
+        value = f"{with_article(measure)} of {value}"
     held = reported.held if effect.kind in ("controlled_direct", "reference_interaction") else ()
     at = f"with {names.settings((*reported.at, *held))}, " if reported.at or held else ""
     if not reported.changes:
@@ -143,7 +155,7 @@ def _sample(fmt: Formatter) -> str:
         text += f", and are corrected for reliability ({facts.reliabilities(fmt.names)})"
         first = fmt.findings.leading[0]
         if first.uncorrected:
-            value = fmt.decimals(first)(first.uncorrected.value)
+            value = fmt.number(first)(first.uncorrected.value)
             text += f"; uncorrected, {fmt.name(first)} was {value}"
     return text
 
@@ -155,6 +167,8 @@ def sample(fmt: Formatter) -> str:
     text = counted(fit.checked.nobs, "weighted observation" if is_weighted else "observation")
     if sizes := [f"{each.size:,}" for each in fit.sampling.clusters]:
         text += f" in {listed(sizes)} clusters"
+    if events := facts.events(fmt.view):
+        text += f" with {events}"
     if reasons := facts.left_out(fit):
         text += f" (after leaving out {reasons})"
     if fit.n_imputations:
@@ -164,34 +178,19 @@ def sample(fmt: Formatter) -> str:
     return f"{text}, with {facts.standard_errors(fit)} standard errors"
 
 
-def has_ratio(fmt: Formatter, result: Result) -> bool:
-    is_ratio = fmt.view.family.ratio is not None and not fmt.view.reported.standardized
-    return is_ratio and result.effect.kind not in (None, "a", "d")
+def _rare_and_strong(fmt: Formatter, result: Result) -> Iterator[str]:
+    """What a partial R² leaves out under a link, and the E-value that does not."""
+    if not fmt.view.family.link:
+        return
+    text = "A rare, strong confounder can do more than its share of the variance suggests"
+    if not result.change and (row := fmt.findings.e_values.get(result.effect.label)):
+        estimate, limit = (e_value(row[name]) for name in ("e_estimate", "e_ci"))
+        text += f"; the E-value, which allows for one, is {estimate} ({limit} for the interval)"
+    yield f"{text}."
 
 
-def ratios(fmt: Formatter, result: Result) -> list[str]:
-    """The estimate and its limits."""
-    each = result.estimate
-    ratios = [math.exp(v) if v < 700 else math.inf for v in (each.value, each.lower, each.upper)]
-    return [Decimals.suiting(fmt.digits, [min(each.std_err, 1)])(ratio) for ratio in ratios]
-
-
-def if_rare(fmt: Formatter) -> str:
-    means = fmt.view.fit.checked.basis.means
-    assert means is not None
-    return f"if the outcome is rare (here {fmt.percent(float(means[-1]))})"
-
-
-def _ratio(fmt: Formatter) -> Iterator[str]:
-    first = fmt.findings.leading[0]
-    if has_ratio(fmt, first):
-        ratio, lower, upper = ratios(fmt, first)
-        name = str(fmt.view.family.ratio)
-        kind = f"an {name}" if name[0] in "aeiou" else f"a {name}"
-        kind = f"a ratio of {name}s" if fmt.view.reported.changes else kind
-        text = f"As {kind}, {fmt.name(first)} was {ratio} ({fmt.interval} {lower} to {upper})"
-        is_limited = fmt.view.family.ratio_needs_rarity
-        yield f"{text}, which holds only {if_rare(fmt)}." if is_limited else f"{text}."
+def e_value(value: float) -> str:
+    return Decimals(2, 2).ratio(math.log(value))
 
 
 def subject(fmt: Formatter) -> str:
@@ -202,8 +201,8 @@ def subject(fmt: Formatter) -> str:
     return f"Effects of {names.contrast()} on {names.outcome} through {names.mediators}"
 
 
-def every_role(fmt: Formatter) -> str:
-    roles = fmt.names.confounded()
+def every_role(fmt: Formatter, several: str = "") -> str:
+    roles = fmt.names.confounded(several)
     return f"{'both' if len(roles) == 2 else 'each of'} {listed(roles)}"
 
 
@@ -217,7 +216,7 @@ def _overturned(fmt: Formatter, result: Result, article: str, explain: bool) -> 
     values, interval = result.robustness, f"{article} interval"
     assert values is not None
     roles = fmt.names.confounded()
-    every = every_role(fmt)
+    every, null = every_role(fmt), fmt.null
 
     def share(value: float) -> str:
         if not explain:
@@ -227,19 +226,23 @@ def _overturned(fmt: Formatter, result: Result, article: str, explain: bool) -> 
 
     if values.estimate == 0:
         is_zero = result.estimate.value == 0
-        text = "the estimate is already 0" if is_zero else "completing the model reverses its sign"
+        text = (
+            f"the estimate is already {null}"
+            if is_zero
+            else "completing the model reverses its sign"
+        )
     elif values.interval == 1:
-        text = f"no confounding of {listed(roles)} could bring {interval} to 0"
+        text = f"no confounding of {listed(roles)} could bring {interval} to {null}"
     else:
         if values.interval > 0:
-            text = f"{share(values.interval)} could bring {interval} to 0"
-            rest = "could bring the estimate to 0" if explain else "the estimate"
+            text = f"{share(values.interval)} could bring {interval} to {null}"
+            rest = f"could bring the estimate to {null}" if explain else "the estimate"
             second = f"{fmt.percent(values.estimate)} {rest}"
         else:
             when = "already" if result.estimate.covers_zero else "in the completed model already"
-            text = f"{interval} {when} covers 0"
-            second = f"{share(values.estimate)} could bring the estimate to 0"
-        never = f"no confounding of {listed(roles)} could bring the estimate to 0"
+            text = f"{interval} {when} covers {null}"
+            second = f"{share(values.estimate)} could bring the estimate to {null}"
+        never = f"no confounding of {listed(roles)} could bring the estimate to {null}"
         text += f", but {never}" if values.estimate == 1 else f", and {second}"
     doubt = " (unproven: less may suffice)" if not values.proven and values.estimate > 0 else ""
     # A sentence does not start with a number.
@@ -289,7 +292,7 @@ def completion(fmt: Formatter, results: Sequence[Result]) -> Iterator[str]:
     """The terms that are added before any confounder is, and what they do to the estimates."""
     if fmt.view.added_terms:
         estimates = [
-            f"{_brief_name(fmt, each)} {fmt.decimals(each)(each.completed.value)} "
+            f"{_brief_name(fmt, each)} {fmt.number(each)(each.completed.value)} "
             f"({fmt.limits(each, each.completed)})"
             for each in results
             if each.completed
@@ -310,7 +313,7 @@ def disagreements(fmt: Formatter, results: Sequence[Result] | None = None) -> It
         if each.other_interval and each.other_interval.covers_zero != each.estimate.covers_zero
     ]
     clauses = [
-        f"{'covers' if limits.covers_zero else 'excludes'} 0 for {_brief_name(fmt, each)} "
+        f"{'covers' if limits.covers_zero else 'excludes'} {fmt.null} for {_brief_name(fmt, each)} "
         f"({fmt.limits(each, limits)})"
         for each, limits in differing
     ]
@@ -322,17 +325,25 @@ def assumptions(fmt: Formatter, brief: bool = False) -> str:
     """The ``brief`` form follows the model's facts, and the other a sentence on the effects."""
     view, names = fmt.view, fmt.names
     if not view.names.mediators:
-        return "a linear model, and confounders that the exposure does not affect"
+        parts = [f"a {names.words.model} model", *_of_the_outcome(view)]
+        return f"{', '.join(parts)}, and confounders that the exposure does not affect"
     mediators = plural("the mediator", len(view.names.mediators))
     models = "linear models"
     if not brief and (binary := facts.binary(view)):
         models += f" (also for binary {names.every(binary, 4)})"
     if view.family.link:
-        models += f" for {mediators} and a {view.family.link} model for the outcome"
+        logistic = list(view.discrete) if view.is_natural else []
+        if len(logistic) == len(view.names.mediators):
+            models = f"{'logistic models' if logistic[1:] else 'a logistic model'} for {mediators}"
+        else:
+            models += f" for {mediators}"
+            models += f" (logistic for {names.every(logistic, 4)})" if logistic else ""
+        models += f" and a {names.words.model} model for the outcome"
     steps = map(names, view.names.mediators) if view.links else [mediators[4:]]
     order = f"the causal order from exposure to {' to '.join(steps)} to outcome"
     order = order if brief or view.links else "the stated causal order"
     parts = [models, *([] if view.interacts else ["no exposure-mediator interaction"]), order]
+    parts += _of_the_outcome(view)
     if view.randomized and not brief:
         parts.append("a randomized exposure")
     if view.fit.reliability:
@@ -342,3 +353,16 @@ def assumptions(fmt: Formatter, brief: bool = False) -> str:
     if any(each.effect.assumes_parallel for each in fmt.findings.effects):
         parts.append("mediators that do not cause one another")
     return f"{', '.join(parts)}, and no unmeasured confounder that the exposure affects"
+
+
+def _of_the_outcome(view: View) -> list[str]:
+    """What an outcome with events assumes of the sample."""
+    if not view.family.has_mean:
+        return [
+            "proportional hazards",
+            "uninformative censoring",
+            "a cohort with one row per person",
+        ]
+    if view.family.link is None and not is_binary(view.fit.checked.design):
+        return []
+    return ["a cohort (not unweighted case-control data, or person-periods)"]

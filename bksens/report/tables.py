@@ -14,7 +14,14 @@ from bksens.report import facts, sentences, wording
 from bksens.report.document import Table, aligned
 from bksens.report.findings import Formatter, Result
 from bksens.report.labels import capital
-from bksens.report.wording import LARGEST_MULTIPLE_SHOWN, RANKING, Decimals, level, listed
+from bksens.report.wording import (
+    LARGEST_MULTIPLE_SHOWN,
+    RANKING,
+    Decimals,
+    level,
+    listed,
+    with_article,
+)
 
 _R2 = {"r2_a": "Exposure", "r2_m": "Mediator", "r2_y": "Outcome"}
 _SLOPES = {"a": "From exposure", "d": "Between", "b": "To outcome"}
@@ -79,11 +86,12 @@ def estimates(
     """The estimate, its standard error and its two limits."""
 
     def cells(field: str) -> list[str]:
-        return [fmt.decimals(r)(getattr(pick(r), field, math.nan)) for r in results]
+        return [fmt.number(r)(getattr(pick(r), field, math.nan)) for r in results]
 
+    errors = [fmt.decimals(r)(getattr(pick(r), "std_err", math.nan)) for r in results]
     return [
-        Field("", "Estimate", cells("value")),
-        Field("", "SE", cells("std_err")),
+        Field("", capital(fmt.ratio or "estimate"), cells("value")),
+        Field("Logarithm" if fmt.ratio else "", "SE", errors),
         Field(fmt.interval, "Lower", cells("lower")),
         Field(fmt.interval, "Upper", cells("upper")),
     ]
@@ -101,6 +109,17 @@ def tests(fmt: Formatter, results: Sequence[Result], with_statistic: bool) -> It
     yield Field("", "p", cells(lambda each: wording.p_value(each.p_value)))
 
 
+def inference(fmt: Formatter, results: Sequence[Result], with_statistic: bool) -> list[Field]:
+    """The estimates with their tests. A ratio goes beside its limits, and its logarithm last."""
+    estimate, error, *limits = estimates(fmt, results)
+    if not fmt.ratio:
+        return [estimate, error, *tests(fmt, results, with_statistic), *limits]
+    logs = error._replace(
+        header="Value", cells=[fmt.decimals(r)(r.estimate.value) for r in results]
+    )
+    return [estimate, *limits, *tests(fmt, results, False), logs, error]
+
+
 def robustness(fmt: Formatter, results: Sequence[Result]) -> Iterator[Field]:
     def cell(value: float, proven: bool) -> str:
         text = fmt.share(value)
@@ -111,21 +130,24 @@ def robustness(fmt: Formatter, results: Sequence[Result]) -> Iterator[Field]:
     yield Field("Robustness value", "Estimate", [cell(e.estimate, e.proven) for e in every])
 
 
-def ratios(fmt: Formatter, results: Sequence[Result], span: str) -> list[Field]:
-    rows = [
-        sentences.ratios(fmt, each) if sentences.has_ratio(fmt, each) else [""] * 3
-        for each in results
-    ]
-    headers = zip(
-        ("", span, span), (capital(str(fmt.view.family.ratio)), "Lower", "Upper"), strict=True
-    )
-    return [Field(*head, [row[i] for row in rows]) for i, head in enumerate(headers)]
-
-
 def _scale(fmt: Formatter) -> str:
     """What the effects are, where a title does not say."""
-    changes = fmt.names.changes()
-    words = ", ".join(filter(None, [changes and f"changes {changes}", fmt.names.in_units()]))
+    names, view, changes = fmt.names, fmt.view, fmt.names.changes()
+    unit = f"{names.difference}s" if names.difference else names.in_units()
+    if fmt.ratio:
+        words = f"ratios of {fmt.ratio}s, {changes}" if changes else f"{fmt.ratio}s"
+    else:
+        words = ", ".join(filter(None, [changes and f"changes {changes}", unit]))
+    if view.scale in ("difference", "ratio"):
+        words += ", averaged over the rows"
+        if view.reported.at:
+            words += " at the moderators' stated values"
+        if offset := names.difference and view.fit.checked.design.auxiliary.get("offset"):
+            words += f", per unit of exposure: where the offset {names(offset.name)} is 0"
+    elif fmt.ratio and view.benchmark_terms:
+        words += ", conditional on the covariates"
+    elif view.scale == "predictor" and view.fit.has_natural_effects:
+        words += ", for the mean of the linear predictor"
     return words and f"Effects are {words}."
 
 
@@ -144,29 +166,16 @@ def _remarks(fmt: Formatter, results: Sequence[Result]) -> Iterator[str]:
     yield from sentences.disagreements(fmt, results)
 
 
-def _note_on_ratios(fmt: Formatter) -> str:
-    name = f"{fmt.view.family.ratio}s"
-    ratios = f"Ratios of {name}" if fmt.view.reported.changes else capital(name)
-    text = f"{ratios} are conditional on the covariates"
-    if fmt.view.family.ratio_needs_rarity:
-        text += f", and are those of the natural effects only {sentences.if_rare(fmt)}"
-    return f"{text}."
-
-
 def _stub(fmt: Formatter) -> str:
     return "Effect" if fmt.view.names.mediators else "Coefficient"
 
 
 def effects(fmt: Formatter) -> Table:
     results = fmt.findings.effects
-    estimate, error, *limits = estimates(fmt, results)
-    columns = [
-        estimate,
-        error,
-        *tests(fmt, results, not fmt.view.fit.n_imputations),
-        *limits,
-    ]
+    columns = inference(fmt, results, not fmt.view.fit.n_imputations)
     index = "The change in the indirect effect is the index of moderated mediation."
+    if fmt.ratio and any(each.change for each in results):
+        index = f"A change is a ratio of {fmt.ratio}s. {index}"
     notes = [_scale(fmt), index if any(map(fmt.is_index, results)) else "", *_remarks(fmt, results)]
     if fmt.view.fit.n_imputations:
         columns.append(Field("", "FMI", [f"{each.fmi:.2f}" for each in results]))
@@ -180,19 +189,8 @@ def for_paper(fmt: Formatter) -> Table:
     """One table that stands alone: its notes say what was fitted and what its columns mean."""
     results, names, view = fmt.findings.effects, fmt.names, fmt.view
     estimate, error, *limits = estimates(fmt, results)
-    columns = [estimate, error, *limits, *tests(fmt, results, False)]
+    columns = [estimate, *([] if fmt.ratio else [error]), *limits, *tests(fmt, results, False)]
     notes = [f"{capital(sentences.sample(fmt))}.", _scale(fmt)]
-    if all(sentences.has_ratio(fmt, each) for each in results):
-        columns = [
-            estimate._replace(header=capital(str(view.family.scale))),
-            error,
-            *ratios(fmt, results, fmt.interval),
-        ]
-        notes[1] = (
-            f"{_scale(fmt)} {_note_on_ratios(fmt)}"
-            if view.reported.changes
-            else _note_on_ratios(fmt)
-        )
     if view.reported.at and not any(each.change for each in results):
         notes.append(f"Effects are with {names.settings(view.reported.at)}.")
     if view.fit.reliability:
@@ -200,7 +198,7 @@ def for_paper(fmt: Formatter) -> Table:
     never = "; 1: they cannot" if has_one(results) else ""
     notes.append(
         f"Robustness value: the share of the remaining variance of {sentences.every_role(fmt)} "
-        f"at which unmeasured confounders could bring the interval, or the estimate, to 0 "
+        f"at which unmeasured confounders could bring the interval, or the estimate, to {fmt.null} "
         f"(0: it is there already{never})."
     )
     notes += [*sentences.completion(fmt, fmt.findings.leading), *_remarks(fmt, results)]
@@ -214,8 +212,7 @@ def has_one(results: Sequence[Result]) -> bool:
 
 
 def _plain(fmt: Formatter, title: str, results: Sequence[Result], *notes: str) -> Table:
-    estimate, error, *limits = estimates(fmt, results)
-    columns = [estimate, error, *tests(fmt, results, True), *limits]
+    columns = inference(fmt, results, True)
     notes = (_scale(fmt), *notes, *_remarks(fmt, results))
     return assemble(
         title, "At" if results[0].at else "Effect", row_labels(fmt, results), columns, notes
@@ -239,9 +236,8 @@ def _paths(fmt: Formatter) -> Table:
         "b is the slope under treatment." if view.interacts else "",
         f"Each number is a change {changes}." if changes else "",
         "The slopes are standardized." if fmt.view.reported.standardized else "",
-        f"b and the effect are {fmt.names.unit()}."
-        if bool(view.family.link) and not fmt.view.reported.standardized
-        else "",
+        _units_of_paths(fmt),
+        fmt.names.natural_paths(),
         _PARALLEL if results[0].effect.assumes_parallel else "",
     ]
     labels = [
@@ -250,6 +246,31 @@ def _paths(fmt: Formatter) -> Table:
     ]
     notes += sentences.disagreements(fmt, results)
     return assemble("Paths", "Through", labels, columns, notes)
+
+
+def _units_of_paths(fmt: Formatter) -> str:
+    names = fmt.names
+    if not fmt.view.family.link or fmt.view.standardized:
+        return ""
+    effect = f"is {with_article(fmt.ratio)}" if fmt.ratio else f"is {names.unit()}"
+    return f"b is {names.unit('b')}, and the indirect effect {effect}."
+
+
+def _e_values(fmt: Formatter) -> Table:
+    rows = fmt.findings.e_values
+    results = [r for r in fmt.findings.effects if r.effect.label in rows and not r.change]
+    own, words = [rows[each.effect.label] for each in results], fmt.names.words
+    ratios = [Decimals(fmt.digits, fmt.digits).ratio(math.log(row["ratio"])) for row in own]
+    columns = [
+        Field(
+            "", "Risk ratio" if words.mean == "hazard" else f"{capital(words.mean)} ratio", ratios
+        ),
+        Field("E-value", "Interval", [sentences.e_value(row["e_ci"]) for row in own]),
+        Field("E-value", "Estimate", [sentences.e_value(row["e_estimate"]) for row in own]),
+    ]
+    is_exact = fmt.view.family.own_scale or (fmt.view.family.has_mean and fmt.view.names.mediators)
+    note = "" if is_exact else f"The risk ratio is approximated from the {words.ratio}."
+    return assemble("E-values", _stub(fmt), row_labels(fmt, results), columns, [note])
 
 
 def _beside(fmt: Formatter, title: str, field: str, spans: tuple[str, str], note: str) -> Table:
@@ -263,18 +284,8 @@ def _beside(fmt: Formatter, title: str, field: str, spans: tuple[str, str], note
 
 
 def further(fmt: Formatter, for_report: bool = False) -> Iterator[Table]:
-    """The tables that follow that of the effects. A report has room, and its odds ratios there."""
+    """The tables that follow that of the effects. A report has room for more words."""
     findings, view = fmt.findings, fmt.view
-    with_ratios = [each for each in findings.effects if sentences.has_ratio(fmt, each)]
-    if with_ratios and not for_report:
-        columns = ratios(fmt, with_ratios, fmt.interval)
-        yield assemble(
-            capital(f"{view.family.ratio}s"),
-            "Effect",
-            row_labels(fmt, with_ratios),
-            columns,
-            [_note_on_ratios(fmt)],
-        )
     if view.added_terms:
         note = (
             f"Every robustness value and benchmark is that of the completed model, which adds "
@@ -296,7 +307,9 @@ def further(fmt: Formatter, for_report: bool = False) -> Iterator[Table]:
             fmt, "Conditional indirect effects", findings.conditional, note if is_numeric else ""
         )
     if findings.decomposition:
-        yield _plain(fmt, "The four parts of the total effect", findings.decomposition)
+        yield _plain(fmt.for_parts(), "The four parts of the total effect", findings.decomposition)
+    if findings.e_values:
+        yield _e_values(fmt)
     if findings.paths:
         yield _paths(fmt)
     if any(each.benchmarks for each in findings.effects):
@@ -328,9 +341,9 @@ def _benchmarks(fmt: Formatter, narrow: bool) -> Table:
         is_large = LARGEST_MULTIPLE_SHOWN < k < math.inf
         return f">{LARGEST_MULTIPLE_SHOWN}" if is_large else fmt.multiple(k)
 
-    span = "Multiple to reach 0"
+    span = "Multiple to overturn" if fmt.ratio else "Multiple to reach 0"
     columns += [
-        Field("", "Worst at 1×", [fmt.decimals(each)(one.worst) for each, one in rows]),
+        Field("", "Worst at 1×", [fmt.number(each)(one.worst) for each, one in rows]),
         Field(span, "Interval", [multiple(one.k_interval) for _, one in rows]),
         Field(span, "Estimate", [multiple(one.k_estimate) for _, one in rows]),
     ]
@@ -355,7 +368,7 @@ def _benchmarks(fmt: Formatter, narrow: bool) -> Table:
         notes.append(
             "Partial R-squared is the covariate's. Worst at 1× is the worst estimate with one "
             "confounder as strong. The multiples of that strength could bring the "
-            f"{level(fmt.alpha)} percentile interval, or the estimate, to 0 (0: it is "
+            f"{level(fmt.alpha)} percentile interval, or the estimate, to {fmt.null} (0: it is "
             "there already)."
         )
     which = "the strongest covariate" if fmt.findings.j is None else "a covariate"
@@ -369,7 +382,7 @@ def each_covariate(fmt: Formatter, selection: Selection) -> Table:
     table, n_weaker = findings.cache.benchmarks(
         selection, findings.j, 1.0, fmt.view.randomized, "estimated"
     )
-    own = {r.effect.label: fmt.decimals(r) for r in reversed(fmt.findings.effects)}
+    own = {r.effect.label: fmt.number(r) for r in reversed(fmt.findings.effects)}
     effects = table.index.get_level_values(0)
     labels = []
     for label, covariate in zip(effects, table["covariate"], strict=True):
@@ -389,6 +402,7 @@ def each_covariate(fmt: Formatter, selection: Selection) -> Table:
         f"Partial R-squared is the covariate's, with {listed(fmt.names.confounded())}.",
         f"The strongest come first{weaker}. {RANKING}" if fmt.findings.j is None else "",
         "The limits cover bias in either direction.",
+        _scale(fmt) if fmt.ratio else "",
         _UNBOUNDED if np.isinf(table[list(bounds)].to_numpy()).any() else "",
     ]
     return assemble(

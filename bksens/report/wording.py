@@ -24,6 +24,10 @@ def plural(noun: str, count: float) -> str:
     return noun if count == 1 else noun + "s"
 
 
+def with_article(noun: str) -> str:
+    return f"{'an' if noun[0] in 'aeiou' else 'a'} {noun}"
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {plural(noun, count)}"
 
@@ -75,6 +79,15 @@ class Decimals:
             digits = min(max(self.digits, places + _exponent(value) + 1), 12)
             return _signed(f"{value:.{digits - 1 if abs(value) < _LARGEST else self.digits}e}")
         return _signed(f"{value:.{places}f}")
+
+    def ratio(self, logarithm: float) -> str:
+        """A ratio that is not 1 never reads as 1, nor one that is not 0 as 0."""
+        value, places = math.inf if logarithm > 700 else math.exp(logarithm), self.places
+        if 0 < value < 0.1:
+            places = max(places, 1 - _exponent(value))
+        while round(value, places) == 1 != value and places < _MOST_PLACES:
+            places += 1
+        return "1" if logarithm == 0 else Decimals(self.digits, places)(value)
 
     def share(self, value: float) -> str:
         """A partial R² or a robustness value, which reads as 0 or 1 only if it is."""

@@ -13,6 +13,7 @@ import pandas as pd
 
 from bksens.analyses.effects import Selection
 from bksens.analyses.estimates import estimates_table
+from bksens.analyses.scales import average_in_advance
 from bksens.analyses.view import View
 
 
@@ -213,6 +214,7 @@ class Estimates(ABC):
         >>> iron.remove_data().robustness_value().equals(iron.robustness_value())
         True
         """
+        average_in_advance(self._view)
         view = replace(self._view, fit=self._view.fit.without_rows())
         return type(self)(self._model.of_fit(view.fit), view)
 

@@ -57,14 +57,14 @@ def test_bca_under_reliability_leaves_out_each_cluster():
     assert_allclose(slopes, [np.linalg.solve(c.iloc[:4, :4], c.iloc[:4, 4])[3] for c in covs])
 
 
-def test_a_logit_interaction_has_the_effects_of_its_two_regressions():
+def test_a_logit_interaction_has_on_the_predictor_the_effects_of_its_two_regressions():
     outcome = smf.logit("y ~ a * m + x", BINARY).fit(disp=0).params
     mediator = smf.ols("m ~ a + x", BINARY).fit().params
     level = mediator["Intercept"] + 3 * mediator["a"] + mediator["x"] * BINARY["x"].mean()
     direct = outcome["a"] + outcome["a:m"] * level
     indirect = (outcome["m"] + 4 * outcome["a:m"]) * mediator["a"]
     results = model(BINARY, "y ~ a * m + x", link="logit").fit("HC0").at(treated=4, control=3)
-    assert_allclose(results.params, [direct, indirect, direct + indirect], rtol=1e-7)
+    assert_allclose(results.on_scale("predictor").params, [direct, indirect, direct + indirect], rtol=1e-7)
 
 
 def test_one_regression_takes_each_correction():

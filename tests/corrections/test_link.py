@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 from bksens import BksensError, InferenceWarning, seed_constants
-from bksens.regression import latent
+from bksens.regression import likelihood
 from tests.corrections import plain
 from tests.corrections.plain import model, quietly
 
@@ -96,7 +96,7 @@ def test_clusters_in_strata_are_drawn_as_in_a_linear_model_and_refitted():
 def test_draws_too_large_for_a_table_of_products_give_the_same(monkeypatch):
     built, draws = model(DATA, link="logit"), plain.resamples(len(DATA), 5)
     expected = built.fit(resamples=draws).bse
-    monkeypatch.setattr(latent, "_MOST_PRODUCTS", 0)
+    monkeypatch.setattr(likelihood, "_MOST_PRODUCTS", 0)
     monkeypatch.setattr(seed_constants, "LINK_BATCH_CELLS", 2 * len(DATA))
     assert_allclose(built.fit(resamples=draws).bse, expected, rtol=1e-8)
 

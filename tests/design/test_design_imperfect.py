@@ -45,7 +45,7 @@ def test_a_noisy_covariate_joins_the_system(frame, build):
         ("y ~ a + m", {"reliability": 0.8}, "Give a dict"),
         ("y ~ a + m", {"link": "logit"}, "binary outcome, but 'y'"),
         ("I(1 + flag) ~ a + m", {"link": "logit"}, "other values than 0 and 1"),
-        ("flag ~ a + m", {"link": "log"}, "'logit', 'probit'"),
+        ("flag ~ a + m", {"link": "cloglog"}, "'logit', 'probit'"),
         ("flag ~ a + m", {"link": "probit", "absorb": "g"}, "cannot be combined with absorb"),
         ("I(1 * flag) ~ a + m", {"link": "logit", "reliability": {"I(1 * flag)": 0.9}}, "link="),
         ("y ~ a + m + age", {"labels": {"Age": "Years"}}, "Did you mean 'age'"),

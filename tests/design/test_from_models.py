@@ -57,9 +57,9 @@ def test_regressions_on_different_rows_are_fitted_to_those_they_share(frame):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: {"outcome": smf.glm("y ~ a + m", d)}, "not 'GLM'"),
+        (lambda d: {"outcome": smf.rlm("y ~ a + m", d)}, "not 'RLM'"),
         (lambda d: {"outcome": "y ~ a + m"}, "not 'str'"),
-        (lambda d: {"mediators": smf.logit("a ~ x", d)}, "binary mediator"),
+        (lambda d: {"mediators": smf.probit("a ~ x", d)}, "binary mediator"),
         (lambda d: {"mediators": []}, "at least one"),
         (lambda d: {"outcome": sm.OLS(d.y, d[["a", "m"]])}, "has no formula"),
         (lambda d: {"outcome": smf.logit("a ~ m", d, offset=d.x)}, "offset"),

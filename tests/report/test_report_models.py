@@ -233,17 +233,17 @@ def test_a_curved_effect_says_where_its_unit_starts():
     assert f"in dose (from {trial()['dose'].mean():.4g})" in prose(fit("curve").table("indirect"))
 
 
-def test_a_logit_model_names_its_scale_and_gives_odds_ratios_with_their_condition():
+def test_a_logit_model_leads_with_odds_ratios():
     results, shown = fit("logit"), summary("logit")
     expected = np.exp(results.summary_frame(effects=MAIN)[LIMITS])
-    assert_allclose(numbers(table_under(shown, "Odds ratios")), expected, atol=5e-4)
-    assert_allclose(numbers(results.table().blocks[0])[:, 2:5], expected, atol=5e-4)
+    assert_allclose(numbers(table_under(shown, "Effects"))[:, :3], expected, atol=5e-4)
+    assert_allclose(numbers(results.table().blocks[0])[:, :3], expected, atol=5e-4)
     for text in (prose(shown), paragraph("logit")):
-        assert "on the log-odds scale" in text
-        assert "and the latent outcome" in text
-        assert f"only if the outcome is rare (here {trial()['ill'].mean():.0%})" in text
+        assert f"an odds ratio of {expected.iloc[0, 0]:.3f}" in text
+        assert "and the log odds of ill could bring" in text and "latent" not in text
+        assert f"{trial()['ill'].sum()} events" in text
     for other in (fit("probit"), results.standardized()):
-        assert "dds" not in prose(other.table("indirect"))
+        assert "dds ratio" not in prose(other.table("indirect"))
 
 
 def test_a_two_level_outcome_says_which_level_counts():

@@ -176,7 +176,7 @@ def test_what_fails_as_written_does_not_look_safe_in_the_completed_model():
             "Indirect effect of a one-SD increase in dose on y",
             "(standard deviations)",
         ),
-        ("logit", "Indirect effect of a on ill", "log-odds scale"),
+        ("logit", "Indirect effect of a on ill", "(log odds ratio)"),
         ("imputed", "Indirect effect of a on y", "Indirect effect"),
     ],
 )
