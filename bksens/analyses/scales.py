@@ -11,6 +11,7 @@ import pandas as pd
 from bksens.analyses.effects import Catalogue, Selection, select
 from bksens.analyses.estimates import estimates_table
 from bksens.analyses.view import View, moderation, on_scale, probing_values, view_at
+from bksens.effects.estimator import Estimator
 from bksens.errors import BksensError, option, suppressed
 from bksens.linalg import Array
 
@@ -89,9 +90,13 @@ def average_in_advance(view: View) -> None:
             views += [view_at(own, {name: x}, None, None) for x in probing_values(own, name)[:20]]
             views += [] if moderator.levels else [moderation(own, name, None)]
     scales = ("link", "difference", "ratio") if view.family.has_mean else ("link",)
+    estimators = [
+        Estimator(each.system, each.moments.without_replicates())
+        for each in {view.fit.as_written, view.fit.completed}
+    ]
     for each in views:
         names = [*CONTRASTS[:-1], *map(Catalogue(each).name, Catalogue(each).paths)]
         for scale in scales:
             for selected in select(replace(each, scale=scale), names).items.values():
-                for estimator in {view.fit.as_written, view.fit.completed}:
+                for estimator in estimators:
                     estimator.replicates(selected.estimand)

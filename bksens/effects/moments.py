@@ -148,6 +148,13 @@ class Moments:
         """The moments with replicates of full size, whose percentiles are confidence limits."""
         return self._source().draws() or self
 
+    def without_replicates(self) -> Moments:
+        samples = slice(self.replication.n_samples)
+        means, variances = (None if v is None else v[samples] for v in (self.means, self.variances))
+        return Moments(
+            self.factors[samples], self.replication.without_replicates(), means, variances
+        )
+
     def sample_loadings(self, terms: Terms) -> list[Array]:
         """For each term of q columns, (samples, k, q) covariances with the System's columns.
 

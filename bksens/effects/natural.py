@@ -8,7 +8,7 @@ effects on the linear predictor, with factors that they do not change, plus a co
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -195,6 +195,7 @@ class Averages:
         self.populations, self.comparison = populations, comparison
         self.lines = Lines.of(regressions, comparison)
         self.owners, self._has_warned = regressions.moments.replication.owners, False
+        self._known: dict[Hashable, Array] = {}
         self._on_points = [
             Predictions(each, each.points, comparison, self.lines.take(self.owners == sample))
             for sample, each in enumerate(populations)
@@ -220,6 +221,8 @@ class Averages:
 
     def in_all(self, quantity: Callable[..., Array], *arguments: Any) -> Array:
         """(N,), with NaN in the replicates that have no value."""
+        if (key := (quantity, arguments)) in self._known:
+            return self._known[key]
         values = self.in_samples(quantity, *arguments)
         for sample, predictions in enumerate(self._on_points):
             with np.errstate(all="ignore"):
@@ -227,6 +230,7 @@ class Averages:
             if not np.isfinite(own[0]):
                 raise BksensError(_OUT_OF_RANGE)
             values[self.owners == sample] += own - own[0]
+        self._known[key] = values
         return values
 
     def filled(self, values: Array) -> Array:

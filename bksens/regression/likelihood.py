@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,7 +12,7 @@ import numpy as np
 from bksens.linalg import Array, Flags, apply, dot, slices
 from bksens.regression.units import lower_triangle, unvech
 
-_CACHE_CELLS, _MOST_PRODUCTS = 1 << 15, 1 << 23
+_CACHE_CELLS, _BLOCK_ROWS, _MOST_PRODUCTS = 1 << 15, 1 << 12, 1 << 23
 _MOST_STEPS = 100
 # A fit has converged when a step moves the linear predictor by less than this mean square, and by
 # far less than one row would under separation. The error left is of the order of that square.
@@ -119,15 +119,16 @@ class RowLikelihood(Likelihood):
     def derivatives(self, counts: Array, parameters: Array) -> Derivatives:
         if len(parameters) == 1:
             logs, slopes, bends = self._weighted_terms(parameters[0])
-            scores = (counts * slopes) @ self.regressors
+            scores = counts @ (slopes[:, None] * self.regressors)
             return counts @ logs, scores, self.products.sums(counts * bends)
-        values, scores = np.empty(len(counts)), np.empty_like(parameters)
+        values, scores = np.zeros(len(counts)), np.zeros_like(parameters)
         curvatures = np.empty_like(counts)
-        for part in self._blocks(counts):
-            logs, slopes, bends = self.terms(parameters[part] @ self.regressors.T, self.outcome)
-            weights = counts[part] * self.weights
-            values[part], scores[part] = dot(logs, weights), (slopes * weights) @ self.regressors
-            np.multiply(bends, weights, out=curvatures[part])
+        for draws, rows in self._blocks(counts):
+            regressors, weights = self.regressors[rows], counts[draws, rows] * self.weights[rows]
+            logs, slopes, bends = self.terms(parameters[draws] @ regressors.T, self.outcome[rows])
+            values[draws] += dot(logs, weights)
+            scores[draws] += (slopes * weights) @ regressors
+            np.multiply(bends, weights, out=curvatures[draws, rows])
         return values, scores, self.products.sums(curvatures)
 
     def by_row(self, parameters: Array) -> tuple[Array, Array]:
@@ -141,8 +142,11 @@ class RowLikelihood(Likelihood):
         logs, slopes, bends = self.terms(self.regressors @ parameters, self.outcome)
         return self.weights * logs, self.weights * slopes, self.weights * bends
 
-    def _blocks(self, counts: Array) -> list[slice]:
-        return slices(len(counts), max(1, _CACHE_CELLS // len(self.outcome)))
+    def _blocks(self, counts: Array) -> Iterator[tuple[slice, slice]]:
+        """Draws and rows, as many at a time as stay in the cache."""
+        size = min(len(self.outcome), _BLOCK_ROWS)
+        for rows in slices(len(self.outcome), size):
+            yield from ((draws, rows) for draws in slices(len(counts), _CACHE_CELLS // size))
 
 
 def poisson_terms(predictor: Array, outcome: Array) -> Derivatives:
@@ -169,12 +173,13 @@ class QuasiPoisson(RowLikelihood):
 
     def spreads(self, counts: Array, parameters: Array) -> Array:
         """That of a lognormal error with the residuals' coefficient of variation."""
-        ratios = np.empty(len(counts))
-        for part in self._blocks(counts):
-            means = np.exp(parameters[part] @ self.regressors.T)
-            weights = counts[part] * (self.weights * self.exposure)
-            ratios[part] = dot((self.outcome - means) ** 2, weights) / dot(means**2, weights)
-        return np.sqrt(np.log1p(ratios))
+        of_residuals, of_means = np.zeros((2, len(counts)))
+        for draws, rows in self._blocks(counts):
+            means = np.exp(parameters[draws] @ self.regressors[rows].T)
+            weights = counts[draws, rows] * (self.weights[rows] * self.exposure[rows])
+            of_residuals[draws] += dot((self.outcome[rows] - means) ** 2, weights)
+            of_means[draws] += dot(means**2, weights)
+        return np.asarray(np.sqrt(np.log1p(of_residuals / of_means)))
 
     def dispersion(self, parameters: Array, df: float) -> float:
         """Pearson's."""

@@ -3,7 +3,8 @@
 A confounder column is built in a large population at the worst point of the region, and the
 regressions with it give the true effect. The samples never see the column. The limit away from
 zero, and the benchmarks' limits, face the population's own bounds, which some confounder attains in
-the same way.
+the same way. Counts, risks and survival times have a confounder of their own: see
+`coverage_outcomes`.
 
 `make coverage-study` runs every cell, and `python -m tests.benchmarks.coverage --help` shows how to
 run some. Either way the results replace their rows in docs/coverage.csv.
@@ -24,6 +25,7 @@ from threadpoolctl import threadpool_limits
 
 from bksens import BaronKenny, BksensError, BksensWarning
 from tests.benchmarks.coverage_cells import BENCHMARKS, CELLS
+from tests.benchmarks.coverage_outcomes import OUTCOMES, ConfoundedPopulation
 from tests.benchmarks.coverage_populations import COVARIATES, RANDOMIZED, RHO, Population
 
 GRID = Path(__file__).parents[2] / "docs" / "coverage.csv"
@@ -104,13 +106,9 @@ def misses(cell, way, built, truth, number):
             yield (interval, analysis), np.r_[bool(results.cautions), missed.ravel()]
 
 
-def run(cell):
-    """The cell's rows of the grid. A sample that a fit refuses is not counted for it."""
-    threadpool_limits(1)
-    warnings.simplefilter("ignore", BksensWarning)
-    started, place = time.process_time(), (cell.design, cell.nobs, cell.mediators)
-    population, seed = Population(*place), zlib.crc32(repr(place).encode())
-    truths, tallies = [true_effects(cell, population.data, w) for w in cell.ways], defaultdict(list)
+def linear_tallies(cell, place, seed):
+    population, tallies = Population(*place), defaultdict(list)
+    truths = [true_effects(cell, population.data, way) for way in cell.ways]
     for number in range(cell.samples):
         rows, built = population.sample(np.random.default_rng([seed, number])), {}
         for way, truth in zip(cell.ways, truths, strict=True):
@@ -118,6 +116,61 @@ def run(cell):
                 built[name] = model(cell, rows, **way.model)
             for limit, tally in misses(cell, way, built[name], truth, number):
                 tallies[(*place, way.cov_type, way.options, *limit)].append(tally)
+    return tallies
+
+
+def outcome_tallies(cell, place, seed):
+    """A worst case meets the confounder with each sign, and each limit counts its worse one."""
+    by_sign = defaultdict(lambda: defaultdict(list))
+    for sign in (0, 1, -1):
+        population = ConfoundedPopulation(cell.design, sign)
+        rhos, truth = (
+            population.bounds(),
+            {s: population.effects(s) for s in population.outcome.scales},
+        )
+        for number in range(cell.samples):
+            rows = np.random.default_rng([seed, number]).integers(
+                0, len(population.data), cell.nobs
+            )
+            built = population.model(population.data.take(rows))
+            for way in cell.ways:
+                results = built.fit(way.cov_type, rng=number, **way.fit)
+                for interval, analysis in way.limits:
+                    name, scale = analysis.split(", ")
+                    if (name == "worst_case") == bool(sign):
+                        missed = outcome_misses(
+                            results.on_scale(scale), sign and rhos, truth[scale]
+                        )
+                        by_sign[(*place, way.cov_type, way.options, interval, analysis)][
+                            sign
+                        ].append(missed)
+    tallies = {}
+    for key, own in by_sign.items():
+        every = np.array(list(own.values()))
+        tallies[key] = np.take_along_axis(every, every.mean(axis=1).argmax(axis=0)[None, None], 0)[
+            0
+        ]
+    return tallies
+
+
+def outcome_misses(results, rhos, truth):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        if rhos:
+            found = results.worst_case(*rhos, solver="multipliers")[["ci_lower", "ci_upper"]]
+        else:
+            found = results.conf_int(effects=["direct", "indirect"])
+    missed = (found.to_numpy() - truth[:, None]) * [1, -1] > 0
+    return np.r_[bool(results.cautions or caught), missed.ravel()]
+
+
+def run(cell):
+    """The cell's rows of the grid. A sample that a fit refuses is not counted for it."""
+    threadpool_limits(1)
+    warnings.simplefilter("ignore", BksensWarning)
+    started, place = time.process_time(), (cell.design, cell.nobs, cell.mediators)
+    count = outcome_tallies if cell.design in OUTCOMES else linear_tallies
+    tallies = count(cell, place, zlib.crc32(repr(place).encode()))
     found = []
     for key, tally in tallies.items():
         warned, *missed = 100 * np.mean(tally, axis=0)

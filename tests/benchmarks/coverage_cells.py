@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from tests.benchmarks.coverage_outcomes import OUTCOMES
 from tests.benchmarks.coverage_populations import RELIABILITY
 
 BENCHMARKS = {
@@ -139,3 +140,14 @@ CELLS += [
 CELLS += [
     Cell("missing at random", 400, 1, (Way("HC1", BOTH, {}, {"imputation": "imputation"}),), 600)
 ]
+
+
+def with_confounder(design):
+    """On each scale. The bootstrap needs few draws for Wald's limits."""
+    outcome = OUTCOMES[design]
+    limits = tuple(("wald", f"{name}, {scale}") for _, name in WALD for scale in outcome.scales)
+    ways = Way("HC1", limits), Way("bootstrap", limits, {"n_boot": 200})
+    return Cell(design, 2000 if "rare" in design else 500 if outcome.level > 0.5 else 1000, 1, ways)
+
+
+CELLS += map(with_confounder, OUTCOMES)

@@ -166,6 +166,55 @@ def logit():
     show("JOBS II, logit: faster than statsmodels' refits", loop / own, "x", (own, loop), least=10)
 
 
+def outcomes():
+    data = r_data("survival", "rotterdam").assign(large=lambda d: 1 * (d["size"] != "<=20"))
+    right, rng = "large + np.log1p(nodes) + age + meno + grade", np.random.default_rng(0)
+    exog = sm.OLS.from_formula(f"death ~ {right}", data).exog
+    times, died = data["dtime"].to_numpy(float), data["death"].to_numpy(float)
+
+    def ours(table, outcome, link):
+        roles = {"exposure": "large", "mediators": "np.log1p(nodes)", "link": link}
+        roles |= {} if link == "log" else {"event": "death"}
+        BaronKenny.from_formula(f"{outcome} ~ {right}", table, **roles).fit(
+            rng=0
+        ).robustness_value()
+
+    def cox(rows):
+        sm.PHReg(times[rows], exog[rows, 1:], died[rows], ties="efron").fit()
+
+    def poisson(rows):
+        sm.GLM(died[rows], exog[rows], sm.families.Poisson()).fit()
+
+    def resampled(nobs):
+        """With the times spread out, so that more rows bring more distinct times."""
+        table = data.sample(nobs, replace=True, random_state=0)
+        return table.assign(dtime=table["dtime"] + rng.random(nobs))
+
+    for outcome, link, refit, count, least in (
+        ("dtime", "cox", cox, 5, 20),
+        ("death", "log", poisson, 200, 10),
+    ):
+        draws = rng.integers(len(data), size=(count, len(data)))
+        own, some = seconds(partial(ours, data, outcome, link), lambda: [*map(refit, draws)])  # noqa: B023
+        loop = some * DRAWS / count
+        show(
+            f"rotterdam, {link}: faster than statsmodels' refits",
+            loop / own,
+            "x",
+            (own, loop),
+            least=least,
+        )
+    for outcome, link in (("dtime", "cox"), ("dtime", "weibull"), ("death", "log")):
+        small, large = (partial(ours, resampled(nobs), outcome, link) for nobs in (10_000, 100_000))
+        few, many = seconds(small, repeats=3)[0], seconds(large, repeats=1)[0]
+        show(f"{link}: 100,000 rows over 10,000", many / few, "x", (many, few), most=15)
+        tracemalloc.start()
+        large()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        show(f"{link}: 100,000 rows, peak memory", peak / 1e9, "GB", most=1)
+
+
 def imputations():
     data, rng = r_data("mediation", "jobs"), np.random.default_rng(0)
     gaps = rng.random(len(data)) < 0.1
@@ -325,6 +374,7 @@ MEASUREMENTS = (
     moderated,
     chain,
     logit,
+    outcomes,
     imputations,
     iron,
     contour,

@@ -64,7 +64,9 @@ def test_a_logit_interaction_has_on_the_predictor_the_effects_of_its_two_regress
     direct = outcome["a"] + outcome["a:m"] * level
     indirect = (outcome["m"] + 4 * outcome["a:m"]) * mediator["a"]
     results = model(BINARY, "y ~ a * m + x", link="logit").fit("HC0").at(treated=4, control=3)
-    assert_allclose(results.on_scale("predictor").params, [direct, indirect, direct + indirect], rtol=1e-7)
+    assert_allclose(
+        results.on_scale("predictor").params, [direct, indirect, direct + indirect], rtol=1e-7
+    )
 
 
 def test_one_regression_takes_each_correction():
