@@ -173,3 +173,26 @@ def test_subgroups_alone_and_as_a_moderator_have_the_same_effects(recipes):
         pooled = recipes["pooled"].at({"educ": level})
         assert pooled.params["indirect"] == pytest.approx(expected[level])
     assert recipes["gap"]["estimate"].item() == pytest.approx(expected["bach"] - expected["highsc"])
+
+
+@pytest.mark.parametrize(
+    ("name", "table", "formula", "options"),
+    [
+        ("case_control", "study", "ill ~ a + m", {"cov_type": "HC1"}),
+        (
+            "survival",
+            "periods",
+            "ill ~ a + m + C(period)",
+            {"cov_type": "cluster", "groups": "person"},
+        ),
+    ],
+)
+def test_the_recipes_for_two_traps_remove_a_false_indirect_effect(
+    recipes, name, table, formula, options
+):
+    naive = BaronKenny.from_formula(
+        formula, recipes[table], exposure="a", mediators="m", link="logit"
+    )
+    assert abs(naive.fit(**options).tvalues["indirect"]) > 4
+    assert abs(recipes[name].tvalues["indirect"]) < 2
+    assert recipes[name].params["direct"] == pytest.approx(1.5, abs=0.2)
