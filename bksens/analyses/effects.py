@@ -353,9 +353,8 @@ def _standardizing(view: View, part: Component) -> PerReplicate | None:
     def ratio(regressions: Regressions) -> Array:
         variances = regressions.moments.variances
         assert variances is not None
-        return np.sqrt(
-            (per_unit if cause is None else variances[:, cause]) / variances[:, response]
-        )
+        above = per_unit if cause is None else variances[:, cause]
+        return np.sqrt(above / variances[:, response])
 
     return ratio
 

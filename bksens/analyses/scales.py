@@ -1,4 +1,4 @@
-"""Effects as differences and as ratios, and the E-values of those ratios."""
+"""The E-values of a view's risk ratios, and the averages that its scales need of the rows."""
 
 from __future__ import annotations
 
@@ -63,9 +63,8 @@ def e_values(view: View, effects: Any, alpha: float) -> pd.DataFrame:
                     f"direct, indirect or total effect, or for a path."
                 )
     table = estimates_table(selection, alpha)
-    logs: Array | None = table[["estimate", "ci_lower", "ci_upper"]].to_numpy().T
-    if not is_exact and logs is not None:
-        logs = view.family.log_risk_ratio(logs, view.fit.checked.event_share)
+    own = table[["estimate", "ci_lower", "ci_upper"]].to_numpy().T
+    logs = own if is_exact else view.family.log_risk_ratio(own, view.fit.checked.event_share)
     assert logs is not None
     nearest = np.clip(0.0, logs[1], logs[2])
     columns = {"ratio": np.exp(logs[0]), "e_estimate": _e_value(logs[0]), "e_ci": _e_value(nearest)}

@@ -191,10 +191,10 @@ def formula_spec(
         formula=formula,
     )
     _refuse_nonlinear_terms(spec)
+    spec = with_options(spec, **options)
     for argument, given in stated(event, entry, offset):
         bound = bind_auxiliary(binder, argument, given, spec.expressions)
         spec = with_auxiliary(spec, argument, *bound)
-    spec = with_options(spec, **options)
     # One dict of labels can serve every model of a study.
     labels = {n: text for n, text in spec.labels.items() if n in spec.variables or n not in table}
     return replace(spec, labels=labels)

@@ -54,6 +54,7 @@ class LatentResampling(Resampling):
                 )
                 parameters = solution.parameters
                 parameters[solution.separated] = outcome.parameters
+                # The outcome's row is in units of the sample's latent error.
                 changes = (likelihood.coefficients(parameters) - outcome.coefficients) @ span.T
                 factors[fitted, -1, :-1] = apply(transpose(factors[fitted, :-1, :-1]), changes)
                 factors[:, -1, -1] = factors[:, 0, 0] * outcome.spread

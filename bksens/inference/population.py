@@ -69,21 +69,15 @@ def population_of(
     """That of one imputation, whose latent outcome is in the ``basis``."""
     design, system, family, rows = checked.design, estimator.system, checked.family, basis.rows
     assert rows is not None and basis.means is not None and design.scenarios is not None
-    weights, means, p = (
-        rows[:, 0] ** 2 / len(rows),
-        basis.means[-system.width :],
-        system.n_mediators,
-    )
+    weights, p = rows[:, 0] ** 2 / len(rows), system.n_mediators
     columns = design.matrix[:, checked.system_columns - design.system.width]
     predictor = rows[:, 1:-1] @ basis.factor[-1, 1:-1] / rows[:, 0]
     is_stated = ~np.isnan([design.scenarios.columns[j].scale for j in checked.system_columns])
 
     slopes = np.zeros((1 + p, system.width))
-    for own, regression in zip(
-        slopes, (*system.outcome_regressions, *system.mediator_regressions), strict=True
-    ):
-        own[list(regression.regressors)] = estimator.coefficients(regression)[sample]
-    centred = columns - means
+    for j, regression in enumerate((*system.outcome_regressions, *system.mediator_regressions)):
+        slopes[j, list(regression.regressors)] = estimator.coefficients(regression)[sample]
+    centred = columns - basis.means[-system.width :]
     parts = np.column_stack([predictor, centred[:, system.mediators][:, :p]])
     parts -= centred @ (slopes * is_stated).T
     units = np.r_[1.0, np.sqrt(weights @ parts[:, 1:] ** 2)]
@@ -100,17 +94,11 @@ def population_of(
     averaged = {place: design.unmoderated[j] for place, j in kept if j in design.unmoderated}
     units = np.r_[units, [np.sqrt(weights @ each**2) or 1.0 for each in averaged.values()]]
 
-    baseline, events = 0.0, family.events(design)
-    if not family.has_mean and events is not None:
-        wanted = family.predictor(np.minimum(weights @ events, _HIGHEST_RISK))
-        (baseline,) = solve(
-            lambda t: family.predictor(family.mean(predictor + t[:, None]) @ weights) - wanted, 1
-        )
     every = Rows(np.column_stack([parts, *others, *averaged.values()]), weights)
     return Population(
         mean=family.mean,
         predictor=family.predictor,
-        baseline=baseline,
+        baseline=0.0 if family.has_mean else _baseline(checked, predictor, weights),
         discrete=tuple(discrete.values()),
         ends=ends,
         slopes=slopes,
@@ -120,15 +108,24 @@ def population_of(
     )
 
 
+def _baseline(checked: CheckedDesign, predictor: Array, weights: Array) -> float:
+    """For Cox's model, the constant at which the mean risk is the share with an event."""
+    family = checked.family
+    wanted = family.predictor(np.array([min(checked.event_share, _HIGHEST_RISK)]))
+    return solve(
+        lambda t: family.predictor(family.mean(predictor + t) @ weights) - wanted, 1
+    ).item()
+
+
 def _reduced_form(system: System, j: int) -> Regression:
     """A mediator on its terms that hold no mediator, and on those of the mediators before it."""
-    regression, first = system.mediator_regressions[j], system.mediators.start
-    regressors = {column for column in regression.regressors if column < first}
-    for earlier in system.mediator_terms(regression):
-        # A product with an earlier mediator can only be further up the chain.
-        causes = [earlier - first] if earlier - first < system.n_mediators else range(j)
-        regressors.update(c for i in causes for c in _reduced_form(system, i).regressors)
-    return Regression(regression.target, tuple(sorted(regressors)))
+    first, regressions = system.mediators.start, system.mediator_regressions
+    terms = set(regressions[j].regressors)
+    for earlier in reversed(regressions[:j]):
+        # A product does not say here which mediator it holds, so it may be any.
+        if earlier.target in terms or max(terms) >= first + system.n_mediators:
+            terms.update(earlier.regressors)
+    return Regression(regressions[j].target, tuple(sorted(c for c in terms if c < first)))
 
 
 def _logistic(basis: Basis, regression: Regression, dummy: Array) -> tuple[Array, Array]:

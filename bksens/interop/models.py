@@ -170,10 +170,12 @@ def _refuse_other_data(model: Any, link: str | None) -> None:
 def _warn_of_refits(every: list[_Given]) -> None:
     """Where the same formula is fitted otherwise than statsmodels fitted it."""
     *mediators, outcome = every
-    if outcome.link is None and (logits := [each.model.formula for each in mediators if each.link]):
+    logits = [each.model for each in mediators if each.link]
+    if linear := [each.formula for each in logits if not outcome.link or (each.endog % 1).any()]:
         warn(
-            f"{quoted(logits)} is fitted again by least squares, since with a linear outcome the "
-            f"effects need only the mediator's mean. The estimates can differ a little.",
+            f"{quoted(linear)} is fitted again by least squares, so the estimates can differ a "
+            f"little. A mediator's regression is logistic only if it is binary and the outcome has "
+            f"a link.",
             DataWarning,
         )
     if outcome.link != "cox":

@@ -159,6 +159,8 @@ def _remarks(fmt: Formatter, results: Sequence[Result]) -> Iterator[str]:
     if any(each.effect.assumes_parallel for each in results):
         yield PARALLEL_MEDIATORS
     kinds = {each.effect.kind for each in results}
+    if kinds & {"a", "b", "d"} and (fmt.view.family.link or fmt.names.difference):
+        yield "A single slope stays on the scale of its own regression."
     if fmt.view.interacts and kinds & {"direct", "indirect"}:
         yield "The direct effect is the pure natural one, and the indirect the total natural one."
     if fmt.view.reported.held and kinds & {"controlled_direct", "reference_interaction"}:
