@@ -222,6 +222,9 @@ class Selection:
     def noted(self, table: pd.DataFrame) -> pd.DataFrame:
         """Add what the reader of an analysis of confounding has to know."""
         self.warn()
+        caution = self.view.family.caution_on_limits(self.view.fit.checked.event_share)
+        if caution and "ci_upper" in table and not self.quiet:
+            warn(caution, InferenceWarning)
         table.attrs["interval"] = self.view.fit.interval
         flags = {label: each.assumes_parallel for label, each in self.items.items()}
         if any(flags.values()):

@@ -30,6 +30,8 @@ from bksens.regression.survival import CoxLikelihood, WeibullLikelihood
 FEW_EVENTS_PER_COLUMN = 8
 # Past this share of events, an odds or hazard ratio is no longer near the risk ratio.
 COMMON = 0.15
+# Past this share, a limit under Cox's model comes to miss 5% of the time in the coverage study.
+_MANY_EVENTS = 0.45
 # A latent error this small is rounding error, and exp() of a larger range of offsets overflows.
 _NO_SPREAD, _WIDEST_OFFSETS = 1e-7, 100.0
 
@@ -101,6 +103,10 @@ class Family:
 
     def caution(self, design: Design, n_coefficients: int) -> str | None:
         """Why the sample is too small for this family's intervals, if it is."""
+        return None
+
+    def caution_on_limits(self, share: float) -> str | None:
+        """Why limits under confounding miss too often with this share of events, if they do."""
         return None
 
 
@@ -407,6 +413,16 @@ class Cox(Survival):
 
     def predictor(self, mean: Array) -> Array:
         return np.log(-np.log1p(-mean))
+
+    def caution_on_limits(self, share: float) -> str | None:
+        if share <= _MANY_EVENTS:
+            return None
+        return (
+            f"With an event in {share:.0%} of the rows, a confounder also shrinks hazard ratios "
+            f"towards 1, which the bounds leave out. So the limit further from the null misses "
+            f"more often than it should. The nearer limit and the robustness values hold. "
+            f"{option('link', 'weibull')} has less of this fault."
+        )
 
     def log_risk_ratio(self, coefficient: Array, share: float) -> Array:
         """VanderWeele's conversion, for a common outcome."""

@@ -174,12 +174,14 @@ class Findings:
 
     @cached_property
     def cautions(self) -> list[Message]:
-        """The fit's, and those about the benchmarks that are shown."""
+        """The fit's, and those about its link and the benchmarks that are shown."""
         shown = [each for each in self.effects if each.benchmarks and not each.change]
         names = list(dict.fromkeys(each.benchmarks[0].covariate for each in shown))
         excess = shown and omission.caution(self._own(shown), names if self.j is None else self.j)
-        entry = _LATE_ENTRY if "entry" in self.cache.view.fit.checked.design.auxiliary else ""
-        texts = (excess, entry if self.cache.view.names.mediators else "")
+        view = self.cache.view
+        entry = _LATE_ENTRY if "entry" in view.fit.checked.design.auxiliary else ""
+        on_limits = view.family.caution_on_limits(view.fit.checked.event_share)
+        texts = (excess, entry if view.names.mediators else "", on_limits)
         return [*self.cache.cautions, *(Message(text) for text in texts if text)]
 
     @cached_property

@@ -45,6 +45,7 @@ OUTCOMES = {
     "overdispersed counts": Outcome("log", 3.0, 0.28),
     "risk ratio": Outcome("log", 0.12, 0.42, 0.25),
     "cox, rare": Outcome("cox", 0.05, 0.43),
+    "cox, half": Outcome("cox", 0.5, 0.43),
     "cox, common": Outcome("cox", 0.7, 0.43),
     "cox, binary mediator": Outcome("cox", 0.3, 0.43, 0.6, binary_mediator=True),
     "weibull, rare": Outcome("weibull", 0.05, 0.43),

@@ -152,7 +152,7 @@ def test_the_summary_speaks_as_a_clinician_would(link, scale, options, phrases):
 
 
 def test_benchmarks_and_e_values_in_the_summary_are_ratios():
-    results = fit("cox")
+    results = fit("cox", event="died * b2")
     shown = results.summary(j="x")
     worst = results.benchmark("x", effects=["indirect", "direct"])["worst_estimate"]
     assert_allclose(numbers(table_under(shown, "One confounder"))[:, 2], np.exp(worst), atol=5e-4)
@@ -205,3 +205,13 @@ def test_the_warning_has_the_ratio_of_two_refits():
     ratio = (short.params["m"] - whole.params["m"]) / (linear.params["m"] - whole.params["m"])
     with pytest.warns(InferenceWarning, match=f"{ratio:.3g} times as far"):
         fit("logit", "a + m + z", data).benchmark_breakdown("z", effects="b[m]")
+
+
+def test_limits_under_cox_warn_where_events_are_common():
+    common = fit("cox")
+    assert DATA.died.mean() > 0.45 > (DATA.died * DATA.b2).mean()
+    common.robustness_value()
+    fit("cox", event="died * b2").worst_case(0, 0.1, 0.1)
+    with pytest.warns(InferenceWarning, match="limit further from the null"):
+        common.worst_case(0, 0.1, 0.1)
+    assert "limit further from the null" in words(common.summary())
