@@ -250,7 +250,7 @@ def test_a_refit_that_differs_is_announced(models, message):
         from_models(*models())
 
 
-@pytest.mark.filterwarnings("ignore:unknown kwargs|Negative binomial")
+@pytest.mark.filterwarnings("ignore:unknown kwargs|Negative binomial|The Log link")
 @pytest.mark.parametrize(
     ("outcome", "message"),
     [
