@@ -7,7 +7,8 @@ from typing import Any, Literal, Self
 
 import pandas as pd
 
-from bksens.analyses import benchmarks, bounds, scales, stated
+from bksens.analyses import benchmarks, bounds, stated
+from bksens.analyses.e_values import e_values_table
 from bksens.analyses.effects import Selection, coefficient_names, select_coefficients
 from bksens.analyses.view import View
 from bksens.bounds.region import Solver
@@ -86,7 +87,7 @@ class LinearOVBResults(Estimates, Summarising):
         pandas.DataFrame
             As `MediationResults.e_values`.
         """
-        return scales.e_values(self._view, self._select(effects), alpha)
+        return e_values_table(self._view, effects, alpha)
 
     def sensitivity(
         self,

@@ -34,6 +34,8 @@ _OF_INTERACTION = (
     "reference_interaction",
     "mediated_interaction",
 )
+# The kinds of effect that compare two means, and so have a ratio.
+CONTRASTS = (*MAIN_EFFECTS, "total_direct", "pure_indirect", "controlled_direct", "path")
 _ARROW = " -> "
 _STEEP = 1.0
 PARALLEL_MEDIATORS = (

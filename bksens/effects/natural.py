@@ -183,7 +183,7 @@ def solve(gap: Callable[[Array], Array], count: int) -> Array:
     return np.where(np.abs(before) > _SOLVED, np.nan, roots)
 
 
-class Averages:
+class PooledPredictions:
     """One comparison's `Predictions` in all N versions, over every imputation.
 
     A sample is averaged over its rows. Its replicates differ from it as they do on the points.
@@ -367,13 +367,15 @@ class NaturalEffects:
     def _left_to_direct(self, j: int) -> Summand:
         """The rest of the slope times the linear move, so that a randomized total stays put."""
 
-        def rest(averages: Averages) -> Array:
-            move = averages.linear_move(j)
-            return move - averages.kappa(j, True) * (move + averages.excess(j))
+        def rest(pooled: PooledPredictions) -> Array:
+            move = pooled.linear_move(j)
+            return move - pooled.kappa(j, True) * (move + pooled.excess(j))
 
         return self._slope(j, True, rest)
 
-    def _slope(self, j: int, treated: bool, factor: Callable[[Averages], Array]) -> Summand:
+    def _slope(
+        self, j: int, treated: bool, factor: Callable[[PooledPredictions], Array]
+    ) -> Summand:
         part = Component("b" if treated else "pure_b", ((j,),))
         return Summand(1 / self.comparison.distance, part, self.comparison, self._of(factor))
 
@@ -381,21 +383,21 @@ class NaturalEffects:
         """The terms, plus the constant that makes them a difference of t with no confounder."""
 
         def constant(regressions: Regressions) -> Array:
-            averages = self._averages(regressions)
-            first, last = (averages.in_all(Predictions.shift, each) for each in (start, end))
+            pooled = self._pooled(regressions)
+            first, last = (pooled.in_all(Predictions.shift, each) for each in (start, end))
             linear = regressions.replicates(Estimand(tuple(terms)))
-            return averages.filled((last - first) / self.comparison.distance - linear)
+            return pooled.filled((last - first) / self.comparison.distance - linear)
 
         return Estimand(tuple(terms), constant)
 
-    def _of(self, function: Callable[[Averages], Array]) -> PerReplicate:
-        return lambda regressions: function(self._averages(regressions))
+    def _of(self, function: Callable[[PooledPredictions], Array]) -> PerReplicate:
+        return lambda regressions: function(self._pooled(regressions))
 
-    def _averages(self, regressions: Regressions) -> Averages:
+    def _pooled(self, regressions: Regressions) -> PooledPredictions:
         cache, key = regressions.cache, self.comparison.key
-        if (averages := cache.get(key)) is None:
+        if (pooled := cache.get(key)) is None:
             if len(cache) >= _MOST_CACHED:
                 cache.clear()
             populations = self.populations(regressions.system)
-            cache[key] = averages = Averages(populations, regressions, self.comparison)
-        return averages
+            cache[key] = pooled = PooledPredictions(populations, regressions, self.comparison)
+        return pooled

@@ -56,10 +56,10 @@ class LatentResampling(Resampling):
                 parameters[solution.separated] = outcome.parameters
                 # The outcome's row is in units of the sample's latent error.
                 changes = (likelihood.coefficients(parameters) - outcome.coefficients) @ span.T
+                changes /= outcome.spread
                 factors[fitted, -1, :-1] = apply(transpose(factors[fitted, :-1, :-1]), changes)
-                factors[:, -1, -1] = factors[:, 0, 0] * outcome.spread
+                factors[:, -1, -1] = factors[:, 0, 0]
                 factors[fitted, -1, -1] *= likelihood.spreads(counts, parameters) / outcome.spread
-                factors[:, -1] /= outcome.spread
                 if sums.shape[1]:
                     self._put_outcome(sums, factors)
                 separated = fitted[solution.separated]

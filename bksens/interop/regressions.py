@@ -100,7 +100,7 @@ def _fitted(fit: Fit, design: Design, regression: Regression, family: Family = G
         absorbed = fit.checked.n_absorbed + 1 if design.absorb else 0
         results, pieces = formula_fits.linear(endog, exog, weights, specification, absorbed)
         influence = partial(_of_least_squares, pieces)
-    _give_errors(fit, results, influence, family.link is not None)
+    _give_errors(fit, results, influence, len(specification.positions), family.link is not None)
     return results
 
 
@@ -132,7 +132,9 @@ def _of_likelihood(
     return np.column_stack([constant, slopes]) if family.has_mean else slopes
 
 
-def _give_errors(fit: Fit, wrapped: Any, influence: Influence, has_link: bool) -> None:
+def _give_errors(
+    fit: Fit, wrapped: Any, influence: Influence, n_slopes: int, has_link: bool
+) -> None:
     results, kind, sampling = getattr(wrapped, "_results", wrapped), fit.kind, fit.sampling
     results.use_t = fit.reference.df is not None
     if kind.method == "normal theory":
@@ -144,8 +146,7 @@ def _give_errors(fit: Fit, wrapped: Any, influence: Influence, has_link: bool) -
 
     scores = influence(sampling if kind.method == "jackknife" else None)
     # Levels that nest in the clusters cost no degrees of freedom here.
-    df = results.df_resid + fit.checked.n_absorbed - sampling.n_absorbed
-    df = sampling.df_resid(fit.checked.system) if has_link else df
+    df = fit.checked.nobs - sampling.n_absorbed - 1 - n_slopes
     factor = 1.0 if has_link and not kind.corrects_link else kind.factor(sampling, df)
     covariance = factor * meat(sampling.units, scores)
     if ways := sampling.ways(factor):

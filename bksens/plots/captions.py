@@ -7,9 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 from bksens.analyses.cache import AnalysisCache
-from bksens.analyses.effects import PARALLEL_MEDIATORS, Selected
+from bksens.analyses.effects import CONTRASTS, PARALLEL_MEDIATORS, Selected
 from bksens.analyses.estimates import Estimate
-from bksens.analyses.scales import CONTRASTS
 from bksens.report.labels import Labels, capital
 from bksens.report.wording import Decimals, listed, plural
 

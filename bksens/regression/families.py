@@ -147,8 +147,7 @@ class LinkFamily(Family, ABC):
 
     def separation(self, design: Design, columns: list[str]) -> str:
         """The cause and the remedy, where the likelihood rises without end along these columns."""
-        events = self.events(design)
-        occurs = (design.matrix[:, -1] if events is None else events) > 0
+        occurs = self._occurs(design)
         # Separation in a reference level shows in the dummies of all the others, so ask the rows.
         for factor, levels in factors_of(design):
             shares = np.bincount(factor.codes, occurs) / np.bincount(factor.codes)
@@ -169,13 +168,18 @@ class LinkFamily(Family, ABC):
         """Whether a level with this share of events has an infinite coefficient."""
         return np.asarray(shares == 0)
 
-    def caution(self, design: Design, n_coefficients: int) -> str | None:
+    def _occurs(self, design: Design) -> Flags:
+        """The rows with an event, or else with an outcome above 0."""
         events = self.events(design)
-        events = design.matrix[:, -1] if events is None else events
+        return np.asarray((design.matrix[:, -1] if events is None else events) > 0)
+
+    def _informative_rows(self, design: Design) -> tuple[int, str]:
+        """How many rows limit the coefficients that can be fitted, and what sets them apart."""
         name = (design.auxiliary.get("event") or design.spec.outcomes[0]).name
-        count, subject = int(np.count_nonzero(events)), f"{name!r} is above 0"
-        if isinstance(self, Binary):
-            count, subject = min(count, len(events) - count), f"The rarer value of {name!r} occurs"
+        return int(self._occurs(design).sum()), f"{name!r} is above 0"
+
+    def caution(self, design: Design, n_coefficients: int) -> str | None:
+        count, subject = self._informative_rows(design)
         if count >= FEW_EVENTS_PER_COLUMN * n_coefficients:
             return None
         return (
@@ -222,6 +226,10 @@ class Binary(LinkFamily):
 
     def _is_separated(self, shares: Array) -> Flags:
         return np.asarray(shares % 1 == 0)
+
+    def _informative_rows(self, design: Design) -> tuple[int, str]:
+        ones, name = int(self._occurs(design).sum()), design.names.outcomes[0]
+        return min(ones, len(design.matrix) - ones), f"The rarer value of {name!r} occurs"
 
     def statsmodels_fit(self, design: Design, endog: Any, exog: Any) -> Any:
         """Logit or Probit. These take no weights, so a weighted regression is a GLM."""

@@ -167,12 +167,10 @@ def _sample(names: Labels) -> Items:
     reasons = left_out(fit)
     ending = f"of {design.rows.given:,}; left out {reasons}" if reasons else "(none left out)"
     yield "Rows", f"{fit.checked.nobs:,} used {ending}"
-    if count := events(names.view):
-        share = (
-            f" ({fit.checked.event_share:.1%} of the rows)" if names.words.mean != "rate" else ""
-        )
-        weighted = share if design.weights is None else share.replace("rows", "weight")
-        yield "Events", count.partition(" ")[0] + weighted
+    if (count := fit.checked.n_events) is not None:
+        whole = "rows" if design.weights is None else "weight"
+        share = f" ({fit.checked.event_share:.1%} of the {whole})"
+        yield "Events", f"{round(count):,}{'' if names.words.mean == 'rate' else share}"
     if fit.n_imputations:
         yield "Imputations", f"{fit.n_imputations:,}, pooled by Rubin's rules"
     if design.weights is not None:

@@ -12,9 +12,10 @@ from typing import Any
 
 import pandas as pd
 
-from bksens.analyses import benchmarks, covariates, estimates, omission, scales
+from bksens.analyses import benchmarks, covariates, estimates, omission
 from bksens.analyses.cache import AnalysisCache
-from bksens.analyses.effects import Catalogue, Selected, Selection, estimand
+from bksens.analyses.e_values import e_values_table, why_no_e_values
+from bksens.analyses.effects import CONTRASTS, Catalogue, Selected, Selection, estimand
 from bksens.analyses.estimates import Estimate, as_estimates, estimates_table
 from bksens.analyses.view import (
     Change,
@@ -155,21 +156,18 @@ class Findings:
         total = () if view.scale == self.cache.view.scale else ("total",)
         return _estimated(AnalysisCache(view, self.cache.alpha), (*_FOUR_PARTS, *total))
 
-    def _own(self, results: Iterable[Result]) -> Selection:
-        """Those that are the view's own effects, and not their changes."""
-        items = {each.effect.label: each.effect for each in results if not each.change}
-        return Selection(self.cache.view, items, quiet=True)
-
     @cached_property
     def e_values(self) -> dict[str, dict[str, float]]:
-        """The rows of `scales.e_values`, for the effects that have one."""
-        view, own = self.cache.view, self._own(self.effects)
-        labels = [label for label, each in own.items.items() if each.kind in scales.CONTRASTS]
-        if scales.why_no_e_values(view) or view.scale == "predictor":
+        """The rows of `e_values_table`, for the effects that have one."""
+        view, effects = self.cache.view, self.asked
+        if view.names.mediators:
+            own = (each.effect for each in self.effects if not each.change)
+            effects = [each.label for each in own if each.kind in CONTRASTS]
+            if not effects:
+                return {}
+        if why_no_e_values(view) or view.scale == "predictor":
             return {}
-        if view.names.mediators and not labels:
-            return {}
-        table = scales.e_values(view, labels if view.names.mediators else own, self.cache.alpha)
+        table = e_values_table(view, effects, self.cache.alpha)
         return {str(label): dict(row) for label, row in table.iterrows()}
 
     @cached_property
@@ -177,8 +175,9 @@ class Findings:
         """The fit's, and those about its link and the benchmarks that are shown."""
         shown = [each for each in self.effects if each.benchmarks and not each.change]
         names = list(dict.fromkeys(each.benchmarks[0].covariate for each in shown))
-        excess = shown and omission.caution(self._own(shown), names if self.j is None else self.j)
         view = self.cache.view
+        selection = Selection(view, {each.effect.label: each.effect for each in shown})
+        excess = shown and omission.caution(selection, names if self.j is None else self.j)
         entry = _LATE_ENTRY if "entry" in view.fit.checked.design.auxiliary else ""
         on_limits = view.family.caution_on_limits(view.fit.checked.event_share)
         texts = (excess, entry if view.names.mediators else "", on_limits)
@@ -405,7 +404,7 @@ class Formatter:
         self.multiple = self._of_outcome.multiple
         kinds = {each.effect.kind for each in findings.effects if self.view.names.mediators}
         # What the numbers are, where they are shown as ratios; and the value of no effect.
-        self.ratio = self.names.ratio if kinds <= set(scales.CONTRASTS) else None
+        self.ratio = self.names.ratio if kinds <= set(CONTRASTS) else None
         self.null = "1" if self.ratio else "0"
 
     def for_parts(self) -> Formatter:

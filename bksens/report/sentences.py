@@ -113,7 +113,7 @@ def _opening(fmt: Formatter, result: Result, verb: str, more: str = "") -> str:
         subject = f"the {names.effect(effect)} {ends}{through}"
     measure = fmt.ratio or (names.difference if effect.kind not in ("a", "b", "d") else None)
     if measure and reported.changes:
-        subject, unit = f"{subject}, as {with_article(measure)},", ""
+        subject += f", as {with_article(measure)},"
     unit = "" if measure else unit
     value = _value(fmt, result, f"{unit} {names.changes()}".strip(), fmt.interval, more)
     if measure and not reported.changes:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bksens.analyses.e_values import has_ratio_scale
 from bksens.analyses.effects import PARALLEL_MEDIATORS, Selection
 from bksens.analyses.estimates import Estimate
 from bksens.report import facts, sentences, wording
@@ -270,8 +271,8 @@ def _e_values(fmt: Formatter) -> Table:
         Field("E-value", "Interval", [sentences.e_value(row["e_ci"]) for row in own]),
         Field("E-value", "Estimate", [sentences.e_value(row["e_estimate"]) for row in own]),
     ]
-    is_exact = fmt.view.family.own_scale or (fmt.view.family.has_mean and fmt.view.names.mediators)
-    note = "" if is_exact else f"The risk ratio is approximated from the {words.ratio}."
+    approximated = f"The risk ratio is approximated from the {words.ratio}."
+    note = "" if has_ratio_scale(fmt.view) else approximated
     return assemble("E-values", _stub(fmt), row_labels(fmt, results), columns, [note])
 
 

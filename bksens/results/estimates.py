@@ -5,7 +5,6 @@ from __future__ import annotations
 import sys
 from abc import ABC, abstractmethod
 from copy import copy
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, Self
 
@@ -13,7 +12,7 @@ import pandas as pd
 
 from bksens.analyses.effects import Selection
 from bksens.analyses.estimates import estimates_table
-from bksens.analyses.scales import average_in_advance
+from bksens.analyses.removal import without_rows
 from bksens.analyses.view import View
 
 
@@ -214,8 +213,7 @@ class Estimates(ABC):
         >>> iron.remove_data().robustness_value().equals(iron.robustness_value())
         True
         """
-        average_in_advance(self._view)
-        view = replace(self._view, fit=self._view.fit.without_rows())
+        view = without_rows(self._view)
         return type(self)(self._model.of_fit(view.fit), view)
 
     # What maketables' ETable reads.

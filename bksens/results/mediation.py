@@ -9,7 +9,8 @@ from typing import Any, Literal, Self
 
 import pandas as pd
 
-from bksens.analyses import benchmarks, bounds, covariates, estimates, scales, stated, view
+from bksens.analyses import benchmarks, bounds, covariates, estimates, stated, view
+from bksens.analyses.e_values import e_values_table
 from bksens.analyses.effects import MAIN_EFFECTS, PARTS, Catalogue, Selection, select
 from bksens.analyses.settings import on_exposure
 from bksens.arguments import flag
@@ -241,7 +242,7 @@ class MediationResults(Estimates, Reporting):
         >>> res.e_values().loc["indirect"].round(2).tolist()
         [1.27, 1.85, 1.74]
         """
-        return scales.e_values(self._view, MAIN_EFFECTS if effects is None else effects, alpha)
+        return e_values_table(self._view, MAIN_EFFECTS if effects is None else effects, alpha)
 
     def complete(self) -> Self:
         """The effects once no regression leaves out a covariate or a term of the exposure.
