@@ -19,23 +19,46 @@ _NOT_OBSERVED = (
     "least squares on one table of observed columns would not give the worst estimate",
     "Use worst_case for the bound itself.",
 )
+_COMMON = f"Pass {option('random_slopes', False)} for slopes that all clusters share."
+_IN_MEMORY = "Fit a table in memory."
+_AS_FACTOR = f"Make the levels covariates with {option('factors', python='C()')}"
+_BY_CLUSTER = "its moments are no sums over rows"
+_RESAMPLED = f"Use {option('cov_type', 'bootstrap')} or {option('cov_type', 'jackknife')}."
+_NO_REGRESSION = "its slopes are not those of least squares on the rows", "Use paths()."
+_LINEAR_LEVELS = (
+    "only a linear model splits into levels",
+    f"Leave out {_LINK}, for a linear model. For effects that blend the levels, keep it and pass "
+    f"the clusters as {option('groups')}.",
+)
 REFUSED = {
     ("link", "absorb"): (
         "fixed effects can be taken out of a linear model only",
         "If the levels are few and large, enter them as a factor among the covariates. Otherwise "
         f"leave out {_LINK}.",
     ),
+    ("link", "within"): _LINEAR_LEVELS,
+    ("link", "between"): _LINEAR_LEVELS,
+    ("weights", "random slopes"): ("the slopes' covariance has weights of its own", _COMMON),
+    ("weights", "between"): (
+        "each cluster counts once",
+        f"Leave out {named('weights')}, and adjust for what the weights depend on.",
+    ),
+    ("absorb", "random slopes"): (
+        "further fixed effects would mix the clusters' own regressions",
+        f"{_AS_FACTOR}. {_COMMON}",
+    ),
+    ("absorb", "between"): ("the latent means are taken of the raw columns", f"{_AS_FACTOR}."),
+    ("sandwich", "random slopes"): (_BY_CLUSTER, _RESAMPLED),
+    ("sandwich", "between"): (_BY_CLUSTER, _RESAMPLED),
     ("link", "several outcomes"): ("a link takes one outcome", "Fit a model for each."),
     ("reliability", "link"): (
         "the correction is exact only where the outcome's regression is linear",
         f"Without {_LINK}, the model is a linear probability model, which can be corrected.",
     ),
     ("imputations", "partitions"): (_IN_PARTITIONS, "Load the imputations into memory."),
-    ("absorb", "partitions"): (
-        _IN_PARTITIONS,
-        f"Make the levels covariates with {option('factors', python='C()')}, or fit a table in "
-        "memory.",
-    ),
+    ("absorb", "partitions"): (_IN_PARTITIONS, f"{_AS_FACTOR}, or fit a table in memory."),
+    ("within", "partitions"): (_IN_PARTITIONS, _IN_MEMORY),
+    ("between", "partitions"): (_IN_PARTITIONS, _IN_MEMORY),
     ("link", "partitions"): (_IN_PARTITIONS, f"Leave out {_LINK}, for a linear probability model."),
     ("resamples", "partitions"): (_IN_PARTITIONS, f"Pass {option('rng')} instead."),
     ("jackknife", "partitions"): (
@@ -59,6 +82,8 @@ REFUSED = {
         "it is a regression on one table",
         "paths() has the pooled coefficients. For a regression, fit one imputation alone.",
     ),
+    ("statsmodels results", "random slopes"): _NO_REGRESSION,
+    ("statsmodels results", "between"): _NO_REGRESSION,
     ("standardized", "differences or ratios"): (
         "under a link, the outcome's standard deviation is that of the latent outcome",
         "Use one of the two.",
@@ -66,6 +91,10 @@ REFUSED = {
     ("worst_confounder", "link"): _NOT_OBSERVED,
     ("worst_confounder", "reliability"): _NOT_OBSERVED,
     ("worst_confounder", "imputations"): _NOT_OBSERVED,
+    ("worst_confounder", "random slopes"): (
+        "a refit with it would also move the slopes' covariance, which the bounds hold fixed",
+        _NOT_OBSERVED[1],
+    ),
 }
 
 

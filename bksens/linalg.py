@@ -22,6 +22,9 @@ _BLOCK_CELLS = 1 << 19
 CANCELLED = 1e-13
 # An eigenvalue below this share of the largest is rounding error.
 _NEGLIGIBLE = 1e-12
+# Added to each Gram matrix, whose entries are of order 1. A covariate that vanishes from a draw
+# then eliminates nothing, as under a rank threshold, and a stack of draws is one Cholesky call.
+_RIDGE = 1e-12
 
 
 def slices(count: int, size: int) -> list[slice]:
@@ -69,6 +72,23 @@ def with_one(vectors: Array) -> Array:
 def gram_factor(matrices: Array) -> Array:
     """A lower triangular F with F Fᵀ = M Mᵀ, found without forming that product."""
     return transpose(np.asarray(np.linalg.qr(transpose(matrices), mode="r")))
+
+
+def gram_factors(grams: Array) -> Array:
+    """The Cholesky factors of a stack of Gram matrices, which may be singular."""
+    diagonal = np.einsum("nii->ni", grams)
+    diagonal += _RIDGE
+    try:
+        return np.linalg.cholesky(grams)
+    except np.linalg.LinAlgError:
+        # Rounding in a wide, singular draw can exceed the ridge.
+        diagonal += 100 * _RIDGE * diagonal.max(axis=1, keepdims=True)
+        return np.linalg.cholesky(grams)
+
+
+def is_semidefinite(grams: Array) -> Flags:
+    """Which of them `gram_factors` can take."""
+    return np.asarray(np.linalg.eigvalsh(grams)[:, 0] > -10 * _RIDGE)
 
 
 def solve_lower(lower: Array, right: Array) -> Array:

@@ -12,7 +12,7 @@ from typing import Any, Generic, Literal, Self, TypeVar
 from bksens.analyses.effects import MAIN_EFFECTS
 from bksens.analyses.view import View
 from bksens.arguments import flag
-from bksens.data.rows import RowCounts
+from bksens.data.rows import LevelOption, RowCounts
 from bksens.design import binding, build
 from bksens.inference.fit import Fit
 from bksens.inference.fitting import checked_options, fit_model
@@ -114,7 +114,7 @@ class Model(ABC, Generic[Results]):
             The source of the draws. The same value gives the same numbers.
         groups : str or array_like, optional
             Clusters, as a column name or a value for each row of the data. "cluster" also takes a
-            list of two, for two-way clustering.
+            list of two, for two-way clustering. By default, those of ``within`` or ``between``.
         strata : str or array_like, optional
             Strata, within which the rows or clusters were drawn. For the bootstrap and "cluster".
             Those that the model leaves out, as by ``subset``, still count in the variance.
@@ -199,9 +199,9 @@ class BaronKenny(Model[MediationResults]):
         One column or several, by default ``m1``, ``m2``, ….
     covariates : array_like, optional
         By default ``c1``, ``c2``, …. Text and categorical columns become factors.
-    serial, randomized, treated, control, weights, absorb, missing
+    serial, randomized, treated, control, weights, absorb, within, random_slopes, between
         As in `from_formula`.
-    reliability, link, event, entry, offset, labels, progress
+    missing, reliability, link, event, entry, offset, labels, progress
         As in `from_formula`.
 
     Examples
@@ -226,6 +226,9 @@ class BaronKenny(Model[MediationResults]):
         control: Any = None,
         weights: Any = None,
         absorb: Any = None,
+        within: Any = None,
+        random_slopes: bool | None = None,
+        between: Any = None,
         missing: Literal["drop", "raise"] = "drop",
         reliability: Mapping[str, float] | None = None,
         link: Link | None = None,
@@ -245,6 +248,7 @@ class BaronKenny(Model[MediationResults]):
             control=control,
             weights=weights,
             absorb=absorb,
+            level=LevelOption.of(within, between, random_slopes),
             missing=missing,
             reliability=reliability,
             link=link,
@@ -273,6 +277,9 @@ class BaronKenny(Model[MediationResults]):
         control: Any = None,
         weights: Any = None,
         absorb: Any = None,
+        within: Any = None,
+        random_slopes: bool | None = None,
+        between: Any = None,
         subset: Any = None,
         missing: Literal["drop", "raise"] = "drop",
         reliability: Mapping[str, float] | None = None,
@@ -318,6 +325,16 @@ class BaronKenny(Model[MediationResults]):
         absorb : str, array_like or a list of those, optional
             Fixed effects, taken out without a dummy matrix. ``"state:year"`` has one for each
             combination.
+        within : str or array_like, optional
+            Clusters, such as people in a diary study. The effects are then those within a cluster,
+            each of which has its own slopes. The indirect effect includes their covariance, the
+            effect ``"slope_covariance"``. A reliability is that of the deviations.
+        random_slopes : bool, optional
+            True by default under ``within``. With False all clusters have the same slopes, as
+            under ``absorb``, and the model may have products, arms, chains and weights.
+        between : str or array_like, optional
+            Clusters, such as teams. The effects are then those between their latent means, and
+            each cluster counts once. Products and arms must be constant in a cluster.
         subset : array_like, optional
             A mask or index labels of the rows to use.
         missing : {"drop", "raise"}
@@ -383,6 +400,7 @@ class BaronKenny(Model[MediationResults]):
             control=control,
             weights=weights,
             absorb=absorb,
+            level=LevelOption.of(within, between, random_slopes),
             subset=subset,
             missing=missing,
             reliability=reliability,

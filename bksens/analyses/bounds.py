@@ -36,7 +36,7 @@ from bksens.effects.effect import Effect, sign_of
 from bksens.effects.general import GeneralEffect
 from bksens.effects.reduced import ReducedEffect, aligned
 from bksens.errors import BksensError, quoted
-from bksens.linalg import Array, slices
+from bksens.linalg import Array, principal_root, slices
 from bksens.progress import Advance, progress_bar, tracked
 
 _CHUNK_CELLS, _CHUNK_SETTINGS = 1 << 21, 512
@@ -245,25 +245,29 @@ def worst_confounder(
     confounders = region.confounders(worst.point[:, None]).first(with_loadings=has_chains)
 
     assert basis.rows is not None
-    nobs, q = basis.nobs, confounders.eta.shape[1]
-    if nobs < basis.width + checked.n_absorbed + q:
+    rows, nobs, q, k = basis.rows, basis.nobs, confounders.eta.shape[1], sum(effect.sizes)
+    # Observed means vary more than latent ones. Shrunken means plus noise have the latent moments.
+    n_noise = q + k * ("between" in design.spec.features)
+    if nobs < basis.width + checked.n_absorbed + n_noise:
         raise BksensError(
-            f"Too few rows: the regressions on {nobs} rows have no room for {q} more column(s). "
-            f"Use more rows or fewer covariates."
+            f"Too few rows or clusters: the regressions on {checked.n_analysed} have no room for "
+            f"{n_noise} more column(s). Use more of them, or fewer covariates."
         )
-    root_weights = basis.rows[:, :1]
+    root_weights, inverse = rows[:, :1], np.linalg.inv(rows.T @ rows / nobs)
     # Derive a new stream: if the same seed simulated the data, the noise would be collinear.
     source = np.random.default_rng(generator(rng).integers(2**63, size=4))
     noise = root_weights * checked.adjuster.residuals(
-        source.standard_normal((nobs, q)), view.fit.progress
+        source.standard_normal((nobs, n_noise)), view.fit.progress
     )
     for _ in range(2):
-        noise -= basis.rows @ (basis.rows.T @ noise) / nobs
+        noise -= rows @ (inverse @ (rows.T @ noise)) / nobs
     noise = noise @ np.linalg.inv(np.linalg.cholesky(noise.T @ noise / nobs)).T
 
-    by_column = basis.rows[:, -sum(effect.sizes) :].T
+    by_column = inverse[-k:] @ rows.T
+    if n_noise > q:
+        by_column += principal_root(np.eye(k) - inverse[-k:, -k:]).T @ noise[:, q:].T
     residuals = view.fit.completed.whitening.rotate(by_column[None])[0].T
-    values = confounders.columns(residuals, noise) / root_weights
+    values = confounders.columns(residuals, noise[:, :q]) / root_weights
     selection.warn()
     return pd.DataFrame(values, index=design.index.copy(), columns=["u1", "u2", "u3"][:q])
 

@@ -103,6 +103,7 @@ class Catalogue:
             Component("d", ((i,), (j,))) for one, two in self.view.links for i in one for j in two
         ]
         whole = [*MAIN_EFFECTS, *(_OF_INTERACTION if self.view.interacts else ())]
+        whole += ["slope_covariance"] if self.view.has_random_slopes else []
         return whole + [self.name(part) for part in (*self.paths, *slopes)]
 
     def names(self) -> list[str]:
@@ -127,6 +128,8 @@ class Catalogue:
 
     def _part(self, name: str) -> Component | None:
         if name in (*MAIN_EFFECTS, *_OF_INTERACTION):
+            return Component(name)
+        if name == "slope_covariance" and self.view.has_random_slopes:
             return Component(name)
         if not (match := re.fullmatch(r"(indirect|path|a|b|d)\[(.*)\]", name, re.DOTALL)):
             return None
@@ -228,6 +231,8 @@ class Selection:
         if caution and "ci_upper" in table and not self.quiet:
             warn(caution, InferenceWarning)
         table.attrs["interval"] = self.view.fit.interval
+        if level := self.view.fit.checked.design.level:
+            table.attrs["level"] = level.name
         flags = {label: each.assumes_parallel for label, each in self.items.items()}
         if any(flags.values()):
             labels = table.index.get_level_values(0)
@@ -353,7 +358,7 @@ def _standardizing(view: View, part: Component) -> PerReplicate | None:
     cause = steps[0] if part.kind in ("b", "d") else view.exposure_deviation
     response = steps[-1] if part.kind in ("a", "d") else system.outcomes.start
     # The moments of rows have the divisor n, and a reported standard deviation has n − 1.
-    per_unit = 1 - 1 / checked.nobs if checked.design.cov is None else 1.0
+    per_unit = 1 - 1 / checked.n_analysed if checked.design.cov is None else 1.0
 
     def ratio(regressions: Regressions) -> Array:
         variances = regressions.moments.variances

@@ -240,6 +240,10 @@ class View:
         return any(each.interacts for arm in self.arms.values() for _, each in arm)
 
     @property
+    def has_random_slopes(self) -> bool:
+        return "random slopes" in self.fit.checked.design.spec.features
+
+    @property
     def is_natural(self) -> bool:
         """Whether the effects come from averaging a nonlinear mean over the rows."""
         return self.fit.has_natural_effects and self.scale != "predictor"

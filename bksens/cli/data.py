@@ -43,6 +43,7 @@ def is_number(column: pd.Series) -> bool:
 
 def load(arguments: Namespace) -> pd.DataFrame | LargeTable:
     identifiers = [*arguments.groups, arguments.strata, *arguments.absorb]
+    identifiers += [arguments.within, arguments.between]
     numbering = [_STATA_ROW] if arguments.imputation == _STATA_IMPUTATION else []
     auxiliary = _given(arguments.event, arguments.entry, arguments.offset)
     while True:
@@ -130,6 +131,8 @@ def _needs_rows(arguments: Namespace) -> bool:
     """Whether the flags ask for something that sums over partitions cannot give."""
     given = {
         "absorb": arguments.absorb,
+        "within": arguments.within,
+        "between": arguments.between,
         "link": arguments.link,
         "imputations": arguments.imputation,
     }

@@ -36,6 +36,8 @@ def check_model(arguments: Namespace) -> None:
             "the path to the mediators, 14 for the path from them, 58 for both or 5 for the "
             "direct path alone. Models 8, 15 and 59 add the direct path to 7, 14 and 58."
         )
+    if arguments.common_slopes and arguments.within is None:
+        raise BksensError("--common-slopes needs --within, the column that names the clusters.")
     if arguments.serial and number == _PARALLEL_MODEL:
         raise BksensError("--process 4 has parallel mediators. For --serial, use --process 6.")
     if _is_serial(arguments) and len(arguments.mediators) < 2:
@@ -177,6 +179,9 @@ def _model(
         control=control,
         weights=arguments.weights,
         absorb=arguments.absorb or None,
+        within=arguments.within,
+        random_slopes=False if arguments.common_slopes else None,
+        between=arguments.between,
         subset=chosen if large or not chosen else rows_with(data, chosen),
         link=arguments.link,
         event=arguments.event,

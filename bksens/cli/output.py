@@ -75,6 +75,8 @@ def as_flag(option: Option) -> str | None:
     """``--cov-type HC1`` for ``cov_type='HC1'``, and None for what the command has no flag for."""
     if option.name == "term":  # The command can make products, but not squares.
         return "let --interaction or --moderator make the product" if ":" in option.value else None
+    if option.name == "random_slopes":
+        return "--common-slopes"
     flag = _OTHER_NAMES.get(option.name, "--" + option.name.replace("_", "-"))
     if flag.split()[0] not in flag_names():
         return None
@@ -111,13 +113,15 @@ def describe(results: MediationResults, data: pd.DataFrame, arguments: Namespace
     """Everything in the JSON object but the warnings."""
     codings = results.model.codings
     # Programs that read the basic model's object count on its having three effects.
-    basic = not (arguments.process or arguments.serial or arguments.interaction)
+    basic = not (arguments.process or arguments.serial or arguments.interaction or arguments.within)
     names = list(results.params.index if basic else results.effect_names)
     effects = {"effects": _effects(results, names)}
     if arguments.moderator is not None:
         effects["moderation"] = _moderation(results, names, data[arguments.moderator])
     with suppress(BksensError):  # Only some models have risk ratios.
         effects["e_values"] = results.e_values().to_dict("index")
+    if (shares := results.intraclass_correlations) is not None:
+        effects["intraclass_correlations"] = shares.to_dict()
     return {
         "nobs": int(results.nobs),
         **effects,

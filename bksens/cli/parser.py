@@ -71,6 +71,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"bksens {__version__}")
     _add_model(parser.add_argument_group("the model"))
     _add_paths(parser.add_argument_group("moderators, interactions and chains"))
+    _add_levels(parser.add_argument_group("multilevel data"))
     _add_corrections(
         parser.add_argument_group("risks, counts, survival, unreliable scales and imputations")
     )
@@ -119,6 +120,12 @@ def _add_paths(group: Any) -> None:
     _many(group, "--at", "NAME=VALUE", "the effects at these values of the moderator or mediators")
     _one(group, "--contrast", ("T", "C"), "the effects of exposure T against C", nargs=2)
     _switch(group, "--standardized", "the effects in standard deviations")
+
+
+def _add_levels(group: Any) -> None:
+    _one(group, "--within", "G", "the effects within these clusters, each with its own slopes")
+    _switch(group, "--common-slopes", "with --within, all clusters have the same slopes")
+    _one(group, "--between", "G", "the effects between these clusters, on their latent means")
 
 
 def _add_corrections(group: Any) -> None:

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bksens.arguments import flag
 from bksens.data.columns import Column, in_label_order, is_sequence, read_column, split_columns
 from bksens.data.screening import refuse_infinite, refuse_misread, warn_of_missing_codes
 from bksens.data.table import Dataset
-from bksens.errors import BksensError, option, quoted
+from bksens.errors import BksensError, named, option, quoted
 from bksens.linalg import Array, Flags, Positions
 
 
@@ -31,8 +32,51 @@ class Grouping:
     size: int
     empty: Positions | None = None
 
+    def take(self, kept: Any) -> Grouping:
+        return make_grouping(Column(self.name, "number", self.codes[kept]))
+
     def without_rows(self) -> Grouping:
         return replace(self, codes=np.empty(0, np.intp))
+
+
+@dataclass(frozen=True)
+class LevelOption:
+    """``name`` is "within" or "between", and ``labels`` are the clusters as the user gave them."""
+
+    name: str
+    labels: Any
+    random_slopes: bool
+
+    @classmethod
+    def of(cls, within: Any, between: Any, random_slopes: bool | None) -> LevelOption | None:
+        if within is not None and between is not None:
+            raise BksensError(
+                f"{named('within')} and {named('between')} each choose a level, and a model has "
+                f"one. Fit a model for each."
+            )
+        if flag("random_slopes", random_slopes) and within is None:
+            raise BksensError(
+                f"{option('random_slopes', True)} needs {option('within')}, the column that names "
+                f"the clusters whose slopes differ."
+            )
+        if within is not None:
+            return cls("within", within, random_slopes is None or bool(random_slopes))
+        return None if between is None else cls("between", between, False)
+
+
+@dataclass(frozen=True)
+class Level:
+    """The level analysed: "within" or "between" the ``clusters`` of the rows used.
+
+    ``labels`` are those of all the rows, which `fit` takes for its default groups.
+    """
+
+    name: str
+    clusters: Grouping
+    labels: Column | None
+
+    def without_rows(self) -> Level:
+        return Level(self.name, self.clusters.without_rows(), None)
 
 
 @dataclass(frozen=True)
@@ -63,7 +107,7 @@ class RowsUsed:
     weights, weights_scale
         (n,), positive, with mean 1; and the mean of the weights as the user gave them.
     absorb
-        The sets of fixed effects.
+        The sets of fixed effects. Under ``within``, the first is the clusters.
     """
 
     rows: RowCounts
@@ -73,11 +117,19 @@ class RowsUsed:
     weights_scale: float = 1.0
     weights_name: str | None = None
     absorb: tuple[Grouping, ...] = ()
+    level: Level | None = None
+
+    @property
+    def mean_weights(self) -> Array | None:
+        """The rows' weights in a mean. Between clusters, each cluster counts once."""
+        if self.level is None or self.level.name == "within":
+            return self.weights
+        codes = self.level.clusters.codes
+        return _with_mean_one(1 / np.bincount(codes)[codes])[0]
 
     def take(self, kept: Any) -> RowsUsed:
         """Some of these rows, by their positions among them or by a slice."""
         weights, scale = _with_mean_one(None if self.weights is None else self.weights[kept])
-        absorb = (Column(each.name, "number", each.codes[kept]) for each in self.absorb)
         return RowsUsed(
             rows=self.rows,
             positions=kept if self.positions is None else self.positions[kept],
@@ -85,7 +137,8 @@ class RowsUsed:
             weights=weights,
             weights_scale=scale * self.weights_scale,
             weights_name=self.weights_name,
-            absorb=tuple(map(make_grouping, absorb)),
+            absorb=tuple(each.take(kept) for each in self.absorb),
+            level=self.level and replace(self.level, clusters=self.level.clusters.take(kept)),
         )
 
     def with_labels(self, labels: Sequence[Column]) -> tuple[RowsUsed, dict[str, int]]:
@@ -104,19 +157,26 @@ def choose_rows(
     missing: str,
     weights: Any,
     absorb: Any,
+    level: LevelOption | None,
     subset: Any,
     other_arms: Flags | None,
 ) -> RowsUsed:
     """`select_rows` for a table in memory, from the user's arguments."""
-
     weight = None if weights is None else table.resolve(weights, "weights")
     effects = label_columns(table, absorb, "absorb")
+    if level is not None:
+        clusters = label_columns(table, level.labels, level.name)
+        check_count(len(clusters), level.name, 1)
+        effects = clusters + effects
     inside = None if subset is None else _subset_mask(table, subset)
     sample, gaps = select_rows(table.index, required, weight, effects, inside, other_arms)
     check_rows_left(sample.rows, gaps, missing)
     if weight is not None:
         warn_of_missing_codes(weight.take(sample.positions))
-    return sample
+    if level is None:
+        return sample
+    absorbed = sample.absorb if level.name == "within" else ()
+    return replace(sample, absorb=absorbed, level=Level(level.name, sample.absorb[0], effects[0]))
 
 
 def select_rows(
@@ -322,8 +382,8 @@ def with_empty_units(
 
 def label_columns(table: Dataset, given: Any, argument: str) -> list[Column]:
     """Sets of labels: a name, ``"state:year"``, values, a table, or a list of names and values."""
-    if given is None:
-        return []
+    if given is None or isinstance(given, Column):
+        return [given] if given else []
     columns = []
     for item in given if _lists_several(table, given) else [given]:
         if isinstance(item, str) and item not in table and ":" in item and table.names:

@@ -214,9 +214,9 @@ def one_column(values: Any, argument: str, default: str, nobs: int | None) -> Na
     return [(default if name is None else name, column) for name, column in columns]
 
 
-def table_of_arrays(given: NamedColumns, weights: Any, absorb: Any) -> Dataset:
-    """Among plain arrays, the weights and fixed effects must still agree on their index."""
-    extras = [("weights", weights), ("absorb", absorb)]
+def table_of_arrays(given: NamedColumns, absorb: Any, **others: Any) -> Dataset:
+    """Among plain arrays, the weights and any labels must still agree on their index."""
+    extras = [*others.items(), ("absorb", absorb)]
     if isinstance(absorb, list | tuple) and len(absorb) != len(given[0][1]):
         extras += [("absorb", item) for item in absorb]
     indexed = [pair for pair in extras if isinstance(pair[1], pd.Series | pd.DataFrame)]

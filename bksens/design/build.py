@@ -26,6 +26,7 @@ from bksens.data.imputations import (
 )
 from bksens.data.rows import (
     Grouping,
+    LevelOption,
     RowCounts,
     RowsUsed,
     check_count,
@@ -80,6 +81,7 @@ def from_formula(
     imputation: Any = None,
     weights: Any = None,
     absorb: Any = None,
+    level: LevelOption | None = None,
     subset: Any = None,
     **options: Any,
 ) -> Design:
@@ -87,15 +89,14 @@ def from_formula(
     check_is_text(formula)
     with recording() as raised:
         table = read_data(data, imputation)
-        spec = formula_spec(
-            formula, table, features=data_features(absorb, table.count > 1), **options
-        )
+        features = data_features(weights, absorb, level, table.count > 1)
+        spec = formula_spec(formula, table, features=features, **options)
         variables = _read_variables(spec, table)
         required, others = _columns(variables, spec.required), _other_arms(spec, variables)
         if isinstance(table, Imputed):
             required = [table.first(column) for column in required]
             others = table.same(others, _IMPUTED_ARMS)
-        sample = choose_rows(table, required, spec.missing, weights, absorb, subset, others)
+        sample = choose_rows(table, required, spec.missing, weights, absorb, level, subset, others)
         if table.count == 1:
             warn_if_stacked(table, sample.positions)
 
@@ -159,7 +160,8 @@ def _evaluated(spec: Spec, table: Dataset, sample: RowsUsed, variables: Variable
         for name, variable in variables.items()
         if variable.form == "column" and variable.columns[0].missing is None
     }
-    weights = None if sample.weights is None else np.tile(sample.weights, count)
+    weights = sample.mean_weights
+    weights = None if weights is None else np.tile(weights, count)
     design = build_design(spec, sample, values, complete, evaluator, Averages(weights, count))
     for key in design.factors if count > 1 else ():
         check_levels(values[key][0], count)
@@ -197,6 +199,7 @@ def from_arrays(
     control: Any = None,
     weights: Any = None,
     absorb: Any = None,
+    level: LevelOption | None = None,
     event: Any = None,
     entry: Any = None,
     offset: Any = None,
@@ -220,11 +223,14 @@ def from_arrays(
             key = plain_term(name).factors[0].key
             spec = with_auxiliary(spec, argument, key, Expression.plain(name))
 
-        table, arms = table_of_arrays(given, weights, absorb), Arms(treated, control)
+        labelled = {"weights": weights} | ({level.name: level.labels} if level else {})
+        table, arms = table_of_arrays(given, absorb, **labelled), Arms(treated, control)
         columns = [read_column(values, name) for name, values in given]
-        spec = with_options(replace(spec, arms=arms), data_features(absorb), **options)
+        spec = with_options(
+            replace(spec, arms=arms), data_features(weights, absorb, level), **options
+        )
         others = arms.others(columns[1])
-        sample = choose_rows(table, columns, spec.missing, weights, absorb, None, others)
+        sample = choose_rows(table, columns, spec.missing, weights, absorb, level, None, others)
         design = _of_columns(spec, table, sample, _Kept(columns, sample.positions))
         labels = (*design.names.columns, *design.names.targets)
         _screen(design.matrix, labels, columns, sample.positions)
@@ -233,7 +239,7 @@ def from_arrays(
 
 
 def _of_columns(spec: Spec, table: Dataset, sample: RowsUsed, values: Values) -> Design:
-    evaluator, averages = Evaluator(spec.expressions), Averages(sample.weights)
+    evaluator, averages = Evaluator(spec.expressions), Averages(sample.mean_weights)
     return replace(build_design(spec, sample, values, {}, evaluator, averages), table=table)
 
 

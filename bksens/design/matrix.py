@@ -122,6 +122,7 @@ class Design(RowsUsed):
             positions=None,
             index=pd.RangeIndex(0),
             absorb=tuple(levels.without_rows() for levels in self.absorb),
+            level=self.level and self.level.without_rows(),
             factors={},
             auxiliary={name: _without_rows((each,))[0] for name, each in self.auxiliary.items()},
             unmoderated={},

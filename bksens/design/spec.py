@@ -23,6 +23,7 @@ from bksens import combinations, limits
 from bksens.arguments import flag, one_of
 from bksens.combinations import Features
 from bksens.data.imputations import Imputed
+from bksens.data.rows import LevelOption
 from bksens.data.screening import in_numeric_order
 from bksens.data.table import Dataset, refuse_duplicates
 from bksens.design.auxiliary import bind_auxiliary, stated
@@ -253,8 +254,15 @@ def with_options(
     )
 
 
-def data_features(absorb: Any, is_imputed: bool = False) -> dict[str, str]:
-    features = {} if absorb is None else {"absorb": named("absorb")}
+def data_features(
+    weights: Any, absorb: Any, level: LevelOption | None, is_imputed: bool = False
+) -> dict[str, str]:
+    given = {"weights": weights, "absorb": absorb}
+    features = {name: named(name) for name, value in given.items() if value is not None}
+    if level is not None:
+        features[level.name] = named(level.name)
+        if level.random_slopes:
+            features["random slopes"] = f"the random slopes of {named('within')}"
     if is_imputed:
         features["imputations"] = option("imputation", python="imputed data")
     return features

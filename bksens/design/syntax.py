@@ -236,7 +236,9 @@ def _refuse_unsupported(root: ast.AST, code: str) -> None:
         raise BksensError(
             f"The term {code!r} uses |, which here marks neither fixed nor random effects, nor "
             f"instruments. Pass fixed effects as {option('absorb')} and clusters as "
-            f"{option('groups')}, and write 'either' as I(x | z). Instruments are not covered."
+            f"{option('groups')}. For multilevel mediation, pass the clusters as "
+            f"{option('within')}, which gives each its own slopes, or as {option('between')}. "
+            f"Write 'either' as I(x | z). Instruments are not covered."
         )
     for node in ast.walk(root):
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):

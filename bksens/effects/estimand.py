@@ -168,6 +168,10 @@ class Product:
 
 
 Polynomial = list[Product]
+_COVARIANCE_SIGNS = {
+    **dict.fromkeys(("indirect", "pure_indirect", "path", "slope_covariance"), 1.0),
+    **dict.fromkeys(("direct", "total_direct", "controlled_direct"), -1.0),
+}
 
 
 def expand(estimand: Estimand, regressions: Regressions) -> Polynomial:
@@ -217,7 +221,16 @@ class _Predictions:
     def effect(self, part: Component) -> Polynomial:
         per_unit = part.kind not in ("b", "pure_b", "d")
         weight = np.array([1 / self.comparison.distance if per_unit else 1.0])
-        return _times([Product(weight)], self._effect(part.kind, part.steps))
+        effect = self._effect(part.kind, part.steps) + self._slope_covariance(part)
+        return _times([Product(weight)], effect)
+
+    def _slope_covariance(self, part: Component) -> Polynomial:
+        """What random slopes add to the product of the mean slopes, or take from the rest."""
+        covariances, sign = self.moments.slope_covariances, _COVARIANCE_SIGNS.get(part.kind)
+        if covariances is None or sign is None:
+            return []
+        own = covariances[:, 0, part.steps[0]] if part.steps else covariances[:, 0]
+        return [Product(sign * self.contrast[self.system.exposure.start] * own.sum(axis=1))]
 
     def _effect(self, kind: str, steps: tuple[tuple[int, ...], ...] = ()) -> Polynomial:
         regressions = self.system.mediator_regressions
@@ -238,6 +251,8 @@ class _Predictions:
                 return _less(self._effect("direct"), self._effect("controlled_direct"))
             case "total":
                 return self._effect("direct") + self._effect("indirect")
+            case "slope_covariance":
+                return []
             case "a":
                 return self._direct(regressions[steps[0][0]], self.control)
             case "b":

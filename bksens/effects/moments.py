@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from bksens.linalg import Array, Positions
+from bksens.linalg import Array, Flags, Positions
 
 # Sets of shared covariates, each as positions among the design's columns.
 Terms = Sequence[Sequence[int]]
@@ -134,6 +134,10 @@ class Moments:
         (N, k), weighted, and taken before any covariate or fixed effect is removed. An exposure
         that is no column itself, as in a spline, has a further column in ``variances``. There are
         no means from a covariance matrix.
+    slope_covariances
+        With random slopes, (N, ·, p): for each mediator, the covariance over clusters of its two
+        slopes. The effects use ``[:, 0]``. Until any reliabilities are applied, ``[:, 1]`` holds
+        the covariances of the true scores.
     source
         Makes the replicates that are too costly to hold in advance.
     """
@@ -142,18 +146,24 @@ class Moments:
     replication: Replication
     means: Array | None = None
     variances: Array | None = None
+    slope_covariances: Array | None = None
     source: Source | None = None
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        """The fields that have a row for each version."""
+        return {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+
+    def take(self, versions: Flags | slice, replication: Replication) -> Moments:
+        arrays: dict[str, Any] = {name: each[versions] for name, each in self.arrays.items()}
+        return Moments(replication=replication, **arrays)
 
     def draws(self) -> Moments:
         """The moments with replicates of full size, whose percentiles are confidence limits."""
         return self._source().draws() or self
 
     def without_replicates(self) -> Moments:
-        samples = slice(self.replication.n_samples)
-        means, variances = (None if v is None else v[samples] for v in (self.means, self.variances))
-        return Moments(
-            self.factors[samples], self.replication.without_replicates(), means, variances
-        )
+        return self.take(slice(self.replication.n_samples), self.replication.without_replicates())
 
     def sample_loadings(self, terms: Terms) -> list[Array]:
         """For each term of q columns, (samples, k, q) covariances with the System's columns.

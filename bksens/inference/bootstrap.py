@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
@@ -13,9 +14,11 @@ from bksens.errors import BksensError, named, option
 from bksens.inference.draws import NO_VARIANCE, DrawnGrams, GivenDraws, Resampling, varying
 from bksens.inference.jackknife import LeftOut
 from bksens.inference.latent import LatentResampling, latent_left_out
+from bksens.inference.levels import LevelResampling, at_level
 from bksens.limits import KEPT_CELLS, MAX_REPLICATE_CELLS
 from bksens.linalg import Array, Positions, dot, gram_factor, solve_lower, transpose
 from bksens.regression.basis import Basis, rows_removed
+from bksens.regression.clusters import ClusterSums
 from bksens.regression.latent import LatentOutcome
 from bksens.regression.units import Units
 
@@ -29,6 +32,8 @@ CAUSES = {
     "columns": "there were fewer different rows than columns",
     "separation": "the outcome was separated",
     "reliability": "the reliability was impossible",
+    "latent means": "the latent means had an impossible covariance",
+    "slopes": "the slopes' covariance could not be estimated",
 }
 # Past this many columns, one call to BLAS for each draw beats substitution in all at once.
 _WIDE = 24
@@ -55,6 +60,13 @@ def _remedy(reason: str, units: Units) -> str:
                 f"Few rows carry the estimates. If one arm is rare, pass the arms as "
                 f"{option('strata')}, or merge it with another."
             )
+        case "latent means":
+            return (
+                "The clusters are too few or too small for variables that differ so little between "
+                "them, so the estimates are unstable, and no interval is to be trusted."
+            )
+        case "slopes":
+            return f"Few clusters carry it. Compare {option('random_slopes', False)}."
         case "columns":
             left_out = option("cov_type", "HC3" if units.edges is None else "jackknife")
             return (
@@ -178,8 +190,8 @@ class Bootstrap:
         If they are not kept: the loadings of the model's own terms, and how to repeat the draws.
     units
         What BCa leaves out. They are buckets, if ``n_buckets`` counts them.
-    outcome
-        Under a link, the sample's fit, which BCa needs too.
+    outcome, sums
+        What BCa needs too: under a link the sample's fit, and at a level the clusters' sums.
     """
 
     basis: Basis
@@ -192,6 +204,7 @@ class Bootstrap:
     units: Units | None
     n_buckets: int | None
     outcome: LatentOutcome | None
+    sums: ClusterSums | None
     caution: str | None
     progress: bool | None
 
@@ -222,9 +235,10 @@ class Bootstrap:
         finder = Loadings.of(basis, terms)
 
         stack = _Stack(basis, count or 0)
-        kept, loadings, made, saturated, separated = [], [], 0, 0, 0
+        kept, loadings, made, saturated, lost = [], [], 0, 0, Counter[str]()
         for drawn in resampling.batches(progress):
-            made, separated = made + len(drawn.factors), separated + drawn.n_separated
+            made += len(drawn.factors)
+            lost.update(drawn.lost)
             if made * (k**2 + keep * basis.width * split) > MAX_REPLICATE_CELLS + KEPT_CELLS:
                 raise BksensError(
                     f"{named('resamples')} has too many draws for this model. Give fewer."
@@ -237,7 +251,7 @@ class Bootstrap:
             kept += [covariates] if keep else []
             loadings += [finder.at(covariates)] if terms else []
         constant = made - stack.count - saturated
-        dropped = {"constant": constant, "columns": saturated, "separation": separated}
+        dropped = {"constant": constant, "columns": saturated, **lost}
         _check_draws(stack, dropped, units)
         known = dict(zip(map(tuple, terms), _joined(loadings), strict=True))
         return cls(
@@ -251,6 +265,7 @@ class Bootstrap:
             units=units,
             n_buckets=n_buckets,
             outcome=resampling.outcome if isinstance(resampling, LatentResampling) else None,
+            sums=resampling.sums if isinstance(resampling, LevelResampling) else None,
             caution=resampling.caution,
             progress=progress,
         )
@@ -285,13 +300,14 @@ class Bootstrap:
             f"or a mediator does not vary. Use {option('method', 'percentile')}."
         )
         left_out = LeftOut(self.basis, self.system, self.units, refusal, self.progress)
-        batches = left_out.batches()
+        batches = at_level(left_out, self.sums).batches()
         if self.outcome is not None:
             batches = latent_left_out(batches, self.outcome, self.units)
         return batches, np.array([np.diff(self.units.strata), self.units.sampled])
 
     def without_rows(self, terms: Terms) -> Bootstrap:
-        return replace(self, basis=self.basis.without_rows(), remake=None, units=None, outcome=None)
+        basis = self.basis.without_rows()
+        return replace(self, basis=basis, remake=None, units=None, outcome=None, sums=None)
 
 
 class _Stack:
@@ -303,6 +319,7 @@ class _Stack:
         self.factors[0] = basis.target_factor
         self.means: list[Array] = [np.zeros((1, basis.marginals.width))]
         self.variances: list[Array] = [np.ones((1, basis.marginals.width))]
+        self.slopes = [] if basis.slope_covariances is None else [basis.slope_covariances[None]]
 
     def add(self, drawn: DrawnGrams) -> DrawnCovariates:
         basis, split, marginals = self.basis, self.basis.split, self.basis.marginals
@@ -321,6 +338,7 @@ class _Stack:
             variances /= marginals.spreads**2
         self.means.append(means)
         self.variances.append(variances)
+        self.slopes += [] if drawn.slope_covariances is None else [drawn.slope_covariances]
         if not self.differ and stop > 2:
             changes = np.abs(factors - self.factors[1]) / np.diag(basis.target_factor)[:, None]
             self.differ = bool((changes > NO_VARIANCE).any())
@@ -330,12 +348,13 @@ class _Stack:
     def moments(self, inflation: float) -> Moments:
         replication = Replication.of(self.count, inflation / (self.count - 1))
         marginals = self.basis.marginals.at(np.vstack(self.means), np.vstack(self.variances))
-        return Moments(self.factors[: 1 + self.count], replication, *marginals)
+        slopes = np.concatenate(self.slopes) if self.slopes else None
+        return Moments(self.factors[: 1 + self.count], replication, *marginals, slopes)
 
 
 def _usable(drawn: DrawnGrams, system: System) -> DrawnGrams:
     usable = varying(drawn.factors, system)
-    return drawn if usable.all() else DrawnGrams(drawn.factors[usable], drawn.sums[usable])
+    return drawn if usable.all() else drawn.take(usable)
 
 
 def _covariates(basis: Basis, factors: Array) -> DrawnCovariates:

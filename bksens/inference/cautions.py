@@ -12,6 +12,7 @@ from bksens.errors import BksensError, Message, named, option
 from bksens.inference.bootstrap import ENOUGH_DRAWS, FEW_DRAWS, lost_draw_cautions
 from bksens.inference.corrections import too_few_imputations
 from bksens.inference.fit import Fit
+from bksens.inference.multilevel import blended_levels, covarying_slopes
 from bksens.linalg import Array, Positions
 from bksens.regression.adjust import is_nested
 from bksens.regression.checked import CheckedDesign
@@ -42,6 +43,8 @@ def cautions_of(fit: Fit) -> tuple[Message, ...]:
     groups, others, effective = sampling.groups, sampling.other_groups, sampling.effective_units
     lost = lost_draw_cautions(fit.replicates.dropped, fit.n_boot or 0, sampling.units)
     texts = (
+        blended_levels(fit),
+        covarying_slopes(fit),
         groups and _clusters(fit, groups, effective),
         others and _clusters(fit, others, others.size),
         _too_narrow(fit, effective) or (None if groups else _dependence_within_levels(checked)),

@@ -26,7 +26,8 @@ _BLOCK_CELLS = 1 << 21
 class VechCoordinates:
     """The covariances among q directions of the covariates and the k targets that are perturbed.
 
-    A move has `size` coordinates: these `count` pairs, then the means and the variances.
+    A move has `size` coordinates: these `count` pairs, then the means and the variances, and last
+    any covariances of random slopes.
 
     Attributes
     ----------
@@ -69,7 +70,8 @@ class VechCoordinates:
 
     @property
     def size(self) -> int:
-        return self.count + 2 * self.basis.marginals.width
+        slopes = self.basis.slope_covariances
+        return self.count + 2 * self.basis.marginals.width + (0 if slopes is None else slopes.size)
 
     def columns(self, values: Array) -> Array:
         """(·, W) values in the basis, as (·, q + k) values on the directions and the targets."""
@@ -88,9 +90,19 @@ class VechCoordinates:
             whitened = np.zeros((len(entries), len(self.moving), sample.shape[1]))
             whitened[:, np.searchsorted(self.moving, first), second] = entries
             np.matmul(sample[:, self.moving], whitened, out=factors[1 + start : 1 + start + step])
-        means, logs = np.split(np.pad(moves[:, self.count :], [(1, 0), (0, 0)]), 2, axis=1)
+        others, m = np.pad(moves[:, self.count :], [(1, 0), (0, 0)]), self.basis.marginals.width
+        means, logs, changes = np.split(others, [m, 2 * m], axis=1)
         marginals = self.basis.marginals.at(means, np.exp(logs))
-        return Moments(factors[:, :, q:], replication, *marginals), factors[:, :, :q]
+        if (slopes := self.basis.slope_covariances) is not None:
+            slopes = slopes + effect_unit(self.basis) * changes.reshape(-1, *slopes.shape)
+        return Moments(factors[:, :, q:], replication, *marginals, slopes), factors[:, :, :q]
+
+
+def effect_unit(basis: Basis) -> float:
+    """Under random slopes: the outcome's own spread over the exposure's, the unit of a move."""
+    assert basis.slope_covariances is not None
+    spreads = np.diag(basis.factor)
+    return float(spreads[-1] / spreads[-2 - basis.slope_covariances.shape[1]])
 
 
 def ranked_slopes(system: System) -> list[tuple[int, Regression, int]]:

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -143,20 +144,15 @@ def pooled(parts: Sequence[Moments]) -> Moments:
     if len(parts) == 1:
         return parts[0]
 
-    def joined(arrays: list[Array | None]) -> Array:
-        return stacked([each for each in arrays if each is not None])
-
     replication = Replication(
         tuple(count for each in parts for count in each.replication.counts),
         tuple(scale for each in parts for scale in each.replication.scales),
         parts[0].replication.about_sample,
     )
-    return Moments(
-        stacked([each.factors for each in parts]),
-        replication,
-        joined([each.means for each in parts]),
-        joined([each.variances for each in parts]),
-    )
+    arrays: dict[str, Any] = {
+        name: stacked([each.arrays[name] for each in parts]) for name in parts[0].arrays
+    }
+    return Moments(replication=replication, **arrays)
 
 
 def missing_share(summarised: Array, n_imputations: int) -> float:
@@ -217,10 +213,7 @@ def kept(moments: Moments, possible: Flags) -> Moments:
     before, counts = moments.replication, counts_among(moments.replication, possible)
     pairs = zip(before.scales, before.counts, counts, strict=True)
     scales = tuple(scale * (made - 1) / (count - 1) for scale, made, count in pairs)
-    assert moments.variances is not None
-    means = None if moments.means is None else moments.means[possible]
-    replication = Replication(counts, scales)
-    return Moments(moments.factors[possible], replication, means, moments.variances[possible])
+    return moments.take(possible, Replication(counts, scales))
 
 
 def counts_among(replication: Replication, flags: Flags) -> tuple[int, ...]:
@@ -232,11 +225,11 @@ def counts_among(replication: Replication, flags: Flags) -> tuple[int, ...]:
 def largest_missing_share(checked: CheckedDesign, estimator: Estimator) -> float:
     """The largest share of a main effect's variance that is due to the imputations."""
     count = estimator.replication.n_samples
-    effects = map(estimator.summarised, _main_effects(checked))
+    effects = map(estimator.summarised, main_effects(checked))
     return max(missing_share(each, count) for each in effects)
 
 
-def _main_effects(checked: CheckedDesign) -> list[Estimand]:
+def main_effects(checked: CheckedDesign) -> list[Estimand]:
     """Each arm's direct, indirect and total effect, or else a single regression's coefficients."""
     sizes, scenarios = checked.system.sizes, checked.design.scenarios
     if scenarios is None:
@@ -269,11 +262,15 @@ class Reliabilities:
 
     ``within`` has, for the variables whose variance lies much between fixed effects, the
     reliability in all that would make the stated one that of their deviations.
+
+    Under ``within=`` the reliabilities are those of the deviations, whose variances are the last in
+    `Moments.variances`. ``per_row`` is then the rows over their degrees of freedom.
     """
 
     shares: dict[int, float]
     names: dict[int, str]
     within: dict[str, float]
+    per_row: float | None = None
 
     @classmethod
     def of(cls, checked: CheckedDesign) -> Reliabilities | None:
@@ -291,6 +288,10 @@ class Reliabilities:
                     f"of the model, or take out what it is made of."
                 )
             shares[places[column]], names[places[column]] = share, name
+        if design.level is not None and design.level.name == "within":
+            return cls(
+                shares, names, {}, checked.nobs / (checked.nobs - design.level.clusters.size)
+            )
         within = {names[j]: total for j, total in _as_totals(checked, shares).items()}
         return cls(shares, names, within)
 
@@ -312,7 +313,9 @@ class Reliabilities:
 
     def applied(self, moments: Moments, are_draws: bool) -> tuple[Moments, Flags]:
         """Impossible random draws are dropped. Other replicates cannot be: each adds variance."""
-        corrected, possible = true_scores(moments, self.shares)
+        corrected, possible = true_scores(self._as_stated(moments), self.shares)
+        if self.per_row is not None:
+            corrected = self._of_deviations(corrected, moments, self.per_row)
         n_samples, stated = moments.replication.n_samples, option("reliability", self.by_name)
         if not possible[:n_samples].all():
             where = "in some imputations" if n_samples > 1 else "for these data"
@@ -334,9 +337,28 @@ class Reliabilities:
             )
         return kept(corrected, possible), possible
 
+    def _as_stated(self, moments: Moments) -> Moments:
+        """With the variances that the reliabilities are shares of."""
+        if self.per_row is None:
+            return moments
+        assert moments.variances is not None
+        variances = moments.variances.copy()
+        variances[:, list(self.shares)] = variances[:, -len(self.shares) :]
+        return replace(moments, variances=variances)
+
+    def _of_deviations(self, corrected: Moments, observed: Moments, per_row: float) -> Moments:
+        """Put back the whole variances, less the errors', and take the true slopes' covariance."""
+        assert observed.variances is not None
+        columns, shares = list(self.shares), np.array(list(self.shares.values()))
+        variances, slopes = observed.variances.copy(), observed.slope_covariances
+        within = per_row * variances[:, -len(columns) :]
+        variances[:, columns] = np.maximum(variances[:, columns] - within, 0) + shares * within
+        slopes = None if slopes is None else slopes[:, 1:]
+        return replace(corrected, variances=variances, slope_covariances=slopes)
+
     def limits(self, moments: Moments) -> str:
         """A sentence that gives the least possible reliabilities."""
-        shares = self.shares
+        shares, moments = self.shares, self._as_stated(moments)
         least = {j: least_possible(moments, shares, j) for j in shares}
         alone = {j: least_possible(moments, {j: shares[j]}, j) for j in shares}
         given = ", given the other reliabilities" if len(shares) > 1 else ""
@@ -354,7 +376,7 @@ def _as_totals(checked: CheckedDesign, shares: dict[int, float]) -> dict[int, fl
     basis, design, totals = checked.basis, checked.design, {}
     terms = fixed_effect_terms(design)
     dummies = [column for term in terms for column in checked.terms.get(term, ())]
-    if not (design.absorb or dummies):
+    if design.level or not (design.absorb or dummies):
         return {}
     axes = np.linalg.qr(basis.factor[1 + np.searchsorted(basis.kept, dummies)].T)[0]
     for column, share in shares.items():
@@ -374,13 +396,17 @@ def _rounded_up(share: float) -> str:
 
 def _many_parameters(stated: Reliabilities, checked: CheckedDesign) -> str | None:
     """Each parameter takes one row's worth of error out of the residuals, before the correction."""
-    count = checked.n_absorbed + checked.basis.split - 1
-    if count <= _MANY_PARAMETERS * checked.nobs:
+    level, nobs, count = checked.design.level, checked.nobs, checked.n_absorbed
+    if level is not None:  # Its own parameters are allowed for.
+        others = checked.adjuster.n_parameters([level.clusters])
+        nobs, count = nobs - (count - others), others
+    count += checked.basis.split - 1
+    if count <= _MANY_PARAMETERS * nobs:
         return None
-    left = 1 - count / checked.nobs
+    left = 1 - count / nobs
     matching = {name: round(1 - (1 - r) * left, 3) for name, r in stated.by_name.items()}
     return (
-        f"The covariates and fixed effects have {count:,} parameters for {checked.nobs:,} rows. "
+        f"The covariates and fixed effects have {count:,} parameters for {nobs:,} rows. "
         f"They already take up {1 - left:.0%} of the measurement error, so the correction for "
         f"reliability goes too far, unless the values given allow for that. If they do not, state "
         f"{option('reliability', matching)}."

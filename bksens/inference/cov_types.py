@@ -19,6 +19,7 @@ from bksens.inference.delta import Covariance, DeltaMethod, NormalTheory
 from bksens.inference.draws import Draws, GivenDraws, RandomDraws
 from bksens.inference.jackknife import LeftOut, jackknife_replicates, n_regressors
 from bksens.inference.latent import LatentResampling, latent_covariance
+from bksens.inference.levels import at_level
 from bksens.inference.sampling import Options, Sampling
 from bksens.inference.sandwich import Sandwich
 from bksens.regression.latent import LatentOutcome
@@ -75,7 +76,9 @@ def _bootstrap(
     draws: Draws = RandomDraws(units, options.seed, options.n_boot)
     if options.resamples is not None:
         count = len(options.resamples) if isinstance(options.resamples, Sized) else None
-        draws = GivenDraws(Units.of(checked.nobs), options.resamples, count)
+        level = checked.design.level
+        whole = None if level is None else level.clusters.codes
+        draws = GivenDraws(Units.of(checked.nobs), options.resamples, count, whole)
     if outcome is None:
         resampling = sampling.resampling(checked.basis, draws)
     else:
@@ -158,6 +161,7 @@ def _jackknife(
         checked.basis, checked.system, sampling.units, refusal, options.progress, levels
     )
     factor = kind.factor(sampling, sampling.df_resid(system))
+    left_out = at_level(left_out, checked.cluster_sums())
     linear = jackknife_replicates(left_out, factor, options.seed, options.n_boot)
     if outcome is None:
         return linear

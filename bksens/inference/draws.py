@@ -10,7 +10,7 @@ import itertools
 import operator
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any
 
@@ -20,9 +20,9 @@ from bksens import seed_constants, threads
 from bksens.effects.system import System
 from bksens.errors import BksensError, named
 from bksens.limits import MAX_DRAWS
-from bksens.linalg import Array, Flags, Positions, slices
+from bksens.linalg import Array, Flags, Positions, gram_factors, slices
 from bksens.progress import progress_bar
-from bksens.regression.adjust import demean
+from bksens.regression.adjust import demean, is_nested
 from bksens.regression.basis import Basis
 from bksens.regression.units import LARGE_CLUSTER, Units, unvech
 
@@ -33,9 +33,6 @@ _RESAMPLES = named("resamples")
 _WIDE = 100
 _PRODUCT_CELLS = 1 << 22
 _WORTH_THREADS = 2e8
-# Added to each Gram matrix, whose entries are of order 1. A covariate that vanishes from a draw
-# then eliminates nothing, as under a rank threshold, and a stack of draws is one Cholesky call.
-_RIDGE = 1e-12
 # A regressor with less than this share of its variance left does not vary in the draw.
 NO_VARIANCE = 1e-9
 # A draw omits all of k given units with a chance of about exp(−k), so larger sets never matter.
@@ -120,11 +117,15 @@ class RandomDraws:
 
 @dataclass(frozen=True)
 class GivenDraws:
-    """Draws that the user supplies, each an array of row positions."""
+    """Draws that the user supplies, each an array of row positions.
+
+    They must take each of any ``clusters`` whole.
+    """
 
     units: Units
     resamples: Iterable[Any]
     count: int | None
+    clusters: Positions | None = None
 
     def batches(self, size: int) -> Iterator[Batch]:
         size = max(1, min(size, _GIVEN_CELLS // self.units.count))
@@ -138,7 +139,7 @@ class GivenDraws:
         kind, rows = np.min_scalar_type(self.units.count), np.arange(self.units.count)
         counts = (self._counts(*numbered) for numbered in enumerate(self.resamples))
         copies = [np.repeat(rows, each).astype(kind) for each in counts]
-        return GivenDraws(self.units, copies, len(copies))
+        return replace(self, resamples=copies, count=len(copies))
 
     def _counts(self, number: int, resample: Any) -> Positions:
         nobs, positions = self.units.count, np.asarray(resample)
@@ -154,7 +155,13 @@ class GivenDraws:
                 f"{_RESAMPLES}: draw {number} has positions from {positions.min()} to "
                 f"{positions.max()}. They count among the {nobs} rows used, from 0 to {nobs - 1}."
             )
-        return np.bincount(positions.astype(np.intp), minlength=nobs)
+        counts = np.bincount(positions.astype(np.intp), minlength=nobs)
+        if self.clusters is not None and not is_nested(self.clusters, counts):
+            raise BksensError(
+                f"{_RESAMPLES}: draw {number} takes some rows of a cluster more often than others. "
+                f"This model resamples whole clusters, so give all the rows of each that is drawn."
+            )
+        return counts
 
 
 Draws = RandomDraws | GivenDraws
@@ -170,13 +177,20 @@ class DrawnGrams:
         (·, W, W) Cholesky factors of the basis's Gram matrices, over the sample's size.
     sums
         (·, 1 + 2m) totals of `MeansAndVariances.sums`, or (·, 0) if the basis spans those columns.
-    n_separated
-        The batch's other draws, in which the outcome's likelihood had no maximum.
+    slope_covariances
+        As in `Moments`.
+    lost
+        The batch's other draws, which could not be fitted, by their cause.
     """
 
     factors: Array
     sums: Array
-    n_separated: int = 0
+    slope_covariances: Array | None = None
+    lost: dict[str, int] = field(default_factory=dict)
+
+    def take(self, kept: Flags) -> DrawnGrams:
+        slopes = None if self.slope_covariances is None else self.slope_covariances[kept]
+        return DrawnGrams(self.factors[kept], self.sums[kept], slopes, self.lost)
 
 
 @dataclass(frozen=True)
@@ -270,18 +284,6 @@ class Resampling:
         if self.basis.marginals.outside is not None:
             sums = np.hstack([sums, table @ self.basis.marginals.sums(rows, units, block).T])
         return sums
-
-
-def gram_factors(grams: Array) -> Array:
-    """The Cholesky factors of a stack of Gram matrices, which may be singular."""
-    diagonal = np.einsum("nii->ni", grams)
-    diagonal += _RIDGE
-    try:
-        return np.linalg.cholesky(grams)
-    except np.linalg.LinAlgError:
-        # Rounding in a wide, singular draw can exceed the ridge.
-        diagonal += 100 * _RIDGE * diagonal.max(axis=1, keepdims=True)
-        return np.linalg.cholesky(grams)
 
 
 def varying(factors: Array, system: System) -> Flags:

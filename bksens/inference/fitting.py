@@ -19,6 +19,7 @@ from bksens.inference.sampling import Options, Sampling
 from bksens.limits import MAX_DRAWS, MAX_REPLICATE_CELLS
 from bksens.progress import tracked
 from bksens.regression.checked import CheckedDesign, in_imputation
+from bksens.regression.clusters import level_option
 from bksens.regression.units import Units
 
 INTERVALS = ("wald", "percentile")
@@ -42,6 +43,9 @@ def checked_options(
     if name is None:
         name = "bootstrap" if checked.design.cov is None else "nonrobust"
     kind, buckets = cov_type_named(name), options.buckets
+    if (level := checked.design.level) is not None:
+        _check_clustered(kind, checked)
+        groups = level.labels if groups is None else groups
     options = replace(
         options,
         cov_type=kind.name,
@@ -69,6 +73,15 @@ def _groups(groups: Any, cov_kwds: Mapping[str, Any] | None) -> Any:
     if groups is not None and "groups" in cov_kwds:
         raise BksensError(f"{named('groups')} is given twice, once in cov_kwds. Give it once.")
     return cov_kwds.get("groups", groups)
+
+
+def _check_clustered(kind: CovType, checked: CheckedDesign) -> None:
+    if "groups" not in kind.takes:
+        raise BksensError(
+            f"{level_option(checked.design)} clusters the standard errors, and "
+            f"{option('cov_type', kind.name)} would take the rows as independent. Use "
+            f"{option('cov_type', 'bootstrap')} or {option('cov_type', 'jackknife')}."
+        )
 
 
 def _check_uses(kind: CovType, options: Options, checked: CheckedDesign) -> None:

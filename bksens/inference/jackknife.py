@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +16,9 @@ from bksens.effects.moments import Moments, Replication, Terms
 from bksens.effects.system import System
 from bksens.errors import BksensError, InferenceWarning, warn
 from bksens.inference.delta import DeltaMethod, steps
-from bksens.inference.draws import gram_factors, varying
-from bksens.inference.sandwich import RowInfluence, Sandwich, needs_sketch
-from bksens.linalg import Array, Positions, slices, transpose
+from bksens.inference.draws import varying
+from bksens.inference.sandwich import Influence, RowInfluence, Sandwich, needs_sketch
+from bksens.linalg import Array, Positions, gram_factors, slices, transpose
 from bksens.progress import tracked
 from bksens.regression.basis import Basis
 from bksens.regression.units import Units, unvech
@@ -66,6 +67,10 @@ class LeftOut:
                 residuals = _refitted(regressors, part[..., split + targets])
                 left_out[members[..., None], targets] = residuals
         return left_out
+
+    def influence(self) -> Influence:
+        """The exact changes in the regressions' coefficients."""
+        return RowInfluence(self.units, self.progress, self.residuals(n_regressors(self.system)))
 
     def batches(self) -> Iterator[Moments]:
         """The replicates for a block of units at a time. Each batch starts with the sample."""
@@ -138,8 +143,7 @@ def jackknife_replicates(
 ) -> DeltaMethod:
     """The replicates, or for very many units the delta method with the same changes in slopes."""
     basis, system, units, k = left_out.basis, left_out.system, left_out.units, left_out.system.width
-    influence = RowInfluence(units, left_out.progress, left_out.residuals(n_regressors(system)))
-    covariance = Sandwich(system, influence, correction)
+    covariance = Sandwich(system, left_out.influence(), correction)
     n_steps = 0 if needs_sketch(system) else k * (k + 1)
     most = min(seed_constants.JACKKNIFE_UNITS, seed_constants.JACKKNIFE_CELLS // k**2)
     if units.count > max(n_steps, most):
@@ -147,17 +151,17 @@ def jackknife_replicates(
             pass  # Only to refuse a unit that the estimates cannot do without.
         return DeltaMethod.run(basis, covariance, seed, n_normal)
 
-    factors, width = np.empty((1 + units.count, k, k)), basis.marginals.width
-    means, variances, done = np.empty((len(factors), k)), np.empty((len(factors), width)), 1
+    arrays, done = dict[str, Any](), 1
     for batch in left_out.batches():
         places = np.r_[0, done : done + len(batch.factors) - 1]
-        factors[places] = batch.factors
-        means[places] = batch.means
-        variances[places] = batch.variances
+        for name, values in batch.arrays.items():
+            if name not in arrays:
+                arrays[name] = np.empty((1 + units.count, *values.shape[1:]))
+            arrays[name][places] = values
         done = places[-1] + 1
     replication = Replication.of(units.count, correction, about_sample=True)
     of_rows = units.edges is None or bool(np.diff(units.edges).min() == 1)
-    moments = Moments(factors, replication, means, variances)
+    moments = Moments(replication=replication, **arrays)
     return Jackknife(basis, moments, covariance, seed, n_normal, of_rows)
 
 

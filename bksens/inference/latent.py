@@ -17,10 +17,10 @@ from bksens.effects.moments import Moments, Terms
 from bksens.effects.system import System
 from bksens.inference.coordinates import VechCoordinates, moves_of, outcome_coordinates
 from bksens.inference.delta import Covariance
-from bksens.inference.draws import Batch, DrawnGrams, Resampling, gram_factors, varying
+from bksens.inference.draws import Batch, DrawnGrams, Resampling, varying
 from bksens.inference.jackknife import left_out_residuals
 from bksens.inference.sandwich import Influence, RowInfluence, Sandwich
-from bksens.linalg import Array, apply, dot, gram_factor, solve_lower, transpose
+from bksens.linalg import Array, apply, dot, gram_factor, gram_factors, solve_lower, transpose
 from bksens.progress import progress_bar
 from bksens.regression.basis import Basis
 from bksens.regression.latent import LatentOutcome
@@ -65,7 +65,7 @@ class LatentResampling(Resampling):
                 separated = fitted[solution.separated]
 
                 factors, sums = (np.delete(each, separated, 0) for each in (factors, sums))
-                yield DrawnGrams(factors, sums, len(separated))
+                yield DrawnGrams(factors, sums, lost={"separation": len(separated)})
                 advance(batch.size / (self.draws.count or most))
 
     def _counts(self, batch: Batch) -> tuple[Array, Array]:

@@ -12,15 +12,17 @@ import numpy as np
 from bksens import combinations
 from bksens.data.rows import Grouping, crossed
 from bksens.design.build import regroup
-from bksens.design.matrix import exposure_factors, fixed_effect_terms
+from bksens.design.matrix import Design, exposure_factors, fixed_effect_terms
 from bksens.effects.system import System
 from bksens.errors import BksensError, named, option
 from bksens.inference.draws import Draws, Resampling, identifying_rows
+from bksens.inference.levels import LevelResampling
 from bksens.inference.sandwich import Influence, RowInfluence
 from bksens.linalg import Array
 from bksens.regression.adjust import is_nested
 from bksens.regression.basis import Basis
 from bksens.regression.checked import CheckedDesign, check_design
+from bksens.regression.clusters import clusters_of, level_option
 from bksens.regression.units import Units
 
 
@@ -84,7 +86,10 @@ class Sampling:
                 )
             groups = crossed(groups, strata) if groups and options.nest else groups
             _check_strata(groups, strata, checked.nobs, options.use_t)
-        return Sampling(checked, groups, other_groups, strata)
+        sampling = Sampling(checked, groups, other_groups, strata)
+        if checked.design.level is not None:
+            _check_level(checked.design, sampling.clusters, options.nest)
+        return sampling
 
     @cached_property
     def units(self) -> Units:
@@ -99,6 +104,8 @@ class Sampling:
         return self.units.in_buckets(options.buckets, options.seed)
 
     def resampling(self, basis: Basis, draws: Draws) -> Resampling:
+        if (sums := self.checked.cluster_sums()) is not None:
+            return LevelResampling(basis, draws, sums=sums)
         needed = None
         if self.crossing_levels:
             levels = [each.codes for each in self.checked.design.absorb]
@@ -177,6 +184,17 @@ class Sampling:
         if self.groups is None:
             return self.df_resid(self.checked.system)
         return min(each.size for each in self.clusters) - (self.strata.size if self.strata else 1)
+
+
+def _check_level(design: Design, groups: list[Grouping], nest: bool | None) -> None:
+    clusters = clusters_of(design)
+    if not any(is_nested(clusters.codes, each.codes) for each in groups):
+        raise BksensError(
+            f"Some clusters of {level_option(design)} lie in several "
+            f"{'strata' if nest else option('groups', groups[0].name)}, and each must lie in "
+            f"one. If their labels start again in each, join the names, as in 'school:pupil'. "
+            f"Otherwise leave {named('nest' if nest else 'groups')} out."
+        )
 
 
 def _check_strata(groups: Grouping | None, strata: Grouping, nobs: int, use_t: bool | None) -> None:

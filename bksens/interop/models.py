@@ -120,6 +120,11 @@ def _link_of(model: Any, argument: str) -> str | None:
         family, link = type(model.family).__name__, type(model.family.link).__name__.lower()
         family = "Poisson" if getattr(model.family, "var_power", None) == 1 else family
         kind, name = f"{family}, {link}", f"GLM ({family}, {link})"
+    if kind == "MixedLM":
+        raise BksensError(
+            f"{argument} is a MixedLM, whose slopes blend those within and between its groups. Use "
+            f"from_formula, and pass the groups as {option('within')} or as {option('between')}."
+        )
     if argument == "mediators" and _LINKS.get(kind, "") not in (None, "logit"):
         raise BksensError(
             f"mediators takes statsmodels' OLS or WLS, or for a binary mediator its Logit, and not "

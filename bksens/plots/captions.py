@@ -90,6 +90,9 @@ class Captions(Labels):
         return effect.arm if is_same else f"{effect.arm}: {self.row(effect)}"
 
     def title(self) -> str:
+        return self.with_level(self._subject())
+
+    def _subject(self) -> str:
         effects, first = self.effects, self.effects[0]
         cause = self.cause(first.arm if len({each.arm for each in effects}) == 1 else None)
         ends = f"of {cause} on {self.outcome}"
@@ -114,7 +117,8 @@ class Captions(Labels):
         unit = self.unit(first.kind if is_one else None)
         if all(each.kind in CONTRASTS for each in self.effects):
             unit = self.difference or (self.ratio and f"log {self.ratio}") or unit
-        aside = ", ".join(filter(None, (unit, *asides)))
+        level = self.view.fit.checked.design.level
+        aside = ", ".join(filter(None, (f"{level.name} clusters" if level else "", unit, *asides)))
         return capital(name) + case + (f" ({aside})" if aside else "")
 
     def worst(self) -> str:
@@ -175,6 +179,8 @@ class Captions(Labels):
     def context(self) -> list[str]:
         """The notes that end every plot of a worst case."""
         notes = self.values()
+        if self.level:
+            notes.append(f"A partial R² is a share of the {self.variance}.")
         if self.completed:
             now, before = (
                 listed([self.number(e.value) for e in model.values()])

@@ -154,7 +154,7 @@ def plot_paths(canvas: Canvas, cache: AnalysisCache) -> Axes:
     for j, name in enumerate(words.view.mediator_columns, 1):
         product = [] if is_chain else products.get((j,), [])
         symbol = f"a{_index(j, count)}b{_index(j, count)}"
-        symbol = "Indirect" if words.natural_paths() else symbol
+        symbol = "Indirect" if words.not_products() else symbol
         names.append([(words(name), ""), *(_written(words, symbol, each) for each in product)])
     names.append([(words.outcome, "")])
     links = [
@@ -178,7 +178,7 @@ def plot_paths(canvas: Canvas, cache: AnalysisCache) -> Axes:
         return min(layouts, key=lambda each: each.crowding)
 
     ax.set_axis_off()
-    title = f"Paths from {words.cause()} to {words.outcome}"
+    title = words.with_level(f"Paths from {words.cause()} to {words.outcome}")
     around = Annotations(title, _notes(words, arrows, products), _keys(words, arrows))
     if canvas.grows:
         # Each attempt is taller, until it is a page high, and has smaller type.
@@ -245,7 +245,7 @@ def _notes(words: Captions, arrows: list[Arrow], products: Products) -> list[str
             f", and b is {words.in_units('b')}" if view.scale in ("difference", "ratio") else ""
         )
         notes.append(f"Effects on the outcome are {words.in_units()}{slopes}.")
-    notes += filter(None, [words.natural_paths()])
+    notes += filter(None, [words.not_products()])
     notes += words.values()
     if any(own.change for each in arrows for own in each.coefficients):
         notes.append(

@@ -6,7 +6,7 @@ whole regression. So a way to adjust need only supply the residuals, and count i
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -33,6 +33,24 @@ class Adjuster:
     # For messages: what is taken out besides the covariates.
     also_removes: ClassVar[str] = ""
 
+    def check(self) -> None:
+        """Refuse a model or a sample that cannot be adjusted in this way."""
+
+    def why_constant(self) -> str:
+        """What to say of a variable of which nothing is left."""
+        return (
+            "is constant on the rows used, so there is no effect to estimate. Check that it is the "
+            "right column, and that subset and missing values leave it varying."
+        )
+
+    def why_dropped(self) -> str:
+        """What to say of the covariate columns that add nothing."""
+        also = self.also_removes and f" and {self.also_removes}"
+        return (
+            f"each is constant, or a combination of earlier covariates{also}. The effects do not "
+            f"change. Leave them out of the model to end this warning."
+        )
+
     def residuals(self, columns: Array, progress: bool | None = None) -> Array:
         """(n, ·) columns, less all that is taken out before least squares."""
         return columns
@@ -52,23 +70,36 @@ class Adjuster:
             return basis_of_covariance(design.cov, n_targets, design.rows.used, progress)
         residuals = self.residuals(design.matrix, progress)
         adjusted = None if residuals is design.matrix else residuals
-        basis = basis_of_rows(design.matrix, n_targets, design.weights, adjusted, progress)
+        basis = basis_of_rows(design.matrix, n_targets, design.mean_weights, adjusted, progress)
         if adjusted is None and design.exposure_values is None:
             return basis
-        # Standardizing needs the columns as they were, and an exposure that is none of them.
         targets = basis.kept[basis.kept >= design.matrix.shape[1] - n_targets]
-        columns: Array = design.matrix[:, targets]
-        if design.exposure_values is not None:
-            columns = np.column_stack([columns, design.exposure_values])
         assert basis.rows is not None
-        marginals = MeansAndVariances.of_columns(columns, len(targets), basis.rows)
+        marginals = MeansAndVariances.of_columns(
+            self.marginal_columns(targets), len(targets), basis.rows
+        )
         return replace(basis, unspanned=marginals)
+
+    def marginal_columns(self, targets: Positions) -> Array:
+        """Standardizing needs the columns as they were, and an exposure that is none of them."""
+        columns, exposure = self.design.matrix[:, targets], self.design.exposure_values
+        return columns if exposure is None else np.column_stack([columns, exposure])
+
+    def as_observed(self, basis: Basis) -> Collection[str]:
+        """The covariate terms that a correction leaves as they are."""
+        return ()
 
 
 class FixedEffects(Adjuster):
     """The within transformation: each column less its means in the levels of ``absorb``."""
 
     also_removes = "the fixed effects"
+
+    def why_constant(self) -> str:
+        return (
+            f"is constant within the absorbed fixed effects, so nothing of it is left to analyse. "
+            f"Take that set out of {named('absorb')}, and pass it as {named('groups')} instead."
+        )
 
     def residuals(self, columns: Array, progress: bool | None = None) -> Array:
         levels = [each.codes for each in self.design.absorb]
@@ -91,10 +122,6 @@ class FixedEffects(Adjuster):
             for levels in self.design.absorb
             if not any(is_nested(levels.codes, each.codes) for each in clusters)
         ]
-
-
-def adjuster_of(design: Design) -> Adjuster:
-    return FixedEffects(design) if design.absorb else Adjuster(design)
 
 
 def demean(

@@ -161,7 +161,8 @@ class Basis:
     ----------
     rows
         (n, W) with ``rows.T @ rows / n`` the identity, or None without rows. Each row carries the
-        root of its weight, so the first column is those roots.
+        root of its weight, so the first column is those roots. Under a `LevelAdjuster` it is the
+        level's Gram matrix that is the identity, and not the rows' own.
     factor
         (W, W) lower triangular. The centred, weighted columns are ``rows @ factor.T``.
     kept
@@ -170,6 +171,8 @@ class Basis:
         (W − 1,) weighted, or None from a covariance matrix.
     unspanned
         The `marginals`, where the basis does not span them: under fixed effects, or in a spline.
+    slope_covariances
+        The sample's part of `Moments.slope_covariances`.
     """
 
     rows: Array | None
@@ -180,6 +183,7 @@ class Basis:
     nobs: int
     means: Array | None = None
     unspanned: MeansAndVariances | None = None
+    slope_covariances: Array | None = None
 
     @cached_property
     def marginals(self) -> MeansAndVariances:

@@ -11,11 +11,26 @@ import numpy as np
 from bksens.design.matrix import Design
 from bksens.design.terms import ColumnNames
 from bksens.effects.system import Regression, System
-from bksens.errors import BksensError, DataWarning, Message, named, option, quoted, warn
+from bksens.errors import BksensError, DataWarning, Message, option, quoted, warn
 from bksens.linalg import Positions
-from bksens.regression.adjust import Adjuster, adjuster_of
+from bksens.regression.adjust import Adjuster, FixedEffects
 from bksens.regression.basis import Basis, Redundant, rows_removed
+from bksens.regression.between import Between
+from bksens.regression.clusters import ClusterSummary, ClusterSums, LevelAdjuster
 from bksens.regression.families import Family, check_outcome, family_of
+from bksens.regression.within import RandomSlopes, Within
+
+# The first whose feature the model has is its adjuster.
+ADJUSTERS: dict[str, type[Adjuster]] = {
+    "random slopes": RandomSlopes,
+    "within": Within,
+    "between": Between,
+    "absorb": FixedEffects,
+}
+
+
+def adjuster_of(design: Design) -> Adjuster:
+    return next((ADJUSTERS[f] for f in ADJUSTERS if f in design.spec.features), Adjuster)(design)
 
 
 @dataclass(frozen=True)
@@ -34,6 +49,8 @@ class CheckedDesign:
         The parameters that the fixed effects add to the constant.
     n_events, event_share
         The outcome's events, if it has any, and their weighted share of the rows.
+    clusters
+        Those of ``within`` or ``between``.
     imputations
         For imputed data, each imputation's own. The rest then describes the first.
     """
@@ -47,6 +64,7 @@ class CheckedDesign:
     n_absorbed: int
     n_events: float | None = None
     event_share: float = 0.0
+    clusters: ClusterSummary | None = None
     imputations: tuple[CheckedDesign, ...] = ()
 
     @property
@@ -60,6 +78,16 @@ class CheckedDesign:
     @property
     def adjuster(self) -> Adjuster:
         return adjuster_of(self.design)
+
+    @property
+    def n_analysed(self) -> int:
+        """The rows, or the clusters where only their means are analysed."""
+        return self.nobs - self.n_absorbed if "between" in self.design.spec.features else self.nobs
+
+    def cluster_sums(self) -> ClusterSums | None:
+        """What the moments are made of, where they are no sums over rows."""
+        adjuster = self.adjuster
+        return adjuster.sums(self.basis) if isinstance(adjuster, LevelAdjuster) else None
 
     @property
     def family(self) -> Family:
@@ -86,9 +114,10 @@ class CheckedDesign:
     def _absorbed_warning(self) -> list[Message]:
         """For an exposure that is no term itself, and that the covariates or levels determine."""
         loadings, product = self.basis.marginals.loadings, _exposure_product(self.design)
-        if product is None or len(loadings) == self.system.width:
+        if product is None or self.design.exposure_values is None:
             return []
-        if np.abs(loadings[-1, self.basis.split + self.system.exposure.start :]).max() > 1e-7:
+        own = loadings[self.system.width, self.basis.split + self.system.exposure.start :]
+        if np.abs(own).max() > 1e-7:
             return []
         text = (
             f"The exposure {self.names.exposures[0]!r} is absorbed by the fixed effects or the "
@@ -99,12 +128,8 @@ class CheckedDesign:
         return [Message(text)]
 
     def _dropped_warning(self) -> list[Message]:
-        also = self.adjuster.also_removes
-        text = (
-            f"Dropped the covariate column(s) {quoted(self.dropped, 20)}: each is constant, or a "
-            f"combination of earlier covariates{also and ' and ' + also}. The "
-            f"effects do not change. Leave them out of the model to end this warning."
-        )
+        why = self.adjuster.why_dropped()
+        text = f"Dropped the covariate column(s) {quoted(self.dropped, 20)}: {why}"
         return [Message(text)] if self.dropped else []
 
     def rows(self, needed_by: str, remedy: str = "Fit the model to the data.") -> Design:
@@ -147,6 +172,8 @@ def check_design(
                 f"them out, or merge rare levels."
             )
     whole = replace(parts[0], design=design, imputations=tuple(parts))
+    if summaries := [each.clusters for each in parts if each.clusters]:
+        whole = replace(whole, clusters=ClusterSummary.pooled(summaries))
     if whole.n_events is not None:
         count, share = np.mean([(each.n_events or 0, each.event_share) for each in parts], axis=0)
         whole = replace(whole, n_events=count, event_share=share)
@@ -172,7 +199,11 @@ def _checked(design: Design, progress: bool | None, basis: Basis | None = None) 
     check_outcome(design)
     check_row_count(design.rows.used, 1, design.names)
     adjuster = adjuster_of(design)
+    adjuster.check()
     checked = _of_basis(design, basis or adjuster.basis(progress), adjuster.n_parameters())
+    if design.level is not None:
+        summary = ClusterSummary.of(design, adjuster.as_observed(checked.basis))
+        checked = replace(checked, clusters=summary)
     if (events := checked.family.events(design)) is None:
         return checked
     share = float(np.average(events, weights=design.weights))
@@ -277,17 +308,8 @@ def _redundant_target(redundant: Redundant, design: Design) -> str:
             f"interest is that of its product, as in a difference in differences, pass "
             f"{option('exposure', product)}."
         )
-    if not redundant.made_of and design.absorb:
-        return (
-            f"{subject} is constant within the absorbed fixed effects, so nothing of it is left to "
-            f"analyse. Take that set out of {named('absorb')}, and pass it as "
-            f"{named('groups')} instead."
-        )
     if not redundant.made_of:
-        return (
-            f"{subject} is constant on the rows used, so there is no effect to estimate. Check "
-            f"that it is the right column, and that subset and missing values leave it varying."
-        )
+        return f"{subject} {adjuster_of(design).why_constant()}"
     others = quoted(every[column] for column in redundant.made_of)
     others += absorbed and f" and {absorbed}"
     if role == "outcome":

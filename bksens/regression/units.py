@@ -125,7 +125,7 @@ class Units:
         empty = self.sampled - np.diff(strata)
         return Units(len(present), None, None, strata, empty if empty.any() else None)
 
-    def rows_of(self, rows: Array, block: slice) -> Array:
+    def rows_of(self, rows: NDArray[Any], block: slice) -> NDArray[Any]:
         """The rows of a block of units."""
         if self.edges is not None:
             block = slice(self.edges[block.start], self.edges[block.stop])

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from bksens.analyses.view import View
+from bksens.data.rows import Grouping
 from bksens.inference.bootstrap import CAUSES
 from bksens.inference.fit import Fit
+from bksens.regression.between import LEAST_RELIABILITY
 from bksens.report.document import Facts
 from bksens.report.labels import Labels
 from bksens.report.wording import counted, listed, plural, setting
@@ -21,7 +23,9 @@ _LEFT_OUT = {
 
 
 def describe(names: Labels) -> Facts:
-    return Facts([*_roles(names), *_model(names), *_sample(names), *_inference(names)])
+    return Facts(
+        [*_roles(names), *_model(names), *_sample(names), *_level(names), *_inference(names)]
+    )
 
 
 def standard_errors(fit: Fit) -> str:
@@ -39,7 +43,13 @@ def standard_errors(fit: Fit) -> str:
 def adjustment(view: View) -> str:
     """Such as "3 covariates and fixed effects", or nothing."""
     parts = [counted(len(view.benchmark_terms), "covariate")] if view.benchmark_terms else []
-    return listed([*parts, "fixed effects"] if view.fit.checked.design.absorb else parts)
+    return listed([*parts, "fixed effects"] if _fixed_effects(view) else parts)
+
+
+def _fixed_effects(view: View) -> tuple[Grouping, ...]:
+    """Those of ``absorb``, without the clusters of ``within``."""
+    design = view.fit.checked.design
+    return design.absorb[bool(design.level) :]
 
 
 def left_out(fit: Fit) -> str:
@@ -139,7 +149,7 @@ def _roles(names: Labels) -> Items:
     yield "Covariates", names.every(view.benchmark_terms) or "none"
     if checked.dropped:
         yield "Dropped", f"{names.every(checked.dropped)} (constant or collinear)"
-    if sets := [f"{names(e.name)} ({counted(e.size, 'level')})" for e in checked.design.absorb]:
+    if sets := [f"{names(e.name)} ({counted(e.size, 'level')})" for e in _fixed_effects(view)]:
         yield "Fixed effects", f"{listed(sets)}, absorbed"
 
 
@@ -154,8 +164,8 @@ def _model(names: Labels) -> Items:
     if view.fit.reliability:
         yield "Reliability", f"{reliabilities(names)}; the estimates are corrected for it"
     if view.reported.standardized:
-        outcome = "latent outcome" if view.family.link else "outcome"
-        text = f"effects are in standard deviations of the {outcome}"
+        text = f"effects are in {names.unit()}"
+        text += "" if view.family.link or names.level else " of the outcome"
         yield "Standardized", f"{text}, as true scores" if view.fit.reliability else text
 
 
@@ -178,6 +188,29 @@ def _sample(names: Labels) -> Items:
         if fit.kind.method == "normal theory":
             kind = "classical standard errors treat them as precision weights, not " + kind
         yield "Weights", f"{names(design.weights_name or 'given')} ({kind})"
+
+
+def _level(names: Labels) -> Items:
+    checked = names.view.fit.checked
+    level, summary = checked.design.level, checked.clusters
+    if level is None or summary is None:
+        return
+    how = "with random slopes" if names.view.has_random_slopes else "with common slopes"
+    yield "Level", f"{names.level}, {how if level.name == 'within' else 'on their latent means'}"
+    least, median, most = summary.sizes
+    sizes = f"{least:,} to {most:,} rows (median {median:,g})" if least < most else f"{most:,} rows"
+    text = f"{counted(level.clusters.size, 'cluster')} of {sizes}"
+    if level.name == "within" and summary.n_varying < level.clusters.size:
+        text += f"; the exposure varies in {summary.n_varying:,}"
+    yield "Sizes", text
+    shares = [f"{max(r, 0):.2f} for {names(name)}" for name, r in summary.correlations.items()]
+    yield "ICC", f"{listed(shares, limit=12)} (intraclass correlations)"
+    if summary.as_observed:
+        yield (
+            "As observed",
+            f"{names.every(summary.as_observed)} (means with a reliability under "
+            f"{LEAST_RELIABILITY:g}, which are not corrected)",
+        )
 
 
 def _inference(names: Labels) -> Items:

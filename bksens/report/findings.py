@@ -157,6 +157,11 @@ class Findings:
         return _estimated(AnalysisCache(view, self.cache.alpha), (*_FOUR_PARTS, *total))
 
     @cached_property
+    def slope_covariance(self) -> list[Result]:
+        is_shown = self.asked is None and self.cache.view.has_random_slopes
+        return _estimated(self.cache, "slope_covariance") if is_shown else []
+
+    @cached_property
     def e_values(self) -> dict[str, dict[str, float]]:
         """The rows of `e_values_table`, for the effects that have one."""
         view, effects = self.cache.view, self.asked

@@ -18,6 +18,7 @@ _KINDS = {
     "controlled_direct": "controlled direct effect",
     "reference_interaction": "reference interaction",
     "mediated_interaction": "mediated interaction",
+    "slope_covariance": "slope covariance",
 }
 
 
@@ -73,6 +74,25 @@ class Labels:
     def outcome_role(self) -> str:
         """What a partial R² with the outcome refers to."""
         return self.words.predictor.format(self.outcome) if self.view.family.link else "outcome"
+
+    @property
+    def level(self) -> str:
+        """Such as "within the clusters of person", or nothing."""
+        if (level := self.view.fit.checked.design.level) is None:
+            return ""
+        is_unnamed = level.clusters.name == level.name
+        return f"{level.name} " + (
+            "clusters" if is_unnamed else f"the clusters of {self(level.clusters.name)}"
+        )
+
+    @property
+    def variance(self) -> str:
+        """What a partial R² is a share of."""
+        level = self.view.fit.checked.design.level
+        return f"remaining {level.name}-cluster variance" if level else "remaining variance"
+
+    def with_level(self, title: str) -> str:
+        return f"{title}, {self.level}" if self.level else title
 
     @property
     def ratio(self) -> str | None:
@@ -132,7 +152,9 @@ class Labels:
         """What effects of a kind are measured in, where that is not the response's own unit."""
         scale = None if kind in ("a", "d") else self.words.scale
         if self.reported.standardized:
-            return "standard deviations" + (" of the latent outcome" if scale else "")
+            level = self.view.fit.checked.design.level
+            of = level and {"within": " over all rows", "between": " of latent means"}[level.name]
+            return "standard deviations" + (" of the latent outcome" if scale else of or "")
         if self.view.scale in ("difference", "ratio") and kind not in ("a", "b", "d"):
             scale = self.difference or f"log {self.ratio}"
         return f"on the {scale} scale" if scale else ""
@@ -143,9 +165,11 @@ class Labels:
             return f"{self.difference}s"
         return f"in {self.unit(kind)}" if self.reported.standardized else self.unit(kind)
 
-    def natural_paths(self) -> str:
+    def not_products(self) -> str:
         """The note for effects through the mediators that are no products of their slopes."""
         view = self.view
+        if view.has_random_slopes:
+            return "a and b are mean slopes, and an indirect effect is a × b plus their covariance."
         if not (view.is_natural and (view.interacts or view.discrete or view.scale != "link")):
             return ""
         parts = " They need not add up exactly." if view.mediator_columns[1:] else ""

@@ -90,7 +90,7 @@ def _definitions(fmt: Formatter) -> Iterator[tuple[str, str]]:
     never = " 1: no share is enough." if tables.has_one(findings.effects) else ""
     yield (
         "Robustness",
-        f"Confounders that explain this share of the remaining variance (partial R-squared) of "
+        f"Confounders that explain this share of the {fmt.names.variance} (partial R-squared) of "
         f"{roles} can bring the result to {fmt.null}. With less of {every}, no number of them "
         f"can; with more of just one, they may.{never}",
     )

@@ -22,12 +22,18 @@ from bksens.report.wording import (
 )
 
 _STATED_IN_WORDS, _ASSESSED_IN_WORDS = 12, 8
+_OF_LEVEL = {
+    "within": "the same slopes in every cluster",
+    "between": "rows that are independent draws about their cluster's latent mean",
+}
 
 
 def answer(fmt: Formatter) -> str:
     """The leading effects, what would overturn each, and that as a multiple of a covariate."""
     first, *others = fmt.findings.leading
     sample = f"; {counted(fmt.view.fit.checked.nobs, 'observation')}"
+    if level := fmt.view.fit.checked.design.level:
+        sample += f" in {counted(level.clusters.size, 'cluster')}"
     if events := facts.events(fmt.view):
         sample += f", {events}"
     if fmt.view.fit.n_imputations:
@@ -120,6 +126,7 @@ def _opening(fmt: Formatter, result: Result, verb: str, more: str = "") -> str:
         value = f"{with_article(measure)} of {value}"
     held = reported.held if effect.kind in ("controlled_direct", "reference_interaction") else ()
     at = f"with {names.settings((*reported.at, *held))}, " if reported.at or held else ""
+    at = f"{names.level}, {at}" if names.level else at
     if not reported.changes:
         return capital(f"{at}{subject} {verb} {value}")
     index = ", the index of moderated mediation" if fmt.is_index(result) else ""
@@ -165,6 +172,9 @@ def sample(fmt: Formatter) -> str:
     fit = fmt.view.fit
     is_weighted = fit.checked.design.weights is not None
     text = counted(fit.checked.nobs, "weighted observation" if is_weighted else "observation")
+    level = fit.checked.design.level
+    if level and any(each.size != level.clusters.size for each in fit.sampling.clusters):
+        text += f" of {level.clusters.size:,} units"
     if sizes := [f"{each.size:,}" for each in fit.sampling.clusters]:
         text += f" in {listed(sizes)} clusters"
     if events := facts.events(fmt.view):
@@ -198,7 +208,9 @@ def subject(fmt: Formatter) -> str:
     names, variables = fmt.names, fmt.view.names
     if not variables.mediators:
         return f"Effects of {names.every(variables.exposures)} on {names.every(variables.outcomes)}"
-    return f"Effects of {names.contrast()} on {names.outcome} through {names.mediators}"
+    return names.with_level(
+        f"Effects of {names.contrast()} on {names.outcome} through {names.mediators}"
+    )
 
 
 def every_role(fmt: Formatter, several: str = "") -> str:
@@ -221,7 +233,7 @@ def _overturned(fmt: Formatter, result: Result, article: str, explain: bool) -> 
     def share(value: float) -> str:
         if not explain:
             return fmt.percent(value)
-        explained = f"{fmt.percent(value)} of the remaining variance of {every}"
+        explained = f"{fmt.percent(value)} of the {fmt.names.variance} of {every}"
         return f"unmeasured confounders that explained {explained}"
 
     if values.estimate == 0:
@@ -346,6 +358,10 @@ def assumptions(fmt: Formatter, brief: bool = False) -> str:
     parts += _of_the_outcome(view)
     if view.randomized and not brief:
         parts.append("a randomized exposure")
+    if view.has_random_slopes:
+        parts.append("confounders whose own slopes are the same in every cluster")
+    elif level := view.fit.checked.design.level:
+        parts.append(_OF_LEVEL[level.name])
     if view.fit.reliability:
         parts.append("independent measurement errors of known size")
     if view.fit.n_imputations:

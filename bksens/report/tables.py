@@ -149,6 +149,7 @@ def _scale(fmt: Formatter) -> str:
         words += ", conditional on the covariates"
     elif view.scale == "predictor" and view.fit.has_natural_effects:
         words += ", for the mean of the linear predictor"
+    words = ", ".join(filter(None, [names.level and f"those {names.level}", words]))
     return words and f"Effects are {words}."
 
 
@@ -200,7 +201,7 @@ def for_paper(fmt: Formatter) -> Table:
         notes.append(f"Corrected for reliability ({facts.reliabilities(names)}).")
     never = "; 1: they cannot" if has_one(results) else ""
     notes.append(
-        f"Robustness value: the share of the remaining variance of {sentences.every_role(fmt)} "
+        f"Robustness value: the share of the {names.variance} of {sentences.every_role(fmt)} "
         f"at which unmeasured confounders could bring the interval, or the estimate, to {fmt.null} "
         f"(0: it is there already{never})."
     )
@@ -240,7 +241,7 @@ def _paths(fmt: Formatter) -> Table:
         f"Each number is a change {changes}." if changes else "",
         "The slopes are standardized." if fmt.view.reported.standardized else "",
         _units_of_paths(fmt),
-        fmt.names.natural_paths(),
+        fmt.names.not_products(),
         _PARALLEL if results[0].effect.assumes_parallel else "",
     ]
     labels = [
@@ -315,6 +316,9 @@ def further(fmt: Formatter, for_report: bool = False) -> Iterator[Table]:
         yield _e_values(fmt)
     if findings.paths:
         yield _paths(fmt)
+    if findings.slope_covariance:
+        note = "The indirect effect includes this covariance, which the bounds hold fixed."
+        yield _plain(fmt, "The covariance of the slopes", findings.slope_covariance, note)
     if any(each.benchmarks for each in findings.effects):
         yield _benchmarks(fmt, narrow=not for_report)
 
@@ -375,6 +379,7 @@ def _benchmarks(fmt: Formatter, narrow: bool) -> Table:
             "there already)."
         )
     which = "the strongest covariate" if fmt.findings.j is None else "a covariate"
+    notes += [f"Strengths are shares of the {fmt.names.variance}."] if fmt.names.level else []
     title = f"One confounder some multiple as strong as {which}"
     return assemble(title, f"{_stub(fmt)}: covariate", labels, columns, notes)
 
@@ -402,7 +407,10 @@ def each_covariate(fmt: Formatter, selection: Selection) -> Table:
         columns.append(Field(span if name.startswith("ci") else "", header, cells))
     weaker = f", and {n_weaker:,} weaker are left out" if n_weaker else ""
     notes = [
-        f"Partial R-squared is the covariate's, with {listed(fmt.names.confounded())}.",
+        fmt.names.with_level(
+            f"Partial R-squared is the covariate's, with {listed(fmt.names.confounded())}"
+        )
+        + ".",
         f"The strongest come first{weaker}. {RANKING}" if fmt.findings.j is None else "",
         "The limits cover bias in either direction.",
         _scale(fmt) if fmt.ratio else "",

@@ -242,13 +242,15 @@ class Estimates(ABC):
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return (
-            ["N", "n_clusters", "se_type"] if self._view.fit.sampling.groups else ["N", "se_type"]
-        )
+        fit = self._view.fit
+        keys = ["N", "n_clusters", "se_type"] if fit.sampling.groups else ["N", "se_type"]
+        return ["Level", *keys] if fit.checked.design.level else keys
 
     def __maketables_stat__(self, key: str) -> int | str | None:
         fit = self._view.fit
         clusters = [each for each in (fit.sampling.groups, fit.sampling.other_groups) if each]
         by = f", by {' and '.join(each.name for each in clusters)}" if clusters else ""
         sizes = " and ".join(f"{each.size:,}" for each in clusters) or None
-        return {"N": fit.checked.nobs, "n_clusters": sizes, "se_type": fit.kind.name + by}.get(key)
+        level = fit.checked.design.level
+        stats = {"N": fit.checked.nobs, "n_clusters": sizes, "se_type": fit.kind.name + by}
+        return {**stats, "Level": f"{level.name} {level.clusters.name}" if level else None}.get(key)

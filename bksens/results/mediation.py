@@ -56,7 +56,8 @@ class MediationResults(Estimates, Reporting):
 
     Estimates are those of the model as written. Confounding is analysed in the `complete` model.
     Limits and p-values are of the fit's `interval`, which each table names in
-    ``attrs["interval"]``.
+    ``attrs["interval"]``. Under ``within`` or ``between``, effects and strengths are those of that
+    level, which each table of bounds names in ``attrs["level"]``.
 
     `at`, `moderation`, `standardized`, `on_scale` and `complete` give views: results on the same
     draws, on which every method works, and which chain.
@@ -89,6 +90,15 @@ class MediationResults(Estimates, Reporting):
 
     def _select(self, effects: Any) -> Selection:
         return select(self._view, MAIN_EFFECTS if effects is None else effects)
+
+    @property
+    def intraclass_correlations(self) -> pd.Series | None:
+        """Under ``within`` or ``between``, the share of each variable's variance between clusters.
+
+        One is negative where the clusters' means differ less than chance would make them.
+        """
+        clusters = self._view.fit.checked.clusters
+        return None if clusters is None else pd.Series(clusters.correlations)
 
     @property
     def effect_names(self) -> list[str]:
@@ -169,7 +179,8 @@ class MediationResults(Estimates, Reporting):
 
         Those are the outcome's and the mediators', and the exposure's unless it has arms, two
         values or a stated contrast. They are weighted, taken before absorbing, and estimated again
-        in each draw.
+        in each draw. Under ``within`` they are those of all the rows, and under ``between`` those
+        of the latent means.
 
         Returns
         -------

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bksens import combinations, limits
-from bksens.data.rows import RowsUsed
+from bksens.data.rows import LevelOption, RowsUsed
 from bksens.data.screening import warn_of_missing_codes
 from bksens.data.table import Dataset
 from bksens.design.binding import used_as_numbers
@@ -59,6 +59,7 @@ def from_formula(
     imputation: Any = None,
     weights: Any = None,
     absorb: Any = None,
+    level: LevelOption | None = None,
     subset: Any = None,
     **options: Any,
 ) -> CheckedDesign:
@@ -66,7 +67,7 @@ def from_formula(
     check_is_text(formula)
     tables = data if isinstance(data, list | tuple) else [data]
     partitions = next(filter(None, map(partitions_of, tables)))
-    features = data_features(absorb, imputation is not None or tables is data)
+    features = data_features(weights, absorb, level, imputation is not None or tables is data)
     features["partitions"] = f"a {partitions.kind}"
     combinations.refuse(features)
     with recording() as raised:

@@ -3,8 +3,8 @@
 A confounder column is built in a large population at the worst point of the region, and the
 regressions with it give the true effect. The samples never see the column. The limit away from
 zero, and the benchmarks' limits, face the population's own bounds, which some confounder attains in
-the same way. Counts, risks and survival times have a confounder of their own: see
-`coverage_outcomes`.
+the same way. Counts, risks, survival times and multilevel data have a confounder of their own: see
+`coverage_outcomes` and `coverage_levels`.
 
 `make coverage-study` runs every cell, and `python -m tests.benchmarks.coverage --help` shows how to
 run some. Either way the results replace their rows in docs/coverage.csv.
@@ -17,6 +17,7 @@ import zlib
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,7 @@ from threadpoolctl import threadpool_limits
 
 from bksens import BaronKenny, BksensError, BksensWarning
 from tests.benchmarks.coverage_cells import BENCHMARKS, CELLS
+from tests.benchmarks.coverage_levels import LEVELS, ClusteredPopulation
 from tests.benchmarks.coverage_outcomes import OUTCOMES, ConfoundedPopulation
 from tests.benchmarks.coverage_populations import COVARIATES, RANDOMIZED, RHO, Population
 
@@ -119,38 +121,41 @@ def linear_tallies(cell, place, seed):
     return tallies
 
 
-def outcome_tallies(cell, place, seed):
+def confounded_tallies(cell, place, seed):
     """A worst case meets the confounder with each sign, and each limit counts its worse one."""
     by_sign = defaultdict(lambda: defaultdict(list))
+    kind = ConfoundedPopulation if cell.design in OUTCOMES else ClusteredPopulation
     for sign in (0, 1, -1):
-        population = ConfoundedPopulation(cell.design, sign)
-        rhos, truth = (
-            population.bounds(),
-            {s: population.effects(s) for s in population.outcome.scales},
-        )
+        population = kind(cell.design, sign)
+        rhos, truth = sign and population.bounds(), cache(population.effects)
         for number in range(cell.samples):
-            rows = np.random.default_rng([seed, number]).integers(
-                0, len(population.data), cell.nobs
-            )
-            built = population.model(population.data.take(rows))
+            try:
+                built = population.sampled(np.random.default_rng([seed, number]), cell.nobs)
+            except BksensError:
+                continue
             for way in cell.ways:
-                results = built.fit(way.cov_type, rng=number, **way.fit)
-                for interval, analysis in way.limits:
-                    name, scale = analysis.split(", ")
-                    if (name == "worst_case") == bool(sign):
-                        missed = outcome_misses(
-                            results.on_scale(scale), sign and rhos, truth[scale]
-                        )
-                        by_sign[(*place, way.cov_type, way.options, interval, analysis)][
-                            sign
-                        ].append(missed)
+                for limit, missed in confounded_misses(way, built, rhos, truth, number):
+                    by_sign[(*place, way.cov_type, way.options, *limit)][sign].append(missed)
     tallies = {}
     for key, own in by_sign.items():
-        every = np.array(list(own.values()))
-        tallies[key] = np.take_along_axis(every, every.mean(axis=1).argmax(axis=0)[None, None], 0)[
-            0
-        ]
+        every = np.array([each[: min(map(len, own.values()))] for each in own.values()])
+        worse = every.mean(axis=1).argmax(axis=0)
+        tallies[key] = np.take_along_axis(every, worse[None, None], 0)[0]
     return tallies
+
+
+def confounded_misses(way, built, rhos, truth, number):
+    """Worst cases where there is a confounder, and plain intervals where there is none."""
+    for interval in dict(way.limits):
+        try:
+            results = built.fit(way.cov_type, rng=number, interval=interval, **way.fit)
+        except BksensError:
+            return
+        for analysis in (name for kind, name in way.limits if kind == interval):
+            name, _, scale = analysis.partition(", ")
+            if (name == "worst_case") == bool(rhos):
+                shown = results.on_scale(scale or "link")
+                yield (interval, analysis), outcome_misses(shown, rhos, truth(scale))
 
 
 def outcome_misses(results, rhos, truth):
@@ -169,7 +174,7 @@ def run(cell):
     threadpool_limits(1)
     warnings.simplefilter("ignore", BksensWarning)
     started, place = time.process_time(), (cell.design, cell.nobs, cell.mediators)
-    count = outcome_tallies if cell.design in OUTCOMES else linear_tallies
+    count = confounded_tallies if cell.design in OUTCOMES | LEVELS else linear_tallies
     tallies = count(cell, place, zlib.crc32(repr(place).encode()))
     found = []
     for key, tally in tallies.items():

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from tests.benchmarks.coverage_levels import LEVELS
 from tests.benchmarks.coverage_outcomes import OUTCOMES
 from tests.benchmarks.coverage_populations import RELIABILITY
 
@@ -151,3 +152,7 @@ def with_confounder(design):
 
 
 CELLS += map(with_confounder, OUTCOMES)
+CELLS += [
+    Cell(design, layout.rows, 1, (Way("bootstrap", BOTH), Way("jackknife", WALD)))
+    for design, layout in LEVELS.items()
+]

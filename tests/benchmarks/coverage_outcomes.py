@@ -102,6 +102,9 @@ class ConfoundedPopulation:
             event="event" if "event" in data else None,
         )
 
+    def sampled(self, rng, nobs):
+        return self.model(self.data.take(rng.integers(0, len(self.data), nobs)))
+
     def bounds(self):
         """The confounder's own ρₐ, ρₘ and ρᵧ."""
         data = self.data.assign(one=1.0, am=self.data.a * self.data.m)
