@@ -59,6 +59,7 @@ seed-study: .venv/.ready
 reference:
 	Rscript tests/reference/reference.R
 	Rscript tests/reference/outcomes.R
+	Rscript tests/reference/levels.R
 
 clean:
 	rm -rf .venv .venv-demo .venv-bench build dist

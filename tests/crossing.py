@@ -39,6 +39,12 @@ def data(n=360):
     return frame
 
 
+def repeated(frame):
+    """Each row as a cluster of two, whose outcomes differ."""
+    pairs = frame.loc[frame.index.repeat(2)].reset_index(names="class")
+    return pairs.assign(y=pairs.y + np.random.default_rng(0).normal(0, 0.5, len(pairs)))
+
+
 ARMS = {"exposure": "arm", "control": "none"}
 TWO = {"mediators": ["m", "m2"]}
 # The right side without the covariate x, and the roles where they are not a and m.
@@ -65,6 +71,9 @@ CORRECTIONS = {
     "subset": lambda d: (d, {"subset": d.inside}),
     "absorb": lambda d: (d, {"absorb": "school"}),
     "two-way absorb": lambda d: (d, {"absorb": ["school", "year"], "weights": "weight"}),
+    "within": lambda d: (d, {"within": "school"}),
+    "common slopes": lambda d: (d, {"within": "school", "random_slopes": False}),
+    "between": lambda d: (repeated(d), {"between": "class"}),
     "logit": lambda d: (d.assign(y=d.y > 1), {"link": "logit"}),
     "probit": lambda d: (d.assign(y=d.y > 1), {"link": "probit", "subset": d.inside}),
     "log": lambda d: (d.assign(y=np.exp(d.y) // 2), {"link": "log", "offset": "np.log(weight)"}),

@@ -18,12 +18,17 @@ def test_the_sample_has_every_choice():
 
 @pytest.mark.parametrize("combination", SAMPLE, ids=lambda each: ", ".join(each[:4]))
 def test_the_quick_outputs_of_each_combination(combination):
-    _, correction, errors, view, _ = combination
+    model, correction, errors, view, _ = combination
     # The kinds that leave out units are refused outright: on partitions, or crossed levels.
     may_refuse = errors in ("HC3", "jackknife") and correction in ("partitions", "two-way absorb")
     # A linear model has no ratios, and a survival model neither those nor differences.
     may_refuse |= view == "ratios" and correction not in ("logit", "probit", "log")
     may_refuse |= view == "differences" and correction in ("cox", "weibull")
+    # A level needs standard errors that keep its clusters whole, and random slopes a plain model.
+    if correction in ("within", "common slopes", "between"):
+        may_refuse |= errors.startswith(("HC", "nonrobust"))
+        may_refuse |= errors in ("survey", "two-way") and correction != "common slopes"
+    may_refuse |= correction == "within" and model not in ("plain", "parallel")
     assert len(crossing.answers(combination, QUICK)) >= (0 if may_refuse else 5)
 
 

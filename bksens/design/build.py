@@ -90,7 +90,7 @@ def from_formula(
     with recording() as raised:
         table = read_data(data, imputation)
         features = data_features(weights, absorb, level, table.count > 1)
-        spec = formula_spec(formula, table, features=features, **options)
+        spec = formula_spec(formula, table, features=features, level=level, **options)
         variables = _read_variables(spec, table)
         required, others = _columns(variables, spec.required), _other_arms(spec, variables)
         if isinstance(table, Imputed):

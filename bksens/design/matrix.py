@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bksens.data.columns import Column
-from bksens.data.rows import Grouping, RowsUsed, crossed
+from bksens.data.rows import Grouping, Level, RowsUsed, crossed
 from bksens.data.table import Dataset
 from bksens.design.auxiliary import as_numbers
 from bksens.design.coding import (
@@ -161,7 +161,9 @@ def build_design(
     design = Design(
         **{each.name: getattr(sample, each.name) for each in fields(RowsUsed)},
         spec=spec,
-        names=with_labels(spec, replace(names, codings=codings, aliases=_aliases(names, spec))),
+        names=with_labels(
+            spec, replace(names, codings=codings, aliases=_aliases(names, spec)), sample.level
+        ),
         system=system,
         encoder=replace(encoder, terms=terms),
         matrix=matrix,
@@ -274,13 +276,13 @@ def noisy_terms(spec: Spec, values: Values) -> dict[Term, float]:
     return {term: share for term, share in noisy.items() if share < 1}
 
 
-def with_labels(spec: Spec, names: ColumnNames) -> ColumnNames:
+def with_labels(spec: Spec, names: ColumnNames, level: Level | None = None) -> ColumnNames:
     """A variable's label also serves where it is declared a factor, as in ``C(x)``."""
     if not spec.labels:
         return names
     factors = [factor for term in spec.terms for factor in term.factors]
     every = [*spec.variables, *(f.name for f in factors), *names.factors, *names.columns]
-    known = dict.fromkeys([*every, *names.targets])
+    known = dict.fromkeys([*every, *names.targets, *([level.clusters.name] if level else [])])
     labels = {}
     for name, text in spec.labels.items():
         if name not in known and name not in names.aliases:

@@ -149,6 +149,7 @@ def formula_spec(
     event: Any = None,
     entry: Any = None,
     offset: Any = None,
+    level: LevelOption | None = None,
     **options: Any,
 ) -> Spec:
     """A mediation model whose outcome regression is ``formula``, or with no mediators just that."""
@@ -197,7 +198,8 @@ def formula_spec(
         bound = bind_auxiliary(binder, argument, given, spec.expressions)
         spec = with_auxiliary(spec, argument, *bound)
     # One dict of labels can serve every model of a study.
-    labels = {n: text for n, text in spec.labels.items() if n in spec.variables or n not in table}
+    used = [*spec.variables, level.labels if level and isinstance(level.labels, str) else None]
+    labels = {n: text for n, text in spec.labels.items() if n in used or n not in table}
     return replace(spec, labels=labels)
 
 

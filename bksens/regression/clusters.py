@@ -191,7 +191,10 @@ def check_clusters(design: Design, fewest: int, remedy: str) -> None:
 
 def cluster_totals(columns: Array, codes: Positions) -> Array:
     """(J, ·) for (n, ·) columns."""
-    return np.column_stack([np.bincount(codes, column) for column in columns.T])
+    totals = np.empty((codes.max() + 1, columns.shape[1]))
+    for j, column in enumerate(columns.T):
+        totals[:, j] = np.bincount(codes, column)
+    return totals
 
 
 def cluster_means(columns: Array, codes: Positions) -> Array:

@@ -47,6 +47,11 @@ _LATE_ENTRY = (
     "With delayed entry, the mediators' regressions are among those who lived to enter. Where many "
     "did not, that biases the indirect effect: by a third, in a simulation where half did not."
 )
+_MOSTLY_COVARIANCE = (
+    "Most of the indirect effect is the covariance of the clusters' slopes, which the bounds hold "
+    "fixed. A confounder whose own slopes differ between clusters could produce it, and so could "
+    "outliers or a curved slope on the mediator."
+)
 # Limits on the rows shown, since more are hard to read and each may take a search.
 _MOST_CHANGES, _MOST_LEADING = 4, 3
 
@@ -185,8 +190,20 @@ class Findings:
         excess = shown and omission.caution(selection, names if self.j is None else self.j)
         entry = _LATE_ENTRY if "entry" in view.fit.checked.design.auxiliary else ""
         on_limits = view.family.caution_on_limits(view.fit.checked.event_share)
-        texts = (excess, entry if view.names.mediators else "", on_limits)
+        texts = (
+            excess,
+            entry if view.names.mediators else "",
+            on_limits,
+            self._mostly_covariance(),
+        )
         return [*self.cache.cautions, *(Message(text) for text in texts if text)]
+
+    def _mostly_covariance(self) -> str:
+        if not self.cache.view.has_random_slopes:
+            return ""
+        indirect, covariance = self.cache.estimates(["indirect", "slope_covariance"]).values()
+        is_most = not indirect.covers_zero and covariance.value / indirect.value > 0.5
+        return _MOSTLY_COVARIANCE if is_most else ""
 
     @cached_property
     def conditional(self) -> list[Result]:

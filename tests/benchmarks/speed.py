@@ -303,6 +303,54 @@ def absorb():
     show("1,000,000 x 15, 50,000 absorbed levels, bootstrap", own, "s", most=10)
 
 
+def levels():
+    data, formula = (
+        r_data("mlmRev", "bdf").rename(columns={"IQ.verb": "iq"}),
+        "langPOST ~ ses + langPRET + iq",
+    )
+
+    def ours(level):
+        roles = {"exposure": "ses", "mediators": "langPRET", level: "schoolNR"}
+        BaronKenny.from_formula(formula, data, **roles).fit(rng=0).robustness_value()
+
+    def mixed():
+        sm.MixedLM.from_formula(
+            formula, data, groups="schoolNR", re_formula="~ ses + langPRET"
+        ).fit()
+
+    for level in ("within", "between"):
+        with warnings.catch_warnings(action="ignore"):
+            own, peer = seconds(partial(ours, level), mixed)
+        show(f"bdf, {level}: time over one MixedLM", own / peer, "x", (own, peer), most=1)
+
+
+def in_a_process(code):
+    """The seconds and the peak memory in GB that some code prints."""
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
+    own, peak = map(float, run.stdout.split())
+    return own, peak / 1e9
+
+
+CLUSTERED = """
+import resource, time
+import numpy as np
+from bksens import BaronKenny
+rng = np.random.default_rng(0)
+clusters = rng.integers(50_000, size=1_000_000)
+y, a, m, *c = (rng.normal(size=1_000_000) + rng.normal(size=50_000)[clusters] for _ in range(15))
+covariates = dict(zip("cdefghijklno", c))
+start = time.perf_counter()
+BaronKenny(y + m, a, m + a, covariates, {level}=clusters).fit(rng=0).robustness_value()
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+"""
+
+
+def many_clusters():
+    for level in ("within", "between"):
+        own, peak = in_a_process(CLUSTERED.format(level=level))
+        show(f"1,000,000 x 15 in 50,000 clusters, {level}: peak memory", peak, "GB", [own], most=1)
+
+
 def many_mediators():
     data = datasets.simulate(5000, 50, rng=0)
     # A clear indirect effect, so that both of its values take the full search.
@@ -346,10 +394,9 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_m
 
 def wide():
     """In a process of its own, and first, because a process inherits its parent's peak memory."""
-    run = subprocess.run([sys.executable, "-c", WIDE], capture_output=True, check=True)
-    own, peak = map(float, run.stdout.split())
+    own, peak = in_a_process(WIDE)
     show("200 mediators: fit and summary", own, "s", most=8)
-    show("200 mediators: peak memory", peak / 1e9, "GB", most=1)
+    show("200 mediators: peak memory", peak, "GB", most=1)
 
 
 def importing():
@@ -370,6 +417,7 @@ def importing():
 
 MEASUREMENTS = (
     wide,
+    many_clusters,
     jobs,
     moderated,
     chain,
@@ -382,6 +430,7 @@ MEASUREMENTS = (
     huge_bootstrap,
     sandwich,
     absorb,
+    levels,
     many_mediators,
     many_covariates,
     reports,
