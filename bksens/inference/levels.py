@@ -90,8 +90,11 @@ class LevelLeftOut(LeftOut):
         basis, parts = self.basis, []
         first, second = lower_triangle(range(basis.width - 1))
         for each in self._grams():
-            entries = each.factors[:, 1 + first, 1 + second]
-            entries[:, first == second] = entries[:, first == second] ** 2 - 1
+            lower = each.factors[:, 1:, 1:]
+            spreads = np.einsum("nii->ni", lower)
+            # Each whitened column's slopes on the earlier ones, which are 0 in the sample.
+            entries = -(np.linalg.inv(lower) * spreads[..., None])[:, first, second]
+            entries[:, first == second] = spreads**2 - 1
             means, variances = basis.marginals.of_sums(each.sums)
             moves = [entries, means, variances - 1]
             if each.slope_covariances is not None and basis.slope_covariances is not None:

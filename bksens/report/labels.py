@@ -169,7 +169,7 @@ class Labels:
         """The note for effects through the mediators that are no products of their slopes."""
         view = self.view
         if view.has_random_slopes:
-            return "a and b are mean slopes, and an indirect effect is a × b plus their covariance."
+            return "The slopes are means, and an indirect effect is a × b plus their covariance."
         if not (view.is_natural and (view.interacts or view.discrete or view.scale != "link")):
             return ""
         parts = " They need not add up exactly." if view.mediator_columns[1:] else ""

@@ -41,6 +41,8 @@ LEVELS = {
         ("within", "between"), (40, 150), ((3, 7), (10, 30)), (0.0, 0.7)
     )
 }
+# The least size at which random slopes do not warn.
+LEVELS["within, 100 of 5 to 15, covarying"] = Layout("within", 100, (5, 15), 0.7)
 
 
 def part(rng, a, into, out_of, sign, slopes=0.0):

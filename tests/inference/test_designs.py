@@ -204,6 +204,7 @@ def test_cautions_point_at_the_callers_line(data, built, fitted, rows, message):
     assert results.cautions == [str(each.message) for each in caught]
 
 
+@pytest.mark.filterwarnings("ignore:The outcome's slope on")
 def test_few_treated_clusters_are_warned_of_however_many_clusters_there_are(data):
     model(data.assign(a=data["school"] % 2)).fit("cluster", groups="school")
     with pytest.warns(InferenceWarning, match=r"In effect only [34]\.\d of the 35 clusters"):

@@ -6,10 +6,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bksens import BaronKenny, BksensError, DataWarning, InferenceWarning
+from tests.benchmarks.coverage_levels import Layout, sample
 from tests.levels import plain
 from tests.simulated import model
 from tests.studies import r_data
 
+# The samples are small, to be quick.
+pytestmark = pytest.mark.filterwarnings("ignore:.*is skewed:bksens.InferenceWarning")
 DATA = plain.diary(80, (1, 12))
 FORMULA, ROLES = "y ~ a + m + m2 + x + v", {"mediators": ["m", "m2"], "between": "g"}
 EFFECTS = ["direct", "indirect[m]", "indirect[m2]"]
@@ -183,6 +186,16 @@ def test_impossible_replicates_are_left_out_of_a_bootstrap_and_end_a_jackknife()
         assert built.fit(rng=0).n_boot_dropped > 100
     with pytest.raises(BksensError, match="cannot be left out in turn.*bootstrap"):
         built.fit("jackknife")
+
+
+@pytest.mark.parametrize(
+    ("count", "interval", "warns"),
+    [(60, "wald", True), (60, "percentile", False), (2000, "wald", False)],
+)
+def test_wald_limits_of_a_skewed_product_are_warned_of(count, interval, warns):
+    data = sample(Layout("between", count, (10, 30), 0.0), np.random.default_rng(0))
+    results = model("y ~ a + m + x", data, between="cluster").fit("jackknife", interval=interval)
+    assert any("estimate is skewed" in each for each in results.cautions) == warns
 
 
 def test_few_treated_clusters_are_pointed_out():

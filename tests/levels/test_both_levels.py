@@ -5,19 +5,21 @@ import pickle
 from functools import cache, partial
 
 import dask.dataframe as dd
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from bksens import BaronKenny, BksensError
+from bksens import BaronKenny, BksensError, InferenceWarning
 from bksens.cli import main
 from tests.benchmarks.coverage_levels import Layout, sample
 from tests.levels import plain
 from tests.simulated import model, with_warnings
 
+# The samples are small, to be quick.
+pytestmark = pytest.mark.filterwarnings("ignore:.*is skewed:bksens.InferenceWarning")
 DATA, FORMULA = plain.diary(80, (4, 12)), "y ~ a + m + x"
 each_level = pytest.mark.parametrize("level", ["within", "between"])
 
@@ -80,6 +82,12 @@ def test_results_without_their_rows_keep_their_numbers(level, kind):
     assert DATA.g.to_numpy()[:20].tobytes() not in stored
 
 
+def test_without_rows_a_jackknife_of_single_rows_keeps_the_error_of_a_coefficient():
+    results = built("between", plain.diary(100, (1, 12))).fit("jackknife")
+    with pytest.warns(InferenceWarning, match="would give the rows away"):
+        assert_allclose(results.remove_data().bse["direct"], results.bse["direct"], rtol=1e-6)
+
+
 @each_level
 def test_every_output_names_the_level(level):
     results, words = fitted(level), f"{level} the clusters of people"
@@ -88,8 +96,7 @@ def test_every_output_names_the_level(level):
         assert words in text
         assert f"remaining {level}-cluster variance" in text
     for plot in ("plot_paths", "plot_robustness", "plot_contour", "plot_benchmarks"):
-        assert words in " ".join(getattr(results, plot)().get_label().split())
-        plt.close("all")
+        assert words in " ".join(getattr(results, plot)(ax=Figure().subplots()).get_label().split())
     assert results.robustness_value().attrs["level"] == level
     summary, shares = " ".join(texts[0].split()), results.intraclass_correlations
     assert f"80 clusters of 4 to 12 rows (median {DATA.groupby('g').size().median():g})" in summary

@@ -12,6 +12,8 @@ from tests.levels import plain
 from tests.simulated import model
 from tests.studies import r_data
 
+# The samples are small, to be quick.
+pytestmark = pytest.mark.filterwarnings("ignore:.*is skewed:bksens.InferenceWarning")
 DATA = plain.diary(sizes=(1, 9))
 # Some people are never exposed.
 DATA.loc[DATA.g < 5, "a"] = 1.0
@@ -35,6 +37,7 @@ def test_the_reference_values():
     table = results.summary_frame(effects=["direct", "indirect", "slope_covariance"])
     assert_allclose(table["estimate"], [0.100523, 0.068739, 0.001641], atol=1e-6)
     assert_allclose(table["rv_estimate"], [0.126296, 0.159474, 1], atol=1e-6)
+    assert not results.cautions
     assert (results.nobs, results.n_groups, results.df_resid_inference) == (2287, 131, 130)
 
 
@@ -79,6 +82,14 @@ def test_covarying_slopes_are_part_of_the_indirect_effect():
     truth = [0.2, 0.25 + 0.084, 0.09, 0.7 * 0.4 * 0.3]
     assert ((table["ci_lower"] < truth) & (truth < table["ci_upper"])).all()
     assert table.loc["slope_covariance", "ci_lower"] > 0.04
+
+
+@pytest.mark.parametrize(
+    ("count", "size", "warns"), [(99, 20, True), (200, 4, True), (100, 9, False)]
+)
+def test_small_samples_are_warned_of(count, size, warns):
+    results = model("y ~ a + m", plain.diary(count, (size, size)), within="g").fit("jackknife")
+    assert any("covariance is skewed" in each for each in results.cautions) == warns
 
 
 def test_the_summary_says_when_the_covariance_is_most_of_the_effect():

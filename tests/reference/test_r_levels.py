@@ -9,6 +9,7 @@ import pytest
 
 from tests.simulated import model
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*is skewed:bksens.InferenceWarning")
 FOLDER = Path(__file__).parent
 R = json.loads((FOLDER / "levels.json").read_text(encoding="utf-8"))
 DATA = pd.read_csv(FOLDER / "levels.csv")

@@ -99,7 +99,8 @@ def test_few_clusters_get_the_same_cautions(data):
             warnings_of(lambda model=model, groups=groups: model.fit("cluster", groups=groups))
             for model in models("y ~ a + m", data)
         )
-        assert held and streamed == held
+        # The test of the two levels' slopes needs the rows.
+        assert streamed and streamed == [each for each in held if "between=" not in each]
     with pytest.warns(InferenceWarning):
         _, few = assert_same_fit(
             *models("y ~ dose + m", data, exposure="dose"), cov_type="cluster", groups="region"
