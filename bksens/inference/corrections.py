@@ -308,7 +308,8 @@ class Reliabilities:
             f"whose variance lies partly between fixed effects. If it is the reliability "
             f"within levels, as diary studies report it, the correction goes too far. In that case "
             f"state {option('reliability', self.by_name | self.within)}; otherwise, or if it is "
-            f"already converted, nothing needs to change."
+            f"already converted, nothing needs to change. {option('within')} takes a reliability "
+            f"within levels as it is."
         )
 
     def applied(self, moments: Moments, are_draws: bool) -> tuple[Moments, Flags]:

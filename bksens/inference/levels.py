@@ -20,8 +20,8 @@ from bksens.progress import progress_bar, tracked
 from bksens.regression.clusters import ClusterSums, Counts
 from bksens.regression.units import Units, lower_triangle
 
-# The clusters whose counts are held at once.
-_BLOCK = 1024
+# The clusters that are left out at once.
+_LEFT_OUT = 256
 
 
 def _homes(units: Units, sums: ClusterSums) -> Positions:
@@ -33,7 +33,9 @@ def _homes(units: Units, sums: ClusterSums) -> Positions:
 
 def _batch_size(sums: ClusterSums) -> int:
     slopes = sums.basis.slope_covariances
-    cells = max(sums.basis.width**2, _BLOCK) * (1 if slopes is None else slopes.shape[1])
+    cells = max(sums.basis.width**2, seed_constants.BLOCK_UNITS) * (
+        1 if slopes is None else slopes.shape[1]
+    )
     return int(np.clip(seed_constants.BATCH_CELLS // cells, 1, seed_constants.BATCH_DRAWS))
 
 
@@ -43,7 +45,7 @@ def _by_cluster(
     """The counts of some blocks of units, as those of their clusters."""
     for block, counts in blocks:
         by_unit, clusters = counts(), np.flatnonzero((block.start <= homes) & (homes < block.stop))
-        for part in slices(len(clusters), _BLOCK):
+        for part in slices(len(clusters), seed_constants.BLOCK_UNITS):
             yield clusters[part], by_unit.take(homes[clusters[part]] - block.start, axis=1)
 
 
@@ -70,7 +72,7 @@ class LevelLeftOut(LeftOut):
 
     def _grams(self) -> Iterator[DrawnGrams]:
         homes = _homes(self.units, self.sums)
-        blocks = slices(self.units.count, min(_batch_size(self.sums), 256))
+        blocks = slices(self.units.count, min(_batch_size(self.sums), _LEFT_OUT))
         for block in tracked(blocks, "Jackknife", self.progress):
             size = block.stop - block.start
             less_each = partial(_by_cluster, [(block, partial(np.diag, -np.ones(size)))], homes)

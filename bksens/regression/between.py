@@ -68,9 +68,11 @@ class Between(LevelAdjuster):
             remedy = "Put its cluster means in its place, or leave that out."
             if multiplied.intersection(factors[j]):
                 fault = "is in a product"
-            elif is_exposure and system.sizes[1] > 1:
-                fault = "is one of several arms or functions of the exposure"
-                remedy = f"Compare two arms, or use {option('within')}."
+            elif is_exposure and (system.sizes[1] > 1 or design.exposure_values is not None):
+                fault = "is one of several arms, or a function of the exposure"
+                remedy = (
+                    f"Compare two arms, name one term as the exposure, or use {option('within')}."
+                )
             elif j in design.reliability:
                 fault = f"has a {named('reliability')}"
                 remedy = "Leave that out: the latent means are already free of the rows' errors."

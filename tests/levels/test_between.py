@@ -161,7 +161,8 @@ def test_the_means_of_teams_do_not_mediate_where_their_members_do():
     [
         ("y ~ arm * m", {"exposure": "arm"}, "'m' varies within the clusters of 'g', and is in a"),
         ("y ~ arm * x + m", {"exposure": "arm"}, "'x' varies within.*its cluster means"),
-        ("y ~ a + I(a**2) + m", {}, "'a' varies within.*functions of the exposure"),
+        ("y ~ a + I(a**2) + m", {}, "'a' varies within.*a function of the exposure"),
+        ("y ~ np.exp(a / 9) + m", {}, "name one term as the exposure"),
         ("y ~ a + m", {"reliability": {"m": 0.8}}, "already free of the rows' errors"),
         ("y ~ centred + m", {"exposure": "centred"}, "same mean in every cluster.*within='g'"),
         ("y ~ a + flat", {"mediators": "flat"}, "'flat' has no variance between.*correlation -0"),
