@@ -6,12 +6,13 @@ Run `python -m tests.benchmarks.mixed`. It needs R with lme4, and takes about fi
 import io
 import subprocess
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from bksens import BaronKenny
+from bksens import BaronKenny, InferenceWarning
 from tests.benchmarks.coverage_levels import ClusteredPopulation, sample
 
 SCRIPT = Path(__file__).parents[1] / "reference" / "stacked.R"
@@ -40,9 +41,12 @@ def compare(design):
         "spread over lme4's": own.std() / theirs.std(),
         "difference over spread": (own - theirs).std() / own.std(),
     }
-    print(f"{design}: {population.effects().round(3)}\n{pd.DataFrame(table).round(3)}\n")
+    print(
+        f"{design}: {population.effects().round(3)}\n{pd.DataFrame(table).round(3).to_string()}\n"
+    )
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", InferenceWarning)
     for sizes in ("150 of 3 to 7", "40 of 10 to 30"):
         compare(f"within, {sizes}, covarying")
