@@ -19,7 +19,7 @@ _NOT_OBSERVED = (
     "least squares on one table of observed columns would not give the worst estimate",
     "Use worst_case for the bound itself.",
 )
-_COMMON = f"Pass {option('random_slopes', False)} for slopes that all clusters share."
+COMMON_SLOPES = f"Pass {option('random_slopes', False)}, for slopes that all clusters share."
 _IN_MEMORY = "Fit a table in memory."
 _AS_FACTOR = f"Make the levels covariates with {option('factors', python='C()')}"
 _BY_CLUSTER = "its moments are no sums over rows"
@@ -38,14 +38,14 @@ REFUSED = {
     ),
     ("link", "within"): _LINEAR_LEVELS,
     ("link", "between"): _LINEAR_LEVELS,
-    ("weights", "random slopes"): ("the slopes' covariance has weights of its own", _COMMON),
+    ("weights", "random slopes"): ("the slopes' covariance has weights of its own", COMMON_SLOPES),
     ("weights", "between"): (
         "each cluster counts once",
         f"Leave out {named('weights')}, and adjust for what the weights depend on.",
     ),
     ("absorb", "random slopes"): (
         "further fixed effects would mix the clusters' own regressions",
-        f"{_AS_FACTOR}. {_COMMON}",
+        f"{_AS_FACTOR}. {COMMON_SLOPES}",
     ),
     ("absorb", "between"): ("the latent means are taken of the raw columns", f"{_AS_FACTOR}."),
     ("sandwich", "random slopes"): (_BY_CLUSTER, _RESAMPLED),

@@ -20,6 +20,8 @@ _GRADED = 1e3
 _WELL_CONDITIONED = 1e-5
 _BLOCK_CELLS = 1 << 19
 CANCELLED = 1e-13
+# A column with less than this share of its variance left does not vary.
+NO_VARIANCE = 1e-9
 # An eigenvalue below this share of the largest is rounding error.
 _NEGLIGIBLE = 1e-12
 # Added to each Gram matrix, whose entries are of order 1. A covariate that vanishes from a draw

@@ -11,12 +11,12 @@ import numpy as np
 from bksens.effects.moments import Moments, Replication, Terms
 from bksens.effects.system import System
 from bksens.errors import BksensError, named, option
-from bksens.inference.draws import NO_VARIANCE, DrawnGrams, GivenDraws, Resampling, varying
+from bksens.inference.draws import DrawnGrams, GivenDraws, Resampling, varying
 from bksens.inference.jackknife import LeftOut
 from bksens.inference.latent import LatentResampling, latent_left_out
 from bksens.inference.levels import LevelResampling, at_level
 from bksens.limits import KEPT_CELLS, MAX_REPLICATE_CELLS
-from bksens.linalg import Array, Positions, dot, gram_factor, solve_lower, transpose
+from bksens.linalg import NO_VARIANCE, Array, Positions, dot, gram_factor, solve_lower, transpose
 from bksens.regression.basis import Basis, rows_removed
 from bksens.regression.clusters import ClusterSums
 from bksens.regression.latent import LatentOutcome

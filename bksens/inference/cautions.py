@@ -8,13 +8,17 @@ import numpy as np
 
 from bksens.data.rows import Grouping
 from bksens.design.matrix import MANY_LEVELS, factors_of
-from bksens.effects.estimand import Component, Estimand, Summand
 from bksens.errors import BksensError, Message, named, option
 from bksens.inference.bootstrap import ENOUGH_DRAWS, FEW_DRAWS, lost_draw_cautions
-from bksens.inference.corrections import main_effects, too_few_imputations
+from bksens.inference.corrections import too_few_imputations
 from bksens.inference.fit import Fit
-from bksens.inference.multilevel import blended_levels, covarying_slopes
-from bksens.linalg import Array, Positions, norm
+from bksens.inference.multilevel import (
+    blended_levels,
+    covarying_slopes,
+    few_random_slopes,
+    skewed_between,
+)
+from bksens.linalg import Array, Positions
 from bksens.regression.adjust import is_nested
 from bksens.regression.checked import CheckedDesign
 
@@ -37,7 +41,6 @@ _Mean = tuple[float, float]
 FEW_CLUSTERS, FEW_EFFECTIVE, FEW_LEFT_OUT = 30, 10, 5
 FEW_ROWS, FEW_ROWS_PER_COLUMN = 30, 2.5
 FEW_WEIGHTED_ROWS, UNEVEN_WEIGHTS = 200, 1.2
-FEW_SLOPES, FEW_ROWS_FOR_SLOPES, SKEWED = 100, 900, 0.3
 
 
 def cautions_of(fit: Fit) -> tuple[Message, ...]:
@@ -53,8 +56,8 @@ def cautions_of(fit: Fit) -> tuple[Message, ...]:
         _too_wide(fit),
         _rows(fit),
         _weights(fit),
-        _few_random_slopes(checked),
-        _skewed_between(fit),
+        few_random_slopes(checked),
+        skewed_between(fit),
         checked.family.caution(checked.design, checked.basis.width - 1),
         fit.why_not_natural and _on_the_predictor(fit.why_not_natural),
         *lost,
@@ -421,39 +424,6 @@ def _weights(fit: Fit) -> str | None:
         f"and intervals tend to be too narrow. Use {option('cov_type', 'HC3')} with "
         f"{option('interval', 'percentile')}."
     )
-
-
-def _few_random_slopes(checked: CheckedDesign) -> str | None:
-    if checked.clusters is None or "random slopes" not in checked.design.spec.features:
-        return None
-    count = checked.clusters.n_varying
-    if count >= FEW_SLOPES and checked.nobs >= FEW_ROWS_FOR_SLOPES:
-        return None
-    return (
-        f"With only {count} clusters' slopes and {checked.nobs:,} rows, the error of the slopes' "
-        f"covariance is skewed. If they do vary together, the indirect effect's limit on the side "
-        f"of that covariance misses about 6% of the time, and not 2.5%. Read it as optimistic."
-    )
-
-
-def _skewed_between(fit: Fit) -> str | None:
-    """A product of independent estimates a and b has the third cumulant 6ab var(a) var(b)."""
-    if fit.interval != "wald" or "between" not in fit.checked.design.spec.features:
-        return None
-    summarised = fit.completed.summarised
-    for indirect in main_effects(fit.checked)[1::3]:
-        (term,), cumulant = indirect.terms, 0.0
-        for j in range(fit.checked.system.n_mediators):
-            parts = (Summand(1.0, Component(kind, ((j,),)), term.comparison) for kind in "ab")
-            a, b = (summarised(Estimand((each,))) for each in parts)
-            cumulant += 6 * a[0] * b[0] * float(norm(a[1:]) * norm(b[1:])) ** 2
-        if abs(cumulant) > SKEWED * norm(summarised(indirect)[1:]) ** 3:
-            return (
-                f"Between these clusters the indirect effect's estimate is skewed, so its Wald "
-                f"limit further from 0 can miss 5% to 9% of the time, and not 2.5%. Use "
-                f"{option('interval', 'percentile')} with the bootstrap."
-            )
-    return None
 
 
 def _few_draws(fit: Fit) -> str | None:

@@ -229,8 +229,10 @@ def largest_missing_share(checked: CheckedDesign, estimator: Estimator) -> float
     return max(missing_share(each, count) for each in effects)
 
 
-def main_effects(checked: CheckedDesign) -> list[Estimand]:
-    """Each arm's direct, indirect and total effect, or else a single regression's coefficients."""
+def main_effects(
+    checked: CheckedDesign, kinds: Sequence[str] = ("direct", "indirect", "total")
+) -> list[Estimand]:
+    """Each arm's effects of these kinds, or else a single regression's coefficients."""
     sizes, scenarios = checked.system.sizes, checked.design.scenarios
     if scenarios is None:
         places = product(range(sizes[3]), range(sizes[1]))
@@ -240,7 +242,7 @@ def main_effects(checked: CheckedDesign) -> list[Estimand]:
     return [
         Estimand((Summand(1.0, Component(kind), comparison.on_columns(checked.system_columns)),))
         for comparison in scenarios.comparisons()
-        for kind in ("direct", "indirect", "total")
+        for kind in kinds
     ]
 
 

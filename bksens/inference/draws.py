@@ -20,7 +20,7 @@ from bksens import seed_constants, threads
 from bksens.effects.system import System
 from bksens.errors import BksensError, named
 from bksens.limits import MAX_DRAWS
-from bksens.linalg import Array, Flags, Positions, gram_factors, slices
+from bksens.linalg import NO_VARIANCE, Array, Flags, Positions, gram_factors, slices
 from bksens.progress import progress_bar
 from bksens.regression.adjust import demean, is_nested
 from bksens.regression.basis import Basis
@@ -33,8 +33,6 @@ _RESAMPLES = named("resamples")
 _WIDE = 100
 _PRODUCT_CELLS = 1 << 22
 _WORTH_THREADS = 2e8
-# A regressor with less than this share of its variance left does not vary in the draw.
-NO_VARIANCE = 1e-9
 # A draw omits all of k given units with a chance of about exp(−k), so larger sets never matter.
 _MOST_UNITS = 15
 # A regressor is checked only if its effective units are below this share of the weights'.

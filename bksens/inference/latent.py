@@ -121,10 +121,7 @@ class Scores:
 
         For its roots V and its score s, that is (I − VᵀV)⁻¹s = s + Vᵀ(I − VVᵀ)⁻¹Vs.
         """
-        every, rows = slice(0, units.count), np.arange(len(self.rows))
-        owners = np.empty_like(rows)
-        owners[rows if units.order is None else units.order] = units.per_row(rows[every], every)
-        along = dot(self.roots, self.totals(units, every).T[owners])
+        along = dot(self.roots, self.totals(units, slice(0, units.count)).T[units.codes])
         more = left_out_residuals(units, self.roots, along)[:, None] * self.roots
         return replace(self, rows=self.rows + more)
 

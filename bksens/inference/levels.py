@@ -26,16 +26,15 @@ _LEFT_OUT = 256
 
 def _homes(units: Units, sums: ClusterSums) -> Positions:
     """(J,): the unit that holds each cluster. Where the units are rows, one of its rows."""
-    every, homes = slice(0, units.count), np.empty(sums.clusters.size, np.intp)
-    homes[units.rows_of(sums.clusters.codes, every)] = units.per_row(np.arange(units.count), every)
+    homes = np.empty(sums.clusters.size, np.intp)
+    homes[sums.clusters.codes] = units.codes
     return homes
 
 
 def _batch_size(sums: ClusterSums) -> int:
     slopes = sums.basis.slope_covariances
-    cells = max(sums.basis.width**2, seed_constants.BLOCK_UNITS) * (
-        1 if slopes is None else slopes.shape[1]
-    )
+    n_mediators = 1 if slopes is None else slopes.shape[1]
+    cells = n_mediators * max(sums.basis.width**2, seed_constants.BLOCK_UNITS)
     return int(np.clip(seed_constants.BATCH_CELLS // cells, 1, seed_constants.BATCH_DRAWS))
 
 

@@ -1,4 +1,4 @@
-"""Warnings for fits that miss a multilevel structure, and so need ``between`` or ``within``."""
+"""Warnings about multilevel data: for fits that need a level, and for small studies at one."""
 
 from __future__ import annotations
 
@@ -9,17 +9,17 @@ import numpy as np
 
 from bksens import combinations
 from bksens.data.rows import Grouping, Level
+from bksens.effects.estimand import Component, Estimand, Summand
 from bksens.effects.estimator import Estimator
 from bksens.effects.moments import Moments, Replication
 from bksens.errors import BksensError, named, option, suppressed
 from bksens.inference.corrections import main_effects
 from bksens.inference.fit import Fit, Reference
-from bksens.linalg import Array, Positions, dot, norm
+from bksens.linalg import NO_VARIANCE, Array, Positions, dot, norm
 from bksens.regression.adjust import is_nested
 from bksens.regression.checked import CheckedDesign, check_design
 from bksens.regression.clusters import (
     FEWEST_CLUSTERS,
-    NOTHING_LEFT,
     cluster_totals,
     varies_by_cluster,
 )
@@ -27,6 +27,8 @@ from bksens.regression.within import why_no_random_slopes
 
 # The level of each warning's tests, taken together.
 _FALSE_ALARMS = 0.01
+# The thresholds are where the coverage study's limits begin to miss more than 5% of the time.
+FEW_SLOPES, FEW_ROWS_FOR_SLOPES, SKEWED = 100, 900, 0.3
 
 
 def _is_linear_mediation(checked: CheckedDesign) -> bool:
@@ -50,10 +52,8 @@ def blended_levels(fit: Fit) -> str | None:
     # Measurement error flattens the slope within clusters more than that between them.
     if not _is_linear_mediation(checked) or design.level or design.reliability:
         return None
-    exposure, tables = (
-        design.matrix[:, len(checked.names.columns)],
-        checked.imputations or [checked],
-    )
+    exposure = design.matrix[:, len(checked.names.columns)]
+    tables = checked.imputations or [checked]
     for groups in fit.sampling.clusters:
         if varies_by_cluster(exposure, groups.codes).any():
             continue
@@ -99,7 +99,7 @@ def _least_squares(rows: Array, count: int) -> tuple[Array, Array, Array, Array]
     """
     x, y = rows[:, :-1], rows[:, -1]
     values, vectors = np.linalg.eigh(x.T @ x / len(x))
-    kept = values > NOTHING_LEFT
+    kept = values > NO_VARIANCE
     whiten = vectors[:, kept] / np.sqrt(len(x) * values[kept])
     axes = x @ whiten
     identified = norm(vectors[-count:, ~kept]) < 1e-6
@@ -111,19 +111,18 @@ def _blend(
     fit: Fit, groups: Grouping, column: int, within: Sequence[Array], between: Sequence[Array]
 ) -> str:
     checked, tables = fit.checked, fit.checked.imputations or [fit.checked]
-    inside = np.mean([_indirect(*pair, column) for pair in zip(tables, within, strict=True)], 0)
+
+    def averaged(models: Sequence[CheckedDesign], slopes: Sequence[Array | None]) -> Array:
+        pairs = zip(models, slopes, strict=True)
+        return np.asarray(np.mean([_indirect(*pair, column) for pair in pairs], axis=0))
+
+    inside, means = averaged(tables, within), ""
     try:
-        across, means = (
-            np.mean([_indirect(_between(t, groups), None, column) for t in tables], 0),
-            "",
-        )
+        across = averaged([_between(each, groups) for each in tables], [None] * len(tables))
     except BksensError:
-        across = np.mean(
-            [_indirect(*pair, column) for pair in zip(tables, between, strict=True)], 0
-        )
-        means = ", on their observed means"
+        across, means = averaged(tables, between), ", on their observed means"
     name = checked.names.system_columns[checked.design.system.mediators.start + column]
-    blend = fit.completed.summarised(main_effects(checked)[1])[0]
+    blend = fit.completed.summarised(main_effects(checked, ["indirect"])[0])[0]
     return (
         f"The outcome's slope on {name!r} is {inside[0]:.2g} within the clusters of "
         f"{groups.name!r}, and {across[0]:.2g} between them{means}. These give indirect effects of "
@@ -150,7 +149,7 @@ def _indirect(checked: CheckedDesign, slopes: Array | None, column: int) -> tupl
         factor[-1, block] = slopes @ factor[block, block]
     estimator = Estimator(system, Moments(factor[None], Replication.of(0, 1.0), means[None]))
     own = estimator.coefficients(system.outcome_regressions[0])[0, block.start + column]
-    return own, estimator.replicates(main_effects(checked)[1])[0]
+    return own, estimator.replicates(main_effects(checked, ["indirect"])[0])[0]
 
 
 def covarying_slopes(fit: Fit) -> str | None:
@@ -191,7 +190,7 @@ def _covariance_terms(checked: CheckedDesign, codes: Positions) -> Array:
     spreads = norm(factor[-1 - p : -1, -1 - p : -1])
     u = rows[:, -1 - p : -1] @ factor[-1 - p : -1, -1 - p : -1].T / spreads
     s, sizes = np.bincount(codes, a**2), np.bincount(codes)
-    weights = (sizes > 2) * (s > NOTHING_LEFT * s.mean()) / sizes**2
+    weights = (sizes > 2) * (s > NO_VARIANCE * s.mean()) / sizes**2
     g, g_v = cluster_totals(u * a[:, None], codes), np.bincount(codes, a * v)
     forms = cluster_totals(u * v[:, None], codes) - g * (g_v / np.where(weights, s, 1))[:, None]
     left = (u.T * (weights * s)[codes]) @ u - (g.T * weights) @ g
@@ -211,3 +210,36 @@ def _hidden(checked: CheckedDesign, levels: Grouping, mediator: int, covariance:
         f"with a covariance of about {covariance:.2g}. That is part of the mean indirect effect, "
         f"but common slopes count it as direct. To give each level its own slopes, {remedy}."
     )
+
+
+def few_random_slopes(checked: CheckedDesign) -> str | None:
+    if checked.clusters is None or "random slopes" not in checked.design.spec.features:
+        return None
+    count = checked.clusters.n_varying
+    if count >= FEW_SLOPES and checked.nobs >= FEW_ROWS_FOR_SLOPES:
+        return None
+    return (
+        f"With only {count} clusters' slopes and {checked.nobs:,} rows, the error of the slopes' "
+        f"covariance is skewed. If they do vary together, the indirect effect's limit on the side "
+        f"of that covariance misses about 6% of the time, and not 2.5%. Read it as optimistic."
+    )
+
+
+def skewed_between(fit: Fit) -> str | None:
+    """A product of independent estimates a and b has the third cumulant 6ab var(a) var(b)."""
+    if fit.interval != "wald" or "between" not in fit.checked.design.spec.features:
+        return None
+    summarised = fit.completed.summarised
+    for indirect in main_effects(fit.checked, ["indirect"]):
+        (term,), cumulant = indirect.terms, 0.0
+        for j in range(fit.checked.system.n_mediators):
+            parts = (Summand(1.0, Component(kind, ((j,),)), term.comparison) for kind in "ab")
+            a, b = (summarised(Estimand((each,))) for each in parts)
+            cumulant += 6 * a[0] * b[0] * float(norm(a[1:]) * norm(b[1:])) ** 2
+        if abs(cumulant) > SKEWED * norm(summarised(indirect)[1:]) ** 3:
+            return (
+                f"Between these clusters the indirect effect's estimate is skewed, so its Wald "
+                f"limit further from 0 can miss 5% to 9% of the time, and not 2.5%. Use "
+                f"{option('interval', 'percentile')} with the bootstrap."
+            )
+    return None

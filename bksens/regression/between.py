@@ -18,11 +18,10 @@ import numpy as np
 
 from bksens.data.rows import Grouping
 from bksens.errors import BksensError, named, option, quoted
-from bksens.linalg import Array, Positions, dot, gram_factor, norm, transpose
+from bksens.linalg import NO_VARIANCE, Array, Positions, dot, gram_factor, norm, transpose
 from bksens.regression.basis import Basis, transformed
 from bksens.regression.clusters import (
     FEWEST_CLUSTERS,
-    NOTHING_LEFT,
     ClusterSums,
     Counts,
     LevelAdjuster,
@@ -147,14 +146,14 @@ class Between(LevelAdjuster):
         squares = np.vstack([each for _, each in cluster_products(deviations, clusters)])
         return BetweenSums(basis, clusters, means, squares, given)
 
-    def check_sample(self, observed: Basis, sums: ClusterSums, gram: Array) -> None:
+    def check_sample(self, observed: Basis, gram: Array) -> None:
         self._check_count(observed.width - 1)
         if (lacking := first_without_variance(gram)) is None:
             return
         design, clusters, names = self.design, clusters_of(self.design), self.column_names(observed)
         columns = observed.factor[1:] / norm(observed.factor[1:])[:, None]
         reliabilities = dot(columns @ gram, columns)
-        if reliabilities.min() <= NOTHING_LEFT:
+        if reliabilities.min() <= NO_VARIANCE:
             worst = int(reliabilities.argmin())
             share = intraclass_correlation(design.matrix[:, observed.kept[worst]], clusters.codes)
             raise BksensError(

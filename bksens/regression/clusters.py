@@ -17,15 +17,22 @@ from numpy.typing import NDArray
 from bksens.data.rows import Grouping
 from bksens.design.matrix import Design
 from bksens.errors import BksensError, option
-from bksens.linalg import Array, Flags, Positions, gram_factors, is_semidefinite, slices, transpose
+from bksens.linalg import (
+    NO_VARIANCE,
+    Array,
+    Flags,
+    Positions,
+    gram_factors,
+    is_semidefinite,
+    slices,
+    transpose,
+)
 from bksens.regression.adjust import Adjuster
 from bksens.regression.basis import Basis
 from bksens.regression.units import LARGE_CLUSTER, Units
 
 # No covariance over clusters can be taken from fewer.
 FEWEST_CLUSTERS = 5
-# With less than this share of its variance left, a column has none at a level.
-NOTHING_LEFT = 1e-9
 _BLOCK_CELLS = 1 << 22
 
 
@@ -42,7 +49,9 @@ class Counts:
 
     def totals(self, values: Array) -> Array:
         """(size, ·) sums of (J, ·) values."""
-        totals = np.tile(self.common * values.sum(axis=0), (self.size, 1))
+        totals = np.zeros((self.size, values.shape[1]))
+        if self.common:
+            totals += self.common * values.sum(axis=0)
         for clusters, counts in self.blocks():
             totals += counts @ values[clusters]
         return totals
@@ -130,7 +139,7 @@ class LevelAdjuster(Adjuster, ABC):
     def sums(self, basis: Basis) -> ClusterSums: ...
 
     @abstractmethod
-    def check_sample(self, observed: Basis, sums: ClusterSums, gram: Array) -> None:
+    def check_sample(self, observed: Basis, gram: Array) -> None:
         """Refuse a Gram matrix that is not positive definite, by the name of a variable."""
 
     def basis(self, progress: bool | None) -> Basis:
@@ -140,7 +149,7 @@ class LevelAdjuster(Adjuster, ABC):
             return observed
         sums = self.sums(observed)
         grams, totals = sums.grams(Counts())
-        self.check_sample(observed, sums, grams[0])
+        self.check_sample(observed, grams[0])
         sample, lower = sums.moments(Counts()), np.linalg.cholesky(grams[0])
         marginals, slopes = observed.marginals, sample.slope_covariances
         assert observed.rows is not None and marginals.outside is not None
@@ -212,7 +221,7 @@ def first_without_variance(gram: Array) -> int | None:
     """The first column that has no variance left, given those before it."""
     left = gram.copy()
     for j in range(len(left)):
-        if not left[j, j] > NOTHING_LEFT:
+        if not left[j, j] > NO_VARIANCE:
             return j
         left -= np.outer(left[j], left[j] / left[j, j])
     return None
@@ -252,7 +261,7 @@ class ClusterSummary:
     sizes: tuple[int, float, int]
     correlations: dict[str, float]
     n_varying: int
-    as_observed: tuple[str, ...] = ()
+    as_observed: tuple[str, ...]
 
     @classmethod
     def of(cls, design: Design, as_observed: Iterable[str]) -> ClusterSummary:

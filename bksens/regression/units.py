@@ -125,7 +125,7 @@ class Units:
         empty = self.sampled - np.diff(strata)
         return Units(len(present), None, None, strata, empty if empty.any() else None)
 
-    def rows_of(self, rows: NDArray[Any], block: slice) -> NDArray[Any]:
+    def rows_of(self, rows: Array, block: slice) -> Array:
         """The rows of a block of units."""
         if self.edges is not None:
             block = slice(self.edges[block.start], self.edges[block.stop])
@@ -140,6 +140,16 @@ class Units:
         if self.edges is None:
             return values
         return np.repeat(values, np.diff(self.edges[block.start : block.stop + 1]))
+
+    @property
+    def codes(self) -> Positions:
+        """(n,): each row's unit."""
+        in_order = self.per_row(np.arange(self.count), slice(0, self.count))
+        if self.order is None:
+            return in_order
+        codes = np.empty_like(in_order)
+        codes[self.order] = in_order
+        return codes
 
     def totals(self, values: Array, block: slice) -> Array:
         """(·, rows) values for the `rows_of` a block, summed within each unit."""

@@ -21,11 +21,13 @@ from functools import cached_property
 
 import numpy as np
 
+from bksens.combinations import COMMON_SLOPES
 from bksens.data.rows import Grouping
 from bksens.design.terms import ColumnNames
 from bksens.effects.system import System
 from bksens.errors import BksensError, named, option, quoted
 from bksens.linalg import (
+    NO_VARIANCE,
     Array,
     Flags,
     Positions,
@@ -40,7 +42,6 @@ from bksens.regression.adjust import FixedEffects, demean
 from bksens.regression.basis import Basis
 from bksens.regression.clusters import (
     FEWEST_CLUSTERS,
-    NOTHING_LEFT,
     ClusterSums,
     Counts,
     LevelAdjuster,
@@ -54,8 +55,6 @@ from bksens.regression.clusters import (
     varies_by_cluster,
 )
 from bksens.regression.units import lower_triangle, unvech
-
-_COMMON_SLOPES = f"Pass {option('random_slopes', False)}, for slopes that all clusters share."
 
 
 class Within(FixedEffects):
@@ -105,20 +104,20 @@ class RandomSlopes(LevelAdjuster, Within):
         if fault := why_no_random_slopes(self.design.system, self.design.names):
             raise BksensError(
                 f"The random slopes of {named('within')} are defined for one column of the "
-                f"exposure and parallel mediators, and this model has {fault}. {_COMMON_SLOPES}"
+                f"exposure and parallel mediators, and this model has {fault}. {COMMON_SLOPES}"
             )
         exposure, clusters = self.design.names.targets[0], clusters_of(self.design)
         if self.design.system.exposure.start in self.design.reliability:
             raise BksensError(
                 f"{named('reliability')} cannot correct the exposure {exposure!r} under random "
-                f"slopes, since its error is in every cluster's own regression. {_COMMON_SLOPES}"
+                f"slopes, since its error is in every cluster's own regression. {COMMON_SLOPES}"
             )
         count = int((self._varying & (np.bincount(clusters.codes) > 2)).sum())
         if self._varying.any() and count < FEWEST_CLUSTERS:
             raise BksensError(
                 f"Too few clusters for random slopes: they need at least {FEWEST_CLUSTERS} with "
                 f"three or more rows in which {exposure!r} varies, and {level_option(self.design)} "
-                f"has {count}. {_COMMON_SLOPES}"
+                f"has {count}. {COMMON_SLOPES}"
             )
 
     def sums(self, basis: Basis) -> WithinSums:
@@ -129,23 +128,28 @@ class RandomSlopes(LevelAdjuster, Within):
         n_mediators = self.design.system.n_mediators
         return WithinSums(basis, clusters_of(self.design), n_mediators, self._varying, errors)
 
-    def check_sample(self, observed: Basis, sums: ClusterSums, gram: Array) -> None:
-        assert isinstance(sums, WithinSums)
-        names, place = self.column_names(observed), observed.width - sums.n_mediators - 2
+    def check_sample(self, observed: Basis, gram: Array) -> None:
+        names = self.column_names(observed)
+        place = observed.width - self.design.system.n_mediators - 2
         order = [place, *range(1, place), *range(place + 1, observed.width)]
         columns = observed.factor[order] / norm(observed.factor[order])[:, None]
         if (lacking := first_without_variance(columns @ gram @ columns.T)) is not None:
             raise BksensError(
                 f"{names[order[lacking] - 1]!r} has no variation left once each cluster has its "
                 f"own slope on {names[place - 1]!r}. Leave it out if it is a covariate. "
-                f"{_COMMON_SLOPES}"
+                f"{COMMON_SLOPES}"
             )
-        if not sums.moments(Counts()).possible.all():
-            less = ", less any stated error," if sums.errors.size else ""
+
+    def basis(self, progress: bool | None) -> Basis:
+        basis = super().basis(progress)
+        if basis.slope_covariances is not None and np.isnan(basis.slope_covariances).any():
+            less = ", less any stated error," if self._noisy(basis.kept) else ""
             raise BksensError(
-                f"The clusters in which {names[place - 1]!r} varies leave the mediators{less} no "
-                f"variation of their own, so the slopes have no covariance. {_COMMON_SLOPES}"
+                f"The clusters in which {self.design.names.targets[0]!r} varies leave the "
+                f"mediators{less} no variation of their own, so the slopes have no covariance. "
+                f"{COMMON_SLOPES}"
             )
+        return basis
 
 
 def why_no_random_slopes(system: System, names: ColumnNames) -> str | None:
@@ -214,7 +218,7 @@ class WithinSums(ClusterSums):
         width, (table, edges) = self.basis.width, self._parts
         forms, g, df, sums = np.split(counts.totals(table), edges, axis=1)
         grams = unvech(forms[:, :-1] * df / np.maximum(forms[:, -1:], 1), width)
-        grams += outer(g) / np.maximum(g @ self._exposure, NOTHING_LEFT)[:, None, None]
+        grams += outer(g) / np.maximum(g @ self._exposure, NO_VARIANCE)[:, None, None]
         grams /= self.basis.nobs
         grams[:, 0, 0] = sums[:, 0]
         return grams, sums
@@ -254,7 +258,7 @@ class WithinSums(ClusterSums):
         weights = weights * (g @ self._exposure)[:, None]
         totals = counts.totals(forms * weights)
         left = u @ (unvech(totals[:, :-1], width) - totals[:, -1:, None] * errors) @ transpose(u)
-        singular = np.linalg.eigvalsh(left)[:, 0] <= NOTHING_LEFT * weights.sum()
+        singular = np.linalg.eigvalsh(left)[:, 0] <= NO_VARIANCE * weights.sum()
         left[singular], right[singular] = np.eye(p), np.nan
         unit = norm(own[-1, -1 - p :]) / norm(self.basis.factor[-2 - p])
         return unit * np.einsum("nii->ni", np.linalg.solve(left, right))
