@@ -13,7 +13,7 @@ from bksens.errors import BksensError, named, option
 # Each feature in use, with the words for how the user asked for it.
 Features = Mapping[str, str]
 
-_LINK, _STRATA = named("link"), named("strata")
+_LINK, _STRATA, _LEARNER = named("link"), named("strata"), named("learner")
 _IN_PARTITIONS = "it needs the rows of the data, which stay in their partitions"
 _NOT_OBSERVED = (
     "least squares on one table of observed columns would not give the worst estimate",
@@ -29,6 +29,11 @@ _LINEAR_LEVELS = (
     "only a linear model splits into levels",
     f"Leave out {_LINK}, for a linear model. For effects that blend the levels, keep it and pass "
     f"the clusters as {option('groups')}.",
+)
+_NOT_DEMEANED = (
+    "a function of demeaned covariates is not the demeaned function",
+    f"Leave out {_LEARNER}, and give the covariates splines, as in bs(x, 5). If the levels are few "
+    "and large, keep it and enter them as a factor among the covariates.",
 )
 REFUSED = {
     ("link", "absorb"): (
@@ -48,6 +53,17 @@ REFUSED = {
         f"{_AS_FACTOR}. {COMMON_SLOPES}",
     ),
     ("absorb", "between"): ("the latent means are taken of the raw columns", f"{_AS_FACTOR}."),
+    ("learner", "link"): (
+        "only a linear model can be fitted to residuals",
+        f"Leave out {_LINK}, for a linear model. Or leave out {_LEARNER}, and give the covariates "
+        "splines, as in bs(x, 5).",
+    ),
+    ("learner", "absorb"): _NOT_DEMEANED,
+    ("learner", "within"): _NOT_DEMEANED,
+    ("learner", "between"): (
+        "the latent means are taken of the raw columns",
+        f"Leave out {_LEARNER}, and give the covariates splines, as in bs(x, 5).",
+    ),
     ("sandwich", "random slopes"): (_BY_CLUSTER, _RESAMPLED),
     ("sandwich", "between"): (_BY_CLUSTER, _RESAMPLED),
     ("link", "several outcomes"): ("a link takes one outcome", "Fit a model for each."),
@@ -60,6 +76,7 @@ REFUSED = {
     ("within", "partitions"): (_IN_PARTITIONS, _IN_MEMORY),
     ("between", "partitions"): (_IN_PARTITIONS, _IN_MEMORY),
     ("link", "partitions"): (_IN_PARTITIONS, f"Leave out {_LINK}, for a linear probability model."),
+    ("learner", "partitions"): (_IN_PARTITIONS, _IN_MEMORY),
     ("resamples", "partitions"): (_IN_PARTITIONS, f"Pass {option('rng')} instead."),
     ("jackknife", "partitions"): (
         _IN_PARTITIONS,
@@ -90,6 +107,7 @@ REFUSED = {
     ),
     ("worst_confounder", "link"): _NOT_OBSERVED,
     ("worst_confounder", "reliability"): _NOT_OBSERVED,
+    ("worst_confounder", "learner"): _NOT_OBSERVED,
     ("worst_confounder", "imputations"): _NOT_OBSERVED,
     ("worst_confounder", "random slopes"): (
         "a refit with it would also move the slopes' covariance, which the bounds hold fixed",

@@ -288,6 +288,7 @@ class LinearOVB(Model[LinearOVBResults]):
         event: Any = None,
         entry: Any = None,
         offset: Any = None,
+        learner: Any = None,
         imputation: Any = None,
         labels: Mapping[str, str] | None = None,
         progress: bool | None = None,
@@ -302,7 +303,7 @@ class LinearOVB(Model[LinearOVBResults]):
             The terms whose coefficients matter. The rest are covariates.
         data, weights, absorb, subset, missing, eval_env
             As in `BaronKenny.from_formula`.
-        reliability, link, event, entry, offset, imputation, labels, progress
+        reliability, link, event, entry, offset, learner, imputation, labels, progress
             Likewise.
 
         Returns
@@ -330,6 +331,7 @@ class LinearOVB(Model[LinearOVBResults]):
             event=event,
             entry=entry,
             offset=offset,
+            learner=learner,
             imputation=imputation,
             labels=labels,
             env=binding.capture_environment(eval_env),

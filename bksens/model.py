@@ -99,6 +99,7 @@ class Model(ABC, Generic[Results]):
         interval: str = "wald",
         nest: bool = False,
         buckets: int | None = None,
+        folds: Any = None,
     ) -> Results:
         """Estimate the effects and their sampling error.
 
@@ -138,6 +139,9 @@ class Model(ABC, Generic[Results]):
             Assign the rows or clusters at random to this many buckets, at least 100, and let the
             bootstrap draw those. With 10,000, a large sample is far quicker and as precise. That
             is the default for data in partitions.
+        folds : int, str or array_like, optional
+            For a model with a ``learner``: the number of folds, 5 by default, which ``rng`` draws.
+            Or each row's fold, given as ``groups`` is. A cluster must lie in one fold.
 
         Returns
         -------
@@ -161,6 +165,7 @@ class Model(ABC, Generic[Results]):
             interval=interval,
             nest=nest,
             buckets=buckets,
+            folds=folds,
         )
         options = checked_options(options, self._checked, self._defaults)
         if self._checked.design.is_streamed:
@@ -201,7 +206,7 @@ class BaronKenny(Model[MediationResults]):
         By default ``c1``, ``c2``, …. Text and categorical columns become factors.
     serial, randomized, treated, control, weights, absorb, within, random_slopes, between
         As in `from_formula`.
-    missing, reliability, link, event, entry, offset, labels, progress
+    missing, reliability, link, event, entry, offset, learner, labels, progress
         As in `from_formula`.
 
     Examples
@@ -235,6 +240,7 @@ class BaronKenny(Model[MediationResults]):
         event: Any = None,
         entry: Any = None,
         offset: Any = None,
+        learner: Any = None,
         labels: Mapping[str, str] | None = None,
         progress: bool | None = None,
     ) -> None:
@@ -255,6 +261,7 @@ class BaronKenny(Model[MediationResults]):
             event=event,
             entry=entry,
             offset=offset,
+            learner=learner,
             labels=labels,
         )
         self._adopt(check_design(built, flag("progress", progress)), randomized)
@@ -287,6 +294,7 @@ class BaronKenny(Model[MediationResults]):
         event: Any = None,
         entry: Any = None,
         offset: Any = None,
+        learner: Any = None,
         imputation: Any = None,
         labels: Mapping[str, str] | None = None,
         eval_env: Any = 0,
@@ -354,6 +362,9 @@ class BaronKenny(Model[MediationResults]):
             Under "cox", the time after which each row is at risk.
         offset : str or array_like, optional
             Under "log", a term whose coefficient is 1, such as ``"np.log(years)"``.
+        learner : scikit-learn regressor, optional
+            Lets the covariates and moderators act through any function. `fit` has clones of it
+            predict the other variables out of fold, and analyses the residuals.
         imputation : str, optional
             The column that numbers the imputations of one long table. An imputation 0 whose gaps
             the others fill is the original data, and is left out.
@@ -408,6 +419,7 @@ class BaronKenny(Model[MediationResults]):
             event=event,
             entry=entry,
             offset=offset,
+            learner=learner,
             labels=labels,
             imputation=imputation,
             env=binding.capture_environment(eval_env),

@@ -152,8 +152,8 @@ def _apart(view: View, chosen: Chosen) -> tuple[list[tuple[int, ...]], list[tupl
     checked = view.fit.checked
     first = len(checked.names.columns) - checked.design.system.sizes[0]
     place = {first + int(column): j for j, column in enumerate(checked.system_columns)}
-    shared = [tuple(c for c in columns if c < first) for _, columns in chosen]
-    return shared, [tuple(place[c] for c in columns if c >= first) for _, columns in chosen]
+    shared = [tuple(c for c in columns if c not in place) for _, columns in chosen]
+    return shared, [tuple(place[c] for c in columns if c in place) for _, columns in chosen]
 
 
 def in_sample(view: View, chosen: Chosen) -> CovariateStrength:

@@ -21,7 +21,16 @@ from bksens.effects.estimand import Comparison
 from bksens.effects.estimator import Estimator
 from bksens.effects.natural import NaturalEffects, scale_option
 from bksens.effects.system import System
-from bksens.errors import BksensError, InferenceWarning, Message, option, quoted, suppressed, warn
+from bksens.errors import (
+    BksensError,
+    InferenceWarning,
+    Message,
+    named,
+    option,
+    quoted,
+    suppressed,
+    warn,
+)
 from bksens.inference.fit import Fit
 from bksens.inference.population import discrete_mediators
 from bksens.regression.families import Family
@@ -30,6 +39,7 @@ from bksens.regression.families import Family
 Arms = dict[str, tuple[tuple[float, Comparison], ...]]
 
 Value = str | float
+_ROUNDING = 1e-12
 SCALES = ("link", "difference", "ratio", "predictor")
 
 
@@ -139,20 +149,31 @@ class View:
         return moves
 
     def _on_kept(self, comparison: Comparison) -> Comparison:
-        """The comparison without the covariates that were dropped as collinear."""
-        kept = self.fit.checked.system_columns
-        control = comparison.control
-        if len(kept) == len(control.constant):
+        """The comparison without the covariates that were dropped, or that a learner took out."""
+        checked, control = self.fit.checked, comparison.control
+        if len(kept := checked.system_columns) == len(control.constant):
             return comparison
-        moved = np.abs(control.constant - self.scenarios.comparisons()[0].control.constant) > 0
+        usual = self.scenarios.comparisons()[0].control.constant
+        moved = np.abs(control.constant - usual) > _ROUNDING * np.abs(usual)
         moved[kept] = False
         if moved.any() and comparison.interacts:
-            raise BksensError(
-                f"The exposure interacts with a mediator, so the effects depend on the mediator's "
-                f"level at this value of {self.names.system_columns[moved.argmax()]!r}. That level "
-                f"is unknown, because the column was dropped as collinear. Leave out the fixed "
-                f"effects or the covariates that determine it."
+            name = self.names.system_columns[moved.argmax()]
+            if checked.learning is None:
+                raise BksensError(
+                    f"The exposure interacts with a mediator, so the effects depend on the "
+                    f"mediator's level at this value of {name!r}. That level is unknown, because "
+                    f"the column was dropped as collinear. Leave out the fixed effects or the "
+                    f"covariates that determine it."
+                )
+            other = "controlled_direct" if checked.system.chains_have_products else "indirect"
+            refusal = (
+                f"The exposure interacts with a mediator, so some effects depend on the mediator's "
+                f"level at this value of {name!r}. That level is unknown, because the "
+                f"{named('learner')} does not estimate a moderator's own slopes. Leave the "
+                f"moderators at their means, or ask only for effects that need no level, such as "
+                f"{option('effects', other)}."
             )
+            comparison = replace(comparison, unknown_level=refusal)
         return comparison.on_columns(kept)
 
     @property
@@ -218,6 +239,11 @@ class View:
         moderators = () if scenarios is None else scenarios.moderators.values()
         barred = {term for moderator in moderators for term in moderator.terms}
         return {term: own for term, own in self.fit.checked.terms.items() if term not in barred}
+
+    @property
+    def ranks_covariates(self) -> bool:
+        """Whether there is a benchmark by default. Under a learner, each would cost a refit."""
+        return bool(self.benchmark_terms) and self.fit.checked.learning is None
 
     @property
     def family(self) -> Family:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -37,6 +38,29 @@ class Grouping:
 
     def without_rows(self) -> Grouping:
         return replace(self, codes=np.empty(0, np.intp))
+
+
+@dataclass(frozen=True)
+class Folds:
+    """Each row's fold, or under two-way clustering its fold in each of two ``ways``.
+
+    ``seed`` is for a learner that has none, and drew the folds unless they ``are_given``.
+    """
+
+    ways: tuple[Grouping, ...]
+    seed: int
+    are_given: bool = False
+
+    def splits(self) -> list[tuple[Flags, Flags]]:
+        """For each fold or pair of folds, the rows that are in none of them, and those in all."""
+        splits = []
+        for cell in itertools.product(*(range(each.size) for each in self.ways)):
+            inside = [way.codes == fold for way, fold in zip(self.ways, cell, strict=True)]
+            splits.append((~np.any(inside, axis=0), np.all(inside, axis=0)))
+        return [(train, test) for train, test in splits if test.any()]
+
+    def without_rows(self) -> Folds:
+        return replace(self, ways=tuple(each.without_rows() for each in self.ways))
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from bksens.data.columns import Column
-from bksens.data.rows import Grouping, Level, RowsUsed, crossed
+from bksens.data.rows import Folds, Grouping, Level, RowsUsed, crossed
 from bksens.data.table import Dataset
 from bksens.design.auxiliary import as_numbers
+from bksens.design.centring import CentredTargets, centred_targets
 from bksens.design.coding import (
     CodedTerm,
     Encoder,
@@ -77,6 +78,8 @@ class Design(RowsUsed):
         moderators in each row, less its mean.
     reliability
         Of the System's columns that are measured with error.
+    centred, folds
+        Under a learner, what it predicts; and once the model is fitted, its folds.
     imputations
         For imputed data, the design of each imputation. This one has the values of the first.
     warnings
@@ -97,6 +100,8 @@ class Design(RowsUsed):
     auxiliary: dict[str, Column] = field(default_factory=dict, repr=False)
     unmoderated: dict[int, Array] = field(default_factory=dict, repr=False)
     reliability: dict[int, float] = field(default_factory=dict)
+    centred: CentredTargets | None = field(default=None, repr=False)
+    folds: Folds | None = field(default=None, repr=False)
     imputations: tuple[Design, ...] = field(default=(), repr=False)
     warnings: tuple[Message, ...] = ()
 
@@ -115,9 +120,10 @@ class Design(RowsUsed):
         for name in ("matrix", "weights", "exposure_values"):
             if kept[name] is not None:
                 kept[name] = np.empty((0, *kept[name].shape[1:]))
+        learner = self.spec.learner and replace(self.spec.learner, estimator=None)
         return replace(
             Design(**kept),
-            spec=replace(self.spec, outside={}),
+            spec=replace(self.spec, outside={}, learner=learner),
             table=None,
             positions=None,
             index=pd.RangeIndex(0),
@@ -126,6 +132,8 @@ class Design(RowsUsed):
             factors={},
             auxiliary={name: _without_rows((each,))[0] for name, each in self.auxiliary.items()},
             unmoderated={},
+            centred=None,
+            folds=self.folds and self.folds.without_rows(),
             imputations=tuple(each.without_rows() for each in self.imputations),
         )
 
@@ -171,6 +179,9 @@ def build_design(
         auxiliary={name: as_numbers(name, values[key]) for name, key in spec.auxiliary.items()},
         reliability={names.system_columns.index(term.name): r for term, r in noisy.items()},
     )
+    if spec.learner is not None:
+        centred = centred_targets(spec, terms, len(names.targets), coded, averages.weights)
+        design = replace(design, centred=centred)
     if not spec.mediators:
         return design
 
@@ -313,6 +324,7 @@ def split_imputations(design: Design, count: int) -> Design:
             exposure_values=None if exposure is None else exposure[rows],
             auxiliary={name: each.take(rows) for name, each in design.auxiliary.items()},
             unmoderated={j: values[rows] for j, values in design.unmoderated.items()},
+            centred=design.centred and design.centred.take(rows),
         )
         parts.append(part)
     return replace(parts[0], imputations=tuple(parts))

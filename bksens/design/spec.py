@@ -29,6 +29,7 @@ from bksens.data.table import Dataset, refuse_duplicates
 from bksens.design.auxiliary import bind_auxiliary, stated
 from bksens.design.binding import Binder, Expression, Namespace, Variable
 from bksens.design.coding import Values
+from bksens.design.learner import Learner
 from bksens.design.syntax import (
     INSTRUMENTS,
     Factor,
@@ -84,6 +85,7 @@ class Spec:
     missing: str = "drop"
     reliability: dict[str, float] = field(default_factory=dict)
     link: Any = None
+    learner: Learner | None = None
     labels: dict[str, str] = field(default_factory=dict)
     features: Features = field(default_factory=dict)
 
@@ -127,6 +129,9 @@ class Spec:
         return (
             "exposure" if term.key & self.exposure_keys or term in self.exposures else "covariates"
         )
+
+    def variables_of(self, term: Term) -> frozenset[str]:
+        return frozenset().union(*(self.expressions[key].variables for key in term.key))
 
     def aliases(self) -> dict[str, str]:
         """The code of each term, and the column inside ``C()`` where that is unambiguous."""
@@ -206,7 +211,7 @@ def formula_spec(
 def with_auxiliary(spec: Spec, argument: str, key: str, expression: Expression) -> Spec:
     """An event is part of the outcome, so no term may hold it. The others may be covariates."""
     for term in spec.terms if argument == "event" else spec.outcomes:
-        held = frozenset().union(*(spec.expressions[each].variables for each in term.key))
+        held = spec.variables_of(term)
         if key in term.key or (expression.variables <= held and term not in spec.outcomes):
             raise BksensError(
                 f"The {argument} {expression.name!r} is also the formula's {term.name!r}. Give it "
@@ -224,6 +229,7 @@ def with_options(
     missing: str = "drop",
     reliability: Any = None,
     link: Any = None,
+    learner: Any = None,
     labels: Any = None,
 ) -> Spec:
     """The spec with these options checked. ``features`` are those of the data."""
@@ -241,6 +247,8 @@ def with_options(
     features = dict(features)
     if link is not None:
         features["link"] = option("link", link)
+    if learner is not None:
+        features["learner"] = named("learner")
     if any(share < 1 for share in shares.values()):
         features["reliability"] = named("reliability")
     if len(spec.outcomes) > 1:
@@ -251,6 +259,7 @@ def with_options(
         missing=one_of("missing", missing, ("drop", "raise")),
         reliability={name: float(share) for name, share in shares.items()},
         link=link,
+        learner=None if learner is None else Learner.of(learner, "weights" in features),
         labels=texts,
         features=features,
     )

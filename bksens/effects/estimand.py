@@ -18,6 +18,7 @@ import numpy as np
 
 from bksens.effects.moments import Moments
 from bksens.effects.system import Regression, System
+from bksens.errors import BksensError
 from bksens.linalg import Array, Positions, apply, cancelling_sum, solve_lower
 
 
@@ -44,6 +45,10 @@ class Scenario:
         return Scenario(self.constant[kept], self.slopes[kept], self.multipliers[kept])
 
 
+class UnknownLevelError(BksensError):
+    """An effect needs a mediator's level at values of the moderators where that is unknown."""
+
+
 @dataclass(frozen=True)
 class Comparison:
     """One arm, called ``label``, against the control.
@@ -54,6 +59,8 @@ class Comparison:
         (p,): the mediators' own columns, for the controlled direct effect.
     distance
         Effects are divided by this, to be per unit of the exposure.
+    unknown_level
+        The refusal of any effect that needs the mediators' levels, if those are unknown here.
     """
 
     label: str
@@ -61,6 +68,7 @@ class Comparison:
     control: Scenario
     held: Array
     distance: float
+    unknown_level: str = ""
 
     @property
     def interacts(self) -> bool:
@@ -307,6 +315,8 @@ class _Predictions:
         return self._changes[j]
 
     def _level(self, j: int, scenario: Scenario) -> Polynomial:
+        if self.comparison.unknown_level:
+            raise UnknownLevelError(self.comparison.unknown_level)
         regression = self._predictor_of(j)
         centre, distance = self._centre(scenario)
         polynomial = [Product(centre[:, regression.target]), *_slope(regression, distance)]

@@ -277,6 +277,9 @@ class Bootstrap:
     def n_draws(self) -> int:
         return self.moments.replication.counts[0]
 
+    def draws(self) -> Moments:
+        return self.moments
+
     def with_loadings(self, terms: Terms) -> Iterator[tuple[None, Array]]:
         known = dict(self.known)
         if unknown := [tuple(term) for term in terms if tuple(term) not in known]:

@@ -48,6 +48,7 @@ def cautions_of(fit: Fit) -> tuple[Message, ...]:
     groups, others, effective = sampling.groups, sampling.other_groups, sampling.effective_units
     lost = lost_draw_cautions(fit.replicates.dropped, fit.n_boot or 0, sampling.units)
     texts = (
+        *(checked.learning.cautions() if checked.learning else ()),
         blended_levels(fit),
         covarying_slopes(fit),
         groups and _clusters(fit, groups, effective),

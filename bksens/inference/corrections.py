@@ -23,6 +23,7 @@ from bksens.errors import BksensError, named, option, quoted
 from bksens.inference.bootstrap import NOTABLE_LOSS, lost_draw_error
 from bksens.inference.cov_types import TableReplicates
 from bksens.inference.delta import DeltaMethod
+from bksens.inference.refits import Refits
 from bksens.linalg import Array, Flags, Positions, dot, norm, solve_lower, transpose
 from bksens.regression.checked import CheckedDesign
 from bksens.regression.units import Units
@@ -42,11 +43,12 @@ class Replicates:
     """The `Source` of a fit's moments: those of each imputation, pooled, then corrected.
 
     Every imputation has the same draws. Measurement errors are unrelated to the shared covariates,
-    so the loadings need no correction.
+    so the loadings need no correction. Under a learner they come from each table's ``refits``.
     """
 
     tables: tuple[TableReplicates, ...]
     reliabilities: Reliabilities | None = None
+    refits: tuple[Refits, ...] = ()
 
     def _corrected(
         self, parts: Sequence[Moments], are_draws: bool
@@ -88,20 +90,24 @@ class Replicates:
 
     @cached_property
     def _draws(self) -> Moments | None:
-        return None if self.is_bootstrap else next(self.with_loadings([()]))[0]
+        if self.is_bootstrap:
+            return None
+        return self._corrected([each.draws() for each in self.tables], True)[0]
 
     def draws(self) -> Moments | None:
         return self._draws
 
     def sample_loadings(self, terms: Terms) -> list[Array]:
-        by_term = zip(*(each.basis.loadings(terms) for each in self.tables), strict=True)
+        sources = self.refits or [each.basis for each in self.tables]
+        by_term = zip(*(each.loadings(terms) for each in sources), strict=True)
         return [np.concatenate(loadings) for loadings in by_term]
 
     def with_loadings(self, terms: Terms) -> Iterator[tuple[Moments | None, Array]]:
-        for tables in zip(*(each.with_loadings(terms) for each in self.tables), strict=True):
+        sources = self.refits or self.tables
+        for tables in zip(*(each.with_loadings(terms) for each in sources), strict=True):
             parts, loadings = zip(*tables, strict=True)
             moments, kept = (
-                (None, self._own[1]) if self.is_bootstrap else self._corrected(parts, True)
+                (None, self._own[1]) if parts[0] is None else self._corrected(parts, True)
             )
             yield moments, (stacked(loadings) if loadings[1:] else loadings[0])[kept]
 
@@ -112,7 +118,8 @@ class Replicates:
 
     def without_rows(self, terms: Terms) -> Replicates:
         """The same numbers with no rows. ``terms`` are the likely benchmarks."""
-        return replace(self, tables=tuple(each.without_rows(terms) for each in self.tables))
+        tables = tuple(each.without_rows(terms) for each in self.tables)
+        return replace(self, tables=tables, refits=tuple(r.without_rows() for r in self.refits))
 
     def cautions(self, checked: CheckedDesign) -> Iterator[str | None]:
         yield from dict.fromkeys(text for each in self.tables for text in each.cautions())
@@ -379,7 +386,7 @@ def _as_totals(checked: CheckedDesign, shares: dict[int, float]) -> dict[int, fl
     basis, design, totals = checked.basis, checked.design, {}
     terms = fixed_effect_terms(design)
     dummies = [column for term in terms for column in checked.terms.get(term, ())]
-    if design.level or not (design.absorb or dummies):
+    if design.level or design.spec.learner or not (design.absorb or dummies):
         return {}
     axes = np.linalg.qr(basis.factor[1 + np.searchsorted(basis.kept, dummies)].T)[0]
     for column, share in shares.items():

@@ -98,6 +98,9 @@ class DeltaMethod:
                 f"from {n_draws} normal draws, and may be off by about 4%."
             )
 
+    def draws(self) -> Moments:
+        return next(self.with_loadings([()]))[0]
+
     def with_loadings(self, terms: Terms) -> Iterator[tuple[Moments, Array]]:
         replication = Replication.of(self.n_normal, 1 / (self.n_normal - 1))
         for term in terms:

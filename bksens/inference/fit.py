@@ -219,9 +219,8 @@ class Fit:
         if not self.reliability:
             return None
         written = self.written_replicates and Replicates(self.written_replicates.tables)
-        return replace(
-            self, replicates=Replicates(self.replicates.tables), written_replicates=written
-        )
+        completed = replace(self.replicates, reliabilities=None)
+        return replace(self, replicates=completed, written_replicates=written)
 
     def short_tail(self, tail: float) -> list[Message]:
         """The caution for percentiles this far out, unless the fit has given it already."""

@@ -15,6 +15,8 @@ from bksens.inference.corrections import Reliabilities, Replicates
 from bksens.inference.cov_types import COV_TYPES, CovType, TableReplicates, cov_type_named, takers
 from bksens.inference.draws import GivenDraws
 from bksens.inference.fit import Fit
+from bksens.inference.folds import with_folds
+from bksens.inference.refits import Refits
 from bksens.inference.sampling import Options, Sampling
 from bksens.limits import MAX_DRAWS, MAX_REPLICATE_CELLS
 from bksens.progress import tracked
@@ -103,6 +105,11 @@ def _check_uses(kind: CovType, options: Options, checked: CheckedDesign) -> None
         if name not in given:
             what = ", the column that names the clusters" if name == "groups" else ""
             raise BksensError(f"{asked} needs {option(name)}{what}.")
+    if options.folds is not None and design.spec.learner is None:
+        raise BksensError(
+            f"{named('folds')} are those of a learner, and this model has none. Build it with "
+            f"{option('learner')}, or leave {named('folds')} out."
+        )
     if options.nest and (options.groups is None or options.strata is None):
         raise BksensError(
             f"{option('nest', True)} says that the clusters' labels start again in each stratum, "
@@ -139,9 +146,13 @@ def fit_model(sampling: Sampling, options: Options) -> Fit:
             f"{option('cov_type', kind.name)} takes one set of clusters, and {named('groups')} "
             f"gives two. For two-way clustering, use {takers('two-way clusters')}."
         )
-    seed, stated = _seed(kind, options), Reliabilities.of(checked)
-    options = replace(options, seed=seed or 0)
-    is_read_again = checked.imputations or checked.family.link
+    learner, stated = checked.design.spec.learner, Reliabilities.of(checked)
+    if options.resamples is None or learner is not None:
+        options = replace(options, seed=_seed(kind, options))
+    if learner is not None:
+        sampling = with_folds(sampling, options.folds, options.seed, options.progress)
+        checked = sampling.checked
+    is_read_again = checked.imputations or checked.family.link or learner
     if is_read_again and options.resamples is not None and not isinstance(options.resamples, Sized):
         copies = GivenDraws(Units.of(checked.nobs), options.resamples, None).repeatable()
         options = replace(options, resamples=copies.resamples)
@@ -152,6 +163,9 @@ def fit_model(sampling: Sampling, options: Options) -> Fit:
             quiet = replace(options, progress=False)
             tables.append(_of_one_table(kind, replace(sampling, checked=each), quiet))
     *written, completed = (Replicates(each, stated) for each in zip(*tables, strict=True))
+    if learner is not None:
+        parts = (replace(sampling, checked=each) for each in checked.imputations or [checked])
+        completed = replace(completed, refits=tuple(Refits(kind, each, options) for each in parts))
     use_t = options.use_t
     if use_t is None:
         use_t = sampling.groups is not None or bool(checked.imputations)
@@ -163,7 +177,7 @@ def fit_model(sampling: Sampling, options: Options) -> Fit:
         df=sampling.df if use_t else None,
         interval=options.interval,
         n_normal=options.n_boot,
-        seed=seed,
+        seed=options.seed if options.resamples is None else None,
         n_empty=int(sampling.units.sampled.sum()) - sampling.units.count,
         design_terms=sampling.design_terms,
         progress=options.progress,
@@ -176,11 +190,9 @@ def fit_model(sampling: Sampling, options: Options) -> Fit:
     return fit
 
 
-def _seed(kind: CovType, options: Options) -> int | None:
-    """The number that repeats the draws. Without ``rng``, only a bootstrap has a random one."""
-    if options.resamples is not None:
-        return None
-    if options.rng is None and kind.method != "bootstrap":
+def _seed(kind: CovType, options: Options) -> int:
+    """The number that repeats the draws. Without ``rng``, only a bootstrap draws a random one."""
+    if options.rng is None and (kind.method != "bootstrap" or options.resamples is not None):
         return 0
     source = generator(options.rng)
     return int(options.rng) if isinstance(options.rng, Integral) else int(source.integers(2**53))

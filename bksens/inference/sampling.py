@@ -42,6 +42,7 @@ class Options:
     interval: str
     nest: bool | None
     buckets: int | None
+    folds: Any
     seed: int = 0
 
 

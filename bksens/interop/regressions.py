@@ -16,7 +16,7 @@ import pandas as pd
 
 from bksens.design.matrix import Design
 from bksens.effects.system import Regression
-from bksens.errors import InferenceWarning, named, warn
+from bksens.errors import BksensError, InferenceWarning, named, warn
 from bksens.inference.cov_types import COV_TYPES
 from bksens.inference.fit import Fit
 from bksens.inference.jackknife import left_out_residuals
@@ -70,6 +70,7 @@ def _specification(fit: Fit, design: Design, regression: Regression) -> Specific
     names, system = design.names, design.system
     first = design.matrix.shape[1] - system.width
     used = {*range(first), *(first + j for j in regression.regressors)}
+    used &= set(fit.checked.basis.kept.tolist())
     covariates = {term: [j for j in kept if j in used] for term, kept in fit.checked.terms.items()}
     single, products = dict[str, list[int]](), dict[str, list[int]]()
     for j in sorted(j for j in regression.regressors if j >= system.exposure.start):
@@ -79,15 +80,23 @@ def _specification(fit: Fit, design: Design, regression: Regression) -> Specific
         )
     terms = {term: columns for term, columns in (single | covariates | products).items() if columns}
     labels = (*names.columns, *names.targets)
-    return Specification(terms, names.factors, labels, not design.absorb, design.encoder.columns_at)
+    columns_at = _no_columns_at if design.spec.learner else design.encoder.columns_at
+    return Specification(terms, names.factors, labels, not design.absorb, columns_at)
+
+
+def _no_columns_at(data: Any) -> Array:
+    raise BksensError(
+        f"Under a {named('learner')} this is a regression of residuals on residuals, so it cannot "
+        f"predict from new rows. To predict, fit the learner itself."
+    )
 
 
 def _fitted(fit: Fit, design: Design, regression: Regression, family: Family = GAUSSIAN) -> Any:
 
     specification = _specification(fit, design, regression)
-    target = regression.target - design.system.width
-    values: Array = design.matrix[:, [*specification.positions, target]]
-    values = fit.checked.adjuster.residuals(values, fit.progress)
+    checked, target = fit.checked, design.matrix.shape[1] - design.system.width + regression.target
+    columns = [*specification.positions, target]
+    values = checked.adjuster.adjusted(checked.basis, columns, fit.progress)
     exog = specification.frame(values[:, :-1], design.index.copy())
     endog = pd.Series(values[:, -1], index=exog.index, name=specification.labels[target])
     if isinstance(family, LinkFamily):
@@ -97,7 +106,7 @@ def _fitted(fit: Fit, design: Design, regression: Regression, family: Family = G
         influence = partial(_of_likelihood, fit, family, specification)
     else:
         weights = None if design.weights is None else design.weights * design.weights_scale
-        absorbed = fit.checked.n_absorbed + 1 if design.absorb else 0
+        absorbed = checked.n_absorbed + 1 if design.absorb else 0
         results, pieces = formula_fits.linear(endog, exog, weights, specification, absorbed)
         influence = partial(_of_least_squares, pieces)
     _give_errors(fit, results, influence, len(specification.positions), family.link is not None)

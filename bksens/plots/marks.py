@@ -69,7 +69,7 @@ def marked(
     cache: AnalysisCache, effects: Any, j: Any, benchmarks: bool, held: Mapping[str, float]
 ) -> Any:
     """The covariates to mark: the user's, or the strongest, or None."""
-    if not flag("benchmarks", benchmarks) or (j is None and not cache.view.benchmark_terms):
+    if not flag("benchmarks", benchmarks) or (j is None and not cache.view.ranks_covariates):
         return None
     return cache.ranked(effects, held.get("rho_a") == 0)[0] if j is None else j
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from bksens.data.rows import Grouping
 from bksens.design.matrix import Design
-from bksens.errors import BksensError, named, option
+from bksens.errors import BksensError, Message, named, option
 from bksens.linalg import Array, Positions
 from bksens.progress import tracked
 from bksens.regression.basis import Basis, MeansAndVariances, basis_of_covariance, basis_of_rows
@@ -36,6 +36,10 @@ class Adjuster:
     def check(self) -> None:
         """Refuse a model or a sample that cannot be adjusted in this way."""
 
+    def warnings(self) -> list[Message]:
+        """Of anything that this way to adjust changes in the model as written."""
+        return []
+
     def why_constant(self) -> str:
         """What to say of a variable of which nothing is left."""
         return (
@@ -55,6 +59,10 @@ class Adjuster:
         """(n, ·) columns, less all that is taken out before least squares."""
         return columns
 
+    def adjusted(self, basis: Basis, columns: Sequence[int], progress: bool | None) -> Array:
+        """The `residuals` of some of the design's columns, which the basis has kept."""
+        return self.residuals(self.design.matrix[:, columns], progress)
+
     def n_parameters(self, clusters: Sequence[Grouping] = ()) -> int:
         """The degrees of freedom that this costs, beyond the constant and the covariates."""
         return 0
@@ -71,9 +79,12 @@ class Adjuster:
         residuals = self.residuals(design.matrix, progress)
         adjusted = None if residuals is design.matrix else residuals
         basis = basis_of_rows(design.matrix, n_targets, design.mean_weights, adjusted, progress)
-        if adjusted is None and design.exposure_values is None:
-            return basis
-        targets = basis.kept[basis.kept >= design.matrix.shape[1] - n_targets]
+        is_spanned = adjusted is None and design.exposure_values is None
+        return basis if is_spanned else self.with_marginals(basis)
+
+    def with_marginals(self, basis: Basis) -> Basis:
+        """For a basis that does not span the `marginal_columns`."""
+        targets = basis.kept[basis.kept >= self.design.matrix.shape[1] - self.design.system.width]
         assert basis.rows is not None
         marginals = MeansAndVariances.of_columns(
             self.marginal_columns(targets), len(targets), basis.rows

@@ -18,6 +18,7 @@ from bksens.regression.basis import Basis, Redundant, rows_removed
 from bksens.regression.between import Between
 from bksens.regression.clusters import ClusterSummary, ClusterSums, LevelAdjuster
 from bksens.regression.families import Family, check_outcome, family_of
+from bksens.regression.learned import Learned, LearnerSummary
 from bksens.regression.within import RandomSlopes, Within
 
 # The first whose feature the model has is its adjuster.
@@ -26,6 +27,7 @@ ADJUSTERS: dict[str, type[Adjuster]] = {
     "within": Within,
     "between": Between,
     "absorb": FixedEffects,
+    "learner": Learned,
 }
 
 
@@ -51,6 +53,8 @@ class CheckedDesign:
         The outcome's events, if it has any, and their weighted share of the rows.
     clusters
         Those of ``within`` or ``between``.
+    learning
+        How well a learner predicted, once it is fitted.
     imputations
         For imputed data, each imputation's own. The rest then describes the first.
     """
@@ -65,6 +69,7 @@ class CheckedDesign:
     n_events: float | None = None
     event_share: float = 0.0
     clusters: ClusterSummary | None = None
+    learning: LearnerSummary | None = None
     imputations: tuple[CheckedDesign, ...] = ()
 
     @property
@@ -99,9 +104,9 @@ class CheckedDesign:
 
     @property
     def shared_terms(self) -> list[tuple[int, ...]]:
-        """The columns of each term that is no part of the System."""
-        n_shared = len(self.names.columns) - self.design.system.sizes[0]
-        return [columns for columns in self.terms.values() if max(columns) < n_shared]
+        """The columns of each term that the basis has, and the System has not."""
+        shared = set(self.basis.kept[: self.basis.split - 1].tolist())
+        return [columns for columns in self.terms.values() if shared.issuperset(columns)]
 
     @property
     def warnings(self) -> tuple[Message, ...]:
@@ -109,7 +114,7 @@ class CheckedDesign:
         return (*self.design.warnings, *self._own_warnings())
 
     def _own_warnings(self) -> list[Message]:
-        return [*self._dropped_warning(), *self._absorbed_warning()]
+        return [*self._dropped_warning(), *self._absorbed_warning(), *self.adjuster.warnings()]
 
     def _absorbed_warning(self) -> list[Message]:
         """For an exposure that is no term itself, and that the covariates or levels determine."""
@@ -174,6 +179,8 @@ def check_design(
     whole = replace(parts[0], design=design, imputations=tuple(parts))
     if summaries := [each.clusters for each in parts if each.clusters]:
         whole = replace(whole, clusters=ClusterSummary.pooled(summaries))
+    if scores := [each.learning for each in parts if each.learning]:
+        whole = replace(whole, learning=LearnerSummary.pooled(scores))
     if whole.n_events is not None:
         count, share = np.mean([(each.n_events or 0, each.event_share) for each in parts], axis=0)
         whole = replace(whole, n_events=count, event_share=share)
@@ -204,6 +211,8 @@ def _checked(design: Design, progress: bool | None, basis: Basis | None = None) 
     if design.level is not None:
         summary = ClusterSummary.of(design, adjuster.as_observed(checked.basis))
         checked = replace(checked, clusters=summary)
+    if design.folds is not None:
+        checked = replace(checked, learning=LearnerSummary.of(design, checked.basis))
     if (events := checked.family.events(design)) is None:
         return checked
     share = float(np.average(events, weights=design.weights))
@@ -214,17 +223,16 @@ def _of_basis(design: Design, basis: Basis, n_absorbed: int) -> CheckedDesign:
     """Drop the covariates that the basis found redundant, and refuse any other column that is."""
     names, n_columns = design.names, len(design.names.columns)
     n_shared = n_columns - design.system.sizes[0]
-    kept = set(basis.kept[basis.kept < n_columns].tolist())
-    check_row_count(basis.nobs, 1 + len(kept) + n_absorbed, names)
+    check_row_count(basis.nobs, 1 + int((basis.kept < n_columns).sum()) + n_absorbed, names)
     for redundant in basis.redundant:
         if redundant.column >= n_columns:
             raise BksensError(_redundant_target(redundant, design))
         _check_droppable(redundant, design.system, names, n_shared)
     columns = basis.kept[basis.kept >= n_shared] - n_shared
-    terms = {term: tuple(c for c in members if c in kept) for term, members in names.terms.items()}
+    dropped = dict.fromkeys(each.column for each in basis.redundant)
+    terms = {term: tuple(c for c in own if c not in dropped) for term, own in names.terms.items()}
     # A moderator that only the completed model has is not the user's to leave out.
     written = {n_shared + c for each in design.system.regressions for c in each.regressors}
-    dropped = [each.column for each in basis.redundant]
     return CheckedDesign(
         design,
         replace(basis, n_targets=len(columns)),

@@ -238,7 +238,7 @@ class Findings:
 
 def _against(cache: AnalysisCache, selection: Selection, j: Any) -> dict[str, list[Benchmark]]:
     """Each effect against the user's covariates, or against its own strongest."""
-    if not selection or (j is None and not cache.view.benchmark_terms):
+    if not selection or (j is None and not cache.view.ranks_covariates):
         return {}
     groups = [(j, list(selection.items))]
     if j is None:

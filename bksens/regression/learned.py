@@ -1,0 +1,199 @@
+"""Covariates taken out by a learner: out-of-fold residuals, and how well it predicted.
+
+The residuals take the place of the linear ones, and the basis holds no covariates. Their scores are
+orthogonal to the learner's errors, so no replicate refits it, and it costs no degrees of freedom.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bksens.design.matrix import Design
+from bksens.errors import BksensError, Message, named, option, quoted
+from bksens.linalg import Array
+from bksens.progress import tracked
+from bksens.regression.adjust import Adjuster
+from bksens.regression.basis import Basis, Redundant, basis_of_rows
+
+# With this much more variance left than by least squares, the coverage study's limits fail.
+_MUCH_MORE_LEFT = 1.3
+# So many standard errors make a difference in squared errors clear.
+_CLEAR = 3
+# With less than this share of a regressor's variance left, the learner's own errors are much of it.
+_LITTLE_LEFT = 0.1
+
+
+class Learned(Adjuster):
+    """Until `fit` gives the design its folds, the basis is that of the targets as they are."""
+
+    def check(self) -> None:
+        design, spec = self.design, self.design.spec
+        if not design.names.columns:
+            raise BksensError(
+                f"The {named('learner')} predicts from the covariates, and this model has none. "
+                f"Add them, or leave {named('learner')} out."
+            )
+        if noisy := [j for j in design.reliability if j < design.system.exposure.start]:
+            raise BksensError(
+                f"{named('reliability')} of the covariate "
+                f"{design.names.system_columns[noisy[0]]!r} cannot be combined with "
+                f"{named('learner')}: the correction needs a covariate to enter linearly. Leave "
+                f"out one of the two."
+            )
+        for term, exposure in itertools.product(spec.written, spec.exposures):
+            held, own = (spec.variables_of(each) for each in (term, exposure))
+            if not spec.mediators and term not in spec.exposures and own <= held:
+                raise BksensError(
+                    f"The covariate {term.name!r} holds the exposure {exposure.name!r}, so the "
+                    f"{named('learner')} would predict the exposure from itself. Name that term in "
+                    f"{option('exposure')} too, or leave it out."
+                )
+
+    def warnings(self) -> list[Message]:
+        design, names = self.design, self.design.names
+        moderators = design.scenarios.moderators.values() if design.scenarios else ()
+        own = dict.fromkeys(names.system_terms[design.system.covariates])
+        if not (terms := [t for t in own if not any(t in each.terms for each in moderators)]):
+            return []
+        text = (
+            f"The {named('learner')} adjusts every regression for every covariate, also for "
+            f"{quoted(terms)}, which some formula leaves out. To end this warning, write the same "
+            f"covariates in each formula."
+        )
+        return [Message(text)]
+
+    def why_constant(self) -> str:
+        if self.design.folds is None:
+            return super().why_constant()
+        return (
+            f"is predicted exactly by the {named('learner')}, so nothing of it is left to analyse. "
+            f"Leave out the covariates that determine it."
+        )
+
+    def basis(self, progress: bool | None) -> Basis:
+        design, first = self.design, len(self.design.names.columns)
+        targets = design.matrix[:, first:]
+        if design.folds is None and design.rows.used > design.matrix.shape[1]:
+            # A learner would fit a linear combination of the covariates nearly, and hide the fault.
+            linear = super().basis(progress)
+            if any(each.column >= first for each in linear.redundant):
+                return linear
+        residuals = None if design.folds is None else cross_fitted(design, (), progress)
+        own = basis_of_rows(targets, targets.shape[1], design.weights, residuals, progress)
+        redundant = tuple(
+            Redundant(first + each.column, tuple(first + j for j in each.made_of))
+            for each in own.redundant
+        )
+        return self.with_marginals(replace(own, kept=first + own.kept, redundant=redundant))
+
+    def adjusted(self, basis: Basis, columns: Sequence[int], progress: bool | None) -> Array:
+        assert basis.rows is not None and basis.means is not None
+        own = np.searchsorted(basis.kept, columns)
+        return basis.rows @ basis.factor[1 + own].T / basis.rows[:, :1] + basis.means[own]
+
+
+def _features(design: Design, without: Collection[int] = ()) -> Array:
+    """The covariates' columns in the order written, which a forest's draws depend on."""
+    written = itertools.chain(*design.names.terms.values())
+    return design.matrix[:, [column for column in written if column not in without]]
+
+
+def cross_fitted(design: Design, without: Collection[int], progress: bool | None) -> Array:
+    """(n, T): the targets' out-of-fold residuals, from all the covariate columns but these."""
+    folds, targets, weights = design.folds, design.centred, design.weights
+    assert folds is not None and targets is not None and design.spec.learner is not None
+    learner, features = design.spec.learner.seeded(folds.seed), _features(design, without)
+    residuals = targets.columns.copy()
+    fits = list(itertools.product(folds.splits(), enumerate(targets.labels)))
+    for (train, test), (j, label) in tracked(fits, "Learner", progress):
+        target, own = targets.columns[train, j], None if weights is None else weights[train]
+        if features.shape[1]:
+            # Each fit gets copies, since a learner may write to its arguments.
+            residuals[test, j] -= learner.predict(
+                features[train], target, own, features[test], label
+            )
+        else:
+            residuals[test, j] -= np.average(target, weights=own)
+    return residuals @ targets.conversion
+
+
+def _least_squares(design: Design, targets: Array) -> Array:
+    """The out-of-fold residuals of a linear regression, on the learner's folds."""
+    assert design.folds is not None
+    features, residuals = _features(design), targets.copy()
+    weights = np.ones(len(targets)) if design.weights is None else design.weights
+    features /= np.where((spreads := features.std(axis=0)) > 0, spreads, 1.0)
+    for train, test in design.folds.splits():
+        x, y = (each - np.average(each[train], 0, weights[train]) for each in (features, targets))
+        roots = np.sqrt(weights[train, None])
+        slopes = np.linalg.lstsq(roots * x[train], roots * y[train], rcond=1e-10)[0]
+        residuals[test] = y[test] - x[test] @ slopes
+    return residuals
+
+
+@dataclass(frozen=True)
+class LearnerSummary:
+    """How well the exposure, the mediators and the outcome are predicted out of fold.
+
+    Attributes
+    ----------
+    labels, n_regressors
+        The targets that are no products, and how many of them come before the outcomes.
+    learned, linear
+        Their R² by the learner, and by least squares.
+    errors
+        The standard errors of the differences between the two.
+    """
+
+    labels: tuple[str, ...]
+    n_regressors: int
+    learned: Array
+    linear: Array
+    errors: Array
+
+    @classmethod
+    def of(cls, design: Design, basis: Basis) -> LearnerSummary:
+        names, weights = design.names, 1.0 if design.weights is None else design.weights[:, None]
+        terms = names.system_terms[design.system.exposure.start :]
+        alone = [j for j, term in enumerate(terms) if len(names.factors[term]) == 1]
+        learned = Learned(design).adjusted(basis, basis.kept[alone].tolist(), None)
+        linear = _least_squares(design, design.matrix[:, basis.kept[alone]])
+        squares = [
+            weights * (each / basis.marginals.spreads[alone]) ** 2 for each in (learned, linear)
+        ]
+        return cls(
+            tuple(names.targets[j] for j in alone),
+            len(alone) - design.system.sizes[3],
+            1 - squares[0].mean(axis=0),
+            1 - squares[1].mean(axis=0),
+            (squares[0] - squares[1]).std(axis=0) / np.sqrt(basis.nobs),
+        )
+
+    @classmethod
+    def pooled(cls, parts: Sequence[LearnerSummary]) -> LearnerSummary:
+        """Over imputations."""
+        learned, linear, errors = np.mean([(e.learned, e.linear, e.errors) for e in parts], axis=0)
+        return replace(parts[0], learned=learned, linear=linear, errors=errors)
+
+    def cautions(self) -> Iterator[str]:
+        more_left = (1 - self.learned) / np.maximum(1 - self.linear, 1e-12)
+        more_left[self.linear - self.learned <= _CLEAR * self.errors] = 0.0
+        if more_left[j := int(more_left.argmax())] > _MUCH_MORE_LEFT:
+            yield (
+                f"The learner predicts {self.labels[j]!r} clearly worse than least squares does: "
+                f"its out-of-fold R² is {self.learned[j]:.2f}, against {self.linear[j]:.2f}. Its "
+                f"errors can bias the effects. Tune it, try another, or leave {named('learner')} "
+                f"out."
+            )
+        explained = self.learned[: self.n_regressors]
+        if explained[j := int(explained.argmax())] > 1 - _LITTLE_LEFT:
+            yield (
+                f"The covariates nearly determine {self.labels[j]!r}: the learner leaves only "
+                f"{100 * (1 - explained[j]):.2g}% of its variance. Much of that may be the "
+                f"learner's own error, and then the effects are biased and the intervals too "
+                f"narrow. Check that no covariate is computed from it, or fixes it by a rule."
+            )
