@@ -20,10 +20,11 @@ from bksens.analyses.view import View
 from bksens.arguments import one_of
 from bksens.bounds.benchmark import CovariateStrength
 from bksens.bounds.region import ESTIMATE
+from bksens.effects.confounders import by_block
 from bksens.effects.effect import sign_of
 from bksens.effects.estimator import Estimator
 from bksens.errors import BksensError, InferenceWarning, quoted, suggestion, warn
-from bksens.linalg import Array, Flags, apply, dot, transpose
+from bksens.linalg import Array, Flags, apply, dot, norm, transpose
 from bksens.regression.checked import CheckedDesign
 
 _BLOCKS = ("the exposure", "the mediators", "the outcome")
@@ -39,10 +40,11 @@ STRENGTH_COLUMNS = ("r2_a", "r2_m", "r2_y")
 
 @dataclass(frozen=True)
 class ChanceStrength:
-    """(covariates, 3): their ``strengths``, those ``expected`` of noise, and q as above."""
+    """(covariates, 3): their ``strengths``, those ``expected`` of noise, its ``limits``, and q."""
 
     strengths: Array
     expected: Array
+    limits: Array
     counts: Array
 
     @classmethod
@@ -52,7 +54,15 @@ class ChanceStrength:
         counts = p + q - 1 + np.sqrt((p - 1) * (q - 1))
         spent = checked.n_absorbed + checked.basis.split + np.cumsum(system.sizes[:-1])
         expected = np.minimum(counts / (checked.nobs - spent + q), 0.999)
-        return cls(strengths, expected * np.greater(system.sizes[1:], 0), counts)
+        expected *= np.greater(system.sizes[1:], 0)
+        return cls(strengths, expected, expected * (1 + _DEVIATIONS * np.sqrt(2 / counts)), counts)
+
+    @classmethod
+    def of_refits(cls, view: View, strengths: Array, errors: Array) -> ChanceStrength:
+        """From the (covariates, k) `Refit.errors`. Noise is then normal, and cut off at 0."""
+        errors = np.column_stack([norm(each) for each in by_block(errors, view.system.sizes[1:])])
+        expected = errors / np.sqrt(2 * np.pi)
+        return cls(strengths, expected, _DEVIATIONS * errors, np.ones_like(errors))
 
     @property
     def real_shares(self) -> Array:
@@ -62,8 +72,7 @@ class ChanceStrength:
 
     def is_all(self, used: Flags) -> Flags:
         """Whether no strength on the blocks ``used`` stands out from noise."""
-        limits = self.expected * (1 + _DEVIATIONS * np.sqrt(2 / self.counts))
-        return np.asarray((self.strengths <= limits)[:, used].all(axis=1) & used.any())
+        return np.asarray((self.strengths <= self.limits)[:, used].all(axis=1) & used.any())
 
     def is_much(self, used: Flags) -> Flags:
         """Whether noise has made some strength at least twice what it would be."""
@@ -174,9 +183,11 @@ def in_draws(view: View, chosen: Chosen) -> Iterator[tuple[Estimator, CovariateS
 
 
 def noise_in(view: View, chosen: Chosen) -> ChanceStrength:
-    return ChanceStrength.of(
-        view, in_sample(view, chosen).strengths, [len(own) for _, own in chosen]
-    )
+    strengths, terms = in_sample(view, chosen).strengths, [own for _, own in chosen]
+    if tables := view.fit.replicates.refits:
+        errors = np.mean([[each.errors for each in table.of(terms)] for table in tables], axis=0)
+        return ChanceStrength.of_refits(view, strengths, errors)
+    return ChanceStrength.of(view, strengths, [len(own) for own in terms])
 
 
 def blocks_used(randomized: bool) -> Flags:

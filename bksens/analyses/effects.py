@@ -18,7 +18,14 @@ from bksens.analyses.settings import NUMBER, numbers
 from bksens.analyses.view import View
 from bksens.design.terms import ColumnNames
 from bksens.effects.effect import Effect
-from bksens.effects.estimand import Component, Estimand, PerReplicate, Regressions, Summand
+from bksens.effects.estimand import (
+    Component,
+    Estimand,
+    PerReplicate,
+    Regressions,
+    Summand,
+    UnknownLevelError,
+)
 from bksens.effects.general import TableTooLargeError
 from bksens.effects.natural import Lines
 from bksens.errors import BksensError, InferenceWarning, option, quoted, suggestion, warn
@@ -347,6 +354,17 @@ def estimand(view: View, terms: Iterable[tuple[float, Any, Component]]) -> Estim
                 effect = view.natural(comparison).estimand(part, view.scale)
             summands.append(effect.times(weight * sign, _standardizing(view, part)))
     return Estimand.sum(summands)
+
+
+def is_estimable(view: View, part: Component) -> bool:
+    """False for an effect that needs a mediator's level where a learner leaves that unknown."""
+    if not any(each.unknown_level for arm in view.arms.values() for _, each in arm):
+        return True
+    try:
+        view.fit.completed.replicates(estimand(view, [(1.0, arm, part) for arm in view.arms]))
+    except UnknownLevelError:
+        return False
+    return True
 
 
 def _standardizing(view: View, part: Component) -> PerReplicate | None:

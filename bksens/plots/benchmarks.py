@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from bksens.analyses.cache import AnalysisCache
 from bksens.analyses.omission import warn_of_excess
 from bksens.analyses.settings import MULTIPLE, held_bounds, one_number
+from bksens.errors import BksensError, named, option
 from bksens.linalg import Array
 from bksens.plots.canvas import (
     GREY,
@@ -42,6 +43,11 @@ def plot_benchmarks(
     strength: str = "estimated",
     limits: bool = True,
 ) -> Axes:
+    if j is None and cache.view.fit.checked.learning:
+        raise BksensError(
+            f"Each benchmark fits the {named('learner')} again, so this plot needs {option('j')}. "
+            f"Name the covariates, or pass {option('j', python='j=model.covariate_names')} for all."
+        )
     cache.warn(effects, j, randomized)
     if j is None:
         warn_of_excess(cache.select(effects), j)

@@ -141,6 +141,8 @@ def plot_conditional(
         notes += words.confounders(single, all(each["proven"].all() for each in tables))
         notes += words.multiples(covariate, strength) if covariate else []
         notes += _notes_on_worst(tables, words)
+    elif benchmarks:
+        notes += words.no_benchmark(j)
     notes += words.values(but=moderator.name) + words.assumptions()
     return _draw(canvas, words, moderator, tables, ranges, names, notes)
 

@@ -106,6 +106,7 @@ def plot_contour(
     notes = words.confounders(is_single(n_confounders), proven)
     notes.insert(1, "Each partial R² is at most the value on its axis.")
     notes += [] if marks is None else _notes_on_marks(words, with_t)
+    notes += words.no_benchmark(j) if benchmarks else []
     return _draw(canvas, surface, words, marks, notes + words.context(), not holds[1, 0])
 
 

@@ -114,6 +114,7 @@ def plot_robustness(
             f"A star is that confounder's worst estimate, at the common bound that does as much, "
             f"with a line to the limit of its {words.limits('estimated')}."
         )
+    notes += words.no_benchmark(j) if benchmarks else []
     x_label = f"Confounders' partial R² with {words.growing()}"
     canvas.finish(Annotations(words.title(), notes + words.context(), keys, x_label, words.worst()))
     labels = _label_crossings(canvas, curves, words.number.share)

@@ -13,7 +13,7 @@ from matplotlib.patches import FancyArrowPatch, Rectangle
 from matplotlib.path import Path
 
 from bksens.analyses.cache import AnalysisCache
-from bksens.analyses.effects import PARALLEL_MEDIATORS, Catalogue, select_parts
+from bksens.analyses.effects import PARALLEL_MEDIATORS, Catalogue, is_estimable, select_parts
 from bksens.analyses.estimates import Estimate, as_estimates, estimates_table
 from bksens.analyses.view import Arms, Change, View, changes_of, moderation
 from bksens.effects.estimand import Component
@@ -94,6 +94,9 @@ def _paths(cache: AnalysisCache) -> tuple[list[Arrow], Products]:
     for change, changed, is_shown in _moderations(view, dict(cache.view.changes)):
         is_exposure = change.name not in view.scenarios.moderators
         some = {ends: parts[ends] for ends in arrows if ends[0] or not is_exposure}
+        for ends in [ends for ends in some if not is_estimable(changed, some[ends])]:
+            arrows[ends].moderators.extend({change.name} - set(arrows[ends].moderators))
+            del some[ends]
         for ends, own in _coefficients(changed, some, alpha, change).items():
             if own[0].estimate.std_err > 1e-9 * slopes[ends][0].estimate.std_err:
                 arrows[ends].coefficients.extend(own if is_shown else [])

@@ -43,7 +43,20 @@ def standard_errors(fit: Fit) -> str:
 def adjustment(view: View) -> str:
     """Such as "3 covariates and fixed effects", or nothing."""
     parts = [counted(len(view.benchmark_terms), "covariate")] if view.benchmark_terms else []
+    if learner := _learner(view):
+        n_moderators = len(view.scenarios.moderators) if view.names.mediators else 0
+        parts += [counted(n_moderators, "moderator")] if n_moderators else []
+        return f"{listed(parts)} by {learner}"
     return listed([*parts, "fixed effects"] if _fixed_effects(view) else parts)
+
+
+def _learner(view: View) -> str:
+    """Such as "Ridge, cross-fitted in 5 folds", or nothing."""
+    learner, folds = view.fit.checked.design.spec.learner, view.fit.checked.design.folds
+    if learner is None or folds is None:
+        return ""
+    sizes = " by ".join(f"{each.size:,}" for each in folds.ways)
+    return f"{learner.name}, cross-fitted in {sizes} folds"
 
 
 def _fixed_effects(view: View) -> tuple[Grouping, ...]:
@@ -147,6 +160,11 @@ def _roles(names: Labels) -> Items:
     if moderators:
         yield plural("Moderator", len(moderators)), "; ".join(moderators)
     yield "Covariates", names.every(view.benchmark_terms) or "none"
+    if folds := checked.design.folds:
+        whole = "of whole clusters" if view.fit.sampling.groups else "of rows"
+        drawn = "as given" if folds.are_given else whole
+        also = "; it also takes out the moderators" if moderators else ""
+        yield "Learner", f"{_learner(view)} {drawn}, seed {folds.seed}{also}"
     if checked.dropped:
         yield "Dropped", f"{names.every(checked.dropped)} (constant or collinear)"
     if sets := [f"{names(e.name)} ({counted(e.size, 'level')})" for e in _fixed_effects(view)]:

@@ -15,7 +15,14 @@ import pandas as pd
 from bksens.analyses import benchmarks, covariates, estimates, omission
 from bksens.analyses.cache import AnalysisCache
 from bksens.analyses.e_values import e_values_table, why_no_e_values
-from bksens.analyses.effects import CONTRASTS, Catalogue, Selected, Selection, estimand
+from bksens.analyses.effects import (
+    CONTRASTS,
+    Catalogue,
+    Selected,
+    Selection,
+    estimand,
+    is_estimable,
+)
 from bksens.analyses.estimates import Estimate, as_estimates, estimates_table
 from bksens.analyses.view import (
     Change,
@@ -30,6 +37,7 @@ from bksens.analyses.view import (
 )
 from bksens.bounds.robustness import RobustnessValues
 from bksens.effects.effect import sign_of
+from bksens.effects.estimand import Component
 from bksens.errors import Message
 from bksens.report.labels import Labels
 from bksens.report.wording import Decimals
@@ -345,6 +353,7 @@ def _moved(changed: AnalysisCache) -> list[str]:
     errors = {
         part: max(each.std_err for each in changed.estimates(part).values())
         for part in SUMMARY_EFFECTS[:2]
+        if is_estimable(changed.view, Component(part))
     }
     return [part for part, error in errors.items() if error > 1e-9 * max(errors.values())]
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from bksens.analyses.effects import Selected
 from bksens.analyses.view import Change, Setting, Value, View
+from bksens.errors import Message, option
 from bksens.report.wording import level, listed, plural, setting
 
 _NAMED_MEDIATORS = 4
@@ -90,6 +91,17 @@ class Labels:
         """What a partial R² is a share of."""
         level = self.view.fit.checked.design.level
         return f"remaining {level.name}-cluster variance" if level else "remaining variance"
+
+    def no_benchmark(self, j: object) -> list[Message]:
+        """Under a learner, how to ask for a benchmark, unless ``j`` does."""
+        terms = self.view.benchmark_terms
+        if j is not None or not terms or self.view.ranks_covariates:
+            return []
+        text = (
+            f"No covariate is a benchmark by default, since each needs the learner to be fitted "
+            f"again. Name one, as in {option('j', next(iter(terms)))}."
+        )
+        return [Message(text)]
 
     def with_level(self, title: str) -> str:
         return f"{title}, {self.level}" if self.level else title

@@ -336,11 +336,16 @@ def disagreements(fmt: Formatter, results: Sequence[Result] | None = None) -> It
 def assumptions(fmt: Formatter, brief: bool = False) -> str:
     """The ``brief`` form follows the model's facts, and the other a sentence on the effects."""
     view, names = fmt.view, fmt.names
+    partially = "partially " if view.fit.checked.learning else ""
     if not view.names.mediators:
-        parts = [f"a {names.words.model} model", *_of_the_outcome(view)]
+        parts = [
+            f"a {partially}{names.words.model} model",
+            *_of_the_learner(view),
+            *_of_the_outcome(view),
+        ]
         return f"{', '.join(parts)}, and confounders that the exposure does not affect"
     mediators = plural("the mediator", len(view.names.mediators))
-    models = "linear models"
+    models = f"{partially}linear models"
     if not brief and (binary := facts.binary(view)):
         models += f" (also for binary {names.every(binary, 4)})"
     if view.family.link:
@@ -355,7 +360,7 @@ def assumptions(fmt: Formatter, brief: bool = False) -> str:
     order = f"the causal order from exposure to {' to '.join(steps)} to outcome"
     order = order if brief or view.links else "the stated causal order"
     parts = [models, *([] if view.interacts else ["no exposure-mediator interaction"]), order]
-    parts += _of_the_outcome(view)
+    parts += [*_of_the_learner(view), *_of_the_outcome(view)]
     if view.randomized and not brief:
         parts.append("a randomized exposure")
     if view.has_random_slopes:
@@ -369,6 +374,10 @@ def assumptions(fmt: Formatter, brief: bool = False) -> str:
     if any(each.effect.assumes_parallel for each in fmt.findings.effects):
         parts.append("mediators that do not cause one another")
     return f"{', '.join(parts)}, and no unmeasured confounder that the exposure affects"
+
+
+def _of_the_learner(view: View) -> list[str]:
+    return ["a learner whose errors are small"] if view.fit.checked.learning else []
 
 
 def _of_the_outcome(view: View) -> list[str]:

@@ -11,6 +11,7 @@ import numpy as np
 from bksens.analyses.e_values import has_ratio_scale
 from bksens.analyses.effects import PARALLEL_MEDIATORS, Selection
 from bksens.analyses.estimates import Estimate
+from bksens.regression.learned import LearnerSummary
 from bksens.report import facts, sentences, wording
 from bksens.report.document import Table, aligned
 from bksens.report.findings import Formatter, Result
@@ -27,6 +28,10 @@ from bksens.report.wording import (
 _R2 = {"r2_a": "Exposure", "r2_m": "Mediator", "r2_y": "Outcome"}
 _SLOPES = {"a": "From exposure", "d": "Between", "b": "To outcome"}
 _PARALLEL = "The paths assume that parallel mediators do not cause one another."
+_NO_LEVELS = (
+    "A change along a moderator is left out where it needs the mediator's level, as the direct "
+    "effect's does. Under a learner, that level is known only on average."
+)
 _UNBOUNDED = "∞: such a confounder could fix the exposure or a mediator exactly."
 
 
@@ -181,6 +186,8 @@ def effects(fmt: Formatter) -> Table:
     if fmt.ratio and any(each.change for each in results):
         index = f"A change is a ratio of {fmt.ratio}s. {index}"
     notes = [_scale(fmt), index if any(map(fmt.is_index, results)) else "", *_remarks(fmt, results)]
+    if fmt.view.fit.checked.learning and fmt.view.interacts and fmt.view.scenarios.moderators:
+        notes.append(_NO_LEVELS)
     if fmt.view.fit.n_imputations:
         columns.append(Field("", "FMI", [f"{each.fmi:.2f}" for each in results]))
         notes.append("FMI: the fraction of missing information.")
@@ -321,6 +328,25 @@ def further(fmt: Formatter, for_report: bool = False) -> Iterator[Table]:
         yield _plain(fmt, "The covariance of the slopes", findings.slope_covariance, note)
     if any(each.benchmarks for each in findings.effects):
         yield _benchmarks(fmt, narrow=not for_report)
+    if learning := view.fit.checked.learning:
+        yield _learning(fmt, learning)
+
+
+def _learning(fmt: Formatter, learning: LearnerSummary) -> Table:
+    number = Decimals(fmt.digits, fmt.digits)
+    columns = [
+        Field("Out-of-fold R-squared", header, [number(each) for each in values])
+        for header, values in (("Learner", learning.learned), ("Least squares", learning.linear))
+    ]
+    notes = [
+        "Below 0, the mean alone predicts better."
+        if min(learning.learned.min(), learning.linear.min()) < 0
+        else "",
+        "A confounder's partial R-squared is a share of what the learner leaves.",
+        *fmt.names.no_benchmark(fmt.findings.j),
+    ]
+    labels = [("", fmt.names(label)) for label in learning.labels]
+    return assemble("How well the covariates predict", "Variable", labels, columns, notes)
 
 
 def _roles(fmt: Formatter) -> dict[str, str]:

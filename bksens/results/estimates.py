@@ -14,6 +14,7 @@ from bksens.analyses.effects import Selection
 from bksens.analyses.estimates import estimates_table
 from bksens.analyses.removal import without_rows
 from bksens.analyses.view import View
+from bksens.effects.estimand import UnknownLevelError
 
 
 def claim_results() -> None:
@@ -63,7 +64,10 @@ class Estimates(ABC):
         raise AttributeError(f"Results are immutable, so {name!r} cannot be deleted.")
 
     def __repr__(self) -> str:
-        shown = ", ".join(f"{label}={value:.4g}" for label, value in self.params.head(6).items())
+        try:
+            shown = ", ".join(f"{name}={value:.4g}" for name, value in self.params.head(6).items())
+        except UnknownLevelError:
+            shown = "only effects that need no mediator's level"
         return f"<{type(self).__name__}: {shown}, nobs={self.nobs}, cov_type={self.cov_type!r}>"
 
     def _column(self, name: str) -> pd.Series:
@@ -244,13 +248,19 @@ class Estimates(ABC):
     def __maketables_default_stat_keys__(self) -> list[str]:
         fit = self._view.fit
         keys = ["N", "n_clusters", "se_type"] if fit.sampling.groups else ["N", "se_type"]
-        return ["Level", *keys] if fit.checked.design.level else keys
+        return [key for key in ("Level", "Learner") if self.__maketables_stat__(key)] + keys
 
     def __maketables_stat__(self, key: str) -> int | str | None:
         fit = self._view.fit
         clusters = [each for each in (fit.sampling.groups, fit.sampling.other_groups) if each]
         by = f", by {' and '.join(each.name for each in clusters)}" if clusters else ""
         sizes = " and ".join(f"{each.size:,}" for each in clusters) or None
-        level = fit.checked.design.level
-        stats = {"N": fit.checked.nobs, "n_clusters": sizes, "se_type": fit.kind.name + by}
-        return {**stats, "Level": f"{level.name} {level.clusters.name}" if level else None}.get(key)
+        level, learner = fit.checked.design.level, fit.checked.design.spec.learner
+        stats: dict[str, int | str | None] = {
+            "N": fit.checked.nobs,
+            "n_clusters": sizes,
+            "se_type": fit.kind.name + by,
+        }
+        stats["Level"] = f"{level.name} {level.clusters.name}" if level else None
+        stats["Learner"] = learner.name if learner else None
+        return stats.get(key)

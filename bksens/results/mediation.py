@@ -109,7 +109,8 @@ class MediationResults(Estimates, Reporting):
     def outcome_results(self) -> Any:
         """The outcome regression from statsmodels, as written.
 
-        It has this fit's kind of standard error, or after a bootstrap "HC1" or "cluster".
+        It has this fit's kind of standard error, or after a bootstrap "HC1" or "cluster". Under a
+        ``learner`` it is the regression of the out-of-fold residuals.
         """
         from bksens.interop import regressions
 
@@ -591,6 +592,7 @@ class MediationResults(Estimates, Reporting):
         j : str, int, list or dict, optional
             A term, one dummy column, or a position in ``model.covariate_names``. A list takes each
             in turn with every setting, None every term, and ``{"label": [terms]}`` groups.
+            A ``learner`` is fitted again without each, the first time that it is asked for.
         k : float or list
             The multiple for all three strengths, but 0 for a randomized exposure.
         k_a, k_m, k_y : float or list, optional

@@ -59,7 +59,7 @@ class Summarising:
             One minus the confidence level.
         j : str, int, list or dict, optional
             The covariates to compare a confounder with, as in `benchmark`. The sentences use the
-            first. By default, each effect's strongest.
+            first. By default each effect's strongest, or under a ``learner`` none.
         effects : str, list or dict, optional
             The effects to assess, of which the first leads. By default the indirect, direct and
             total effects, and their change along each moderator.
