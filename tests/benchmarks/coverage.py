@@ -25,7 +25,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from bksens import BaronKenny, BksensError, BksensWarning
-from tests.benchmarks.coverage_cells import BENCHMARKS, CELLS
+from tests.benchmarks.coverage_cells import BENCHMARKS, CELLS, LEARNERS
 from tests.benchmarks.coverage_levels import LEVELS, ClusteredPopulation
 from tests.benchmarks.coverage_outcomes import OUTCOMES, ConfoundedPopulation
 from tests.benchmarks.coverage_populations import COVARIATES, RANDOMIZED, RHO, Population
@@ -39,7 +39,11 @@ NO_MARGIN = 1 - 1e-9
 def model(cell, data, dummies=None, more=(), **options):
     mediators = [f"m{j + 1}" for j in range(cell.mediators)]
     rest = [*COVARIATES, *more, *([f"C({dummies})"] if dummies else [])]
-    terms = ["a", *mediators, *rest, *["a:m1"] * (cell.design == "interaction")]
+    terms = ["a", *mediators, *rest, *["a:m1"] * cell.design.endswith("interaction")]
+    if "learner" in options:
+        options["learner"] = LEARNERS[options["learner"]]
+    elif cell.design == "curved, interaction":  # The product's mean is quadratic in the curves.
+        terms += ["(c1 + c2):(c3 + c4 + c5) + c1:c2 + I(c1**2) + I(c2**2)"]
     if cell.design == "moderated":
         mediators = [f"m1 ~ a * c2 + {' + '.join(rest)}"]
         terms += ["a:c2"] * bool(more)  # confounders enter the completed model

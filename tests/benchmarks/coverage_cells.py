@@ -2,6 +2,12 @@
 
 from dataclasses import dataclass, field
 
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import RidgeCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import SplineTransformer
+from sklearn.tree import DecisionTreeRegressor
+
 from tests.benchmarks.coverage_levels import LEVELS
 from tests.benchmarks.coverage_outcomes import OUTCOMES
 from tests.benchmarks.coverage_populations import RELIABILITY
@@ -155,4 +161,24 @@ CELLS += map(with_confounder, OUTCOMES)
 CELLS += [
     Cell(design, layout.rows, 1, (Way("bootstrap", BOTH), Way("jackknife", WALD)))
     for design, layout in LEVELS.items()
+]
+
+LEARNERS = {
+    "splines": make_pipeline(SplineTransformer(8, extrapolation="linear"), RidgeCV()),
+    "shallow boosting": HistGradientBoostingRegressor(max_depth=2, learning_rate=0.2, max_iter=50),
+    "default boosting": HistGradientBoostingRegressor(),
+    "one tree": DecisionTreeRegressor(),
+}
+# Each interval and each benchmark fits the learner again, so the slow ones have fewer.
+ONE_BENCHMARK = (*WALD, ("wald", "strong benchmark"))
+CELLS += [
+    Cell(design, 2000, 1, (Way("bootstrap", limits, {}, {"learner": name}),), count, searched=most)
+    for design, name, limits, count, most in (
+        ("curved", "default boosting", ONE_BENCHMARK, 400, None),
+        ("curved", "splines", BOTH + BENCHMARKED, 1000, None),
+        ("curved", "shallow boosting", ONE_BENCHMARK, 1000, None),
+        ("curved", "one tree", WALD, 200, None),
+        ("curved, interaction", "splines", WALD, 1000, 300),
+        ("curved, interaction", "shallow boosting", WALD, 1000, 300),
+    )
 ]

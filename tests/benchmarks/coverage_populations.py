@@ -27,7 +27,10 @@ YEARS = 30
 
 
 class Population:
-    """`data` has the true scores, the latent outcome and no gaps. `observed` takes those away."""
+    """`data` has the true scores, the latent outcome, the covariates' curves and no gaps.
+
+    `observed` takes those away.
+    """
 
     def __init__(self, design, nobs, p):
         self.design, self.nobs, self.rng = design, nobs, np.random.default_rng(0)
@@ -49,6 +52,10 @@ class Population:
     def _generate(self, p):
         design, rng, row = self.design, self.rng, np.arange(self.size)
         c = np.column_stack([self._normal(row, 2), np.eye(4)[rng.integers(0, 4, self.size), 1:]])
+        if design.startswith("curved"):
+            first, second = raw = c[:, :2].T.copy()
+            c[:, 0] = (first**2 - 1) / 2 + np.sin(2 * first)
+            c[:, 1] = np.sqrt(2) * np.sin(2 * second)
         a, errors = (
             c @ [0.3, 0.05, 0.3, 0, -0.2] + self._normal(row)[:, 0],
             self._normal(row, p + 1),
@@ -65,6 +72,8 @@ class Population:
             a, errors = a + 0.5 * shared[:, 0], 0.8 * errors + 0.4 * shared[:, 1:]
         elif design in CLUSTERED:
             errors = 0.9 * errors + 0.45 * self._normal(self.cluster, p + 1)
+        elif design.startswith("curved"):
+            labels |= dict(zip(("x1", "x2"), raw, strict=True))
         elif design.startswith("logit"):
             # The outcome is a logit only given the confounder, whose normal part is the rest.
             errors[:, p] *= np.sqrt(RHO) * np.pi / np.sqrt(3)
@@ -94,7 +103,7 @@ class Population:
         y += (
             c @ [0.4, 0.07, 0, 0.4, -0.2]
             + errors[:, p]
-            + (design == "interaction") * 0.3 * a * m[:, 0]
+            + design.endswith("interaction") * 0.3 * a * m[:, 0]
         )
         names = ["y", "a", *(f"m{j + 1}" for j in range(p)), *COVARIATES]
         data = pd.DataFrame(np.column_stack([y, a, m, c]), columns=names).assign(**labels)
@@ -121,6 +130,8 @@ class Population:
     def observed(self, rows, rng):
         if self.design.startswith(("logit", "probit")):
             return rows.assign(y=1.0 * (rows["y"] > self.threshold))
+        if self.design.startswith("curved"):
+            return rows.assign(c1=rows["x1"], c2=rows["x2"])
         if self.design.startswith("noisy"):
             name = "m1" if self.design == "noisy mediator" else "c1"
             spread = self.data[name][:50_000].std() * np.sqrt(1 / RELIABILITY - 1)
