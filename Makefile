@@ -24,7 +24,7 @@ demo: .venv-demo/.ready
 
 # Many tests start a process, and without bytecode each would compile the package anew.
 test: .venv/.ready
-	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 \
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 \
 		$(DEV)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.ready

@@ -16,6 +16,7 @@ import dask.dataframe as dd
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
+from sklearn.linear_model import Ridge
 
 from bksens import BaronKenny, BksensError, BksensWarning
 
@@ -82,6 +83,7 @@ CORRECTIONS = {
         {"link": "cox", "event": "inside", "entry": "start", "weights": "weight"},
     ),
     "weibull": lambda d: (d.assign(y=np.exp(d.y)), {"link": "weibull", "event": d.inside}),
+    "learner": lambda d: (d, {"learner": Ridge(), "weights": "weight", "subset": d.inside}),
     "reliability": lambda d: (d, {"reliability": {"x": 0.8, "y": 0.9}}),
     "imputations": lambda d: ([d.assign(x=d.x + s * d.v * ~d.inside) for s in (-1, 0, 1)], {}),
     "partitions": lambda d: (dd.from_pandas(d, npartitions=2), {"subset": "inside"}),

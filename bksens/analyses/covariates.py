@@ -30,6 +30,8 @@ from bksens.regression.checked import CheckedDesign
 _BLOCKS = ("the exposure", "the mediators", "the outcome")
 # A strength within this many standard deviations of that of noise cannot be told from it.
 _DEVIATIONS = 3
+# Under a learner, so many standard errors are passed by noise about as rarely.
+_REFIT_ERRORS = 2
 # Noise that is half of a strength matters once it is this large itself.
 _MATERIAL = 0.02
 # What is kept of a strength that is all noise, so that the other blocks still rank the covariate.
@@ -62,7 +64,7 @@ class ChanceStrength:
         """From the (covariates, k) `Refit.errors`. Noise is then normal, and cut off at 0."""
         errors = np.column_stack([norm(each) for each in by_block(errors, view.system.sizes[1:])])
         expected = errors / np.sqrt(2 * np.pi)
-        return cls(strengths, expected, _DEVIATIONS * errors, np.ones_like(errors))
+        return cls(strengths, expected, _REFIT_ERRORS * errors, np.ones_like(errors))
 
     @property
     def real_shares(self) -> Array:
