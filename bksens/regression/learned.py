@@ -19,12 +19,14 @@ from bksens.progress import tracked
 from bksens.regression.adjust import Adjuster
 from bksens.regression.basis import Basis, Redundant, basis_of_rows
 
-# With this much more variance left than by least squares, the coverage study's limits fail.
+# A learner is much worse if it leaves this many times the variance that least squares leaves.
 _MUCH_MORE_LEFT = 1.3
 # So many standard errors make a difference in squared errors clear.
 _CLEAR = 3
 # With less than this share of a regressor's variance left, the learner's own errors are much of it.
 _LITTLE_LEFT = 0.1
+# The shares of the rows with a level in no other fold, past which to warn and to refuse.
+_OFTEN_UNSEEN, _MOSTLY_UNSEEN = 0.05, 0.5
 
 
 class Learned(Adjuster):
@@ -44,14 +46,24 @@ class Learned(Adjuster):
                 f"{named('learner')}: the correction needs a covariate to enter linearly. Leave "
                 f"out one of the two."
             )
-        for term, exposure in itertools.product(spec.written, spec.exposures):
-            held, own = (spec.variables_of(each) for each in (term, exposure))
-            if not spec.mediators and term not in spec.exposures and own <= held:
+        covariates = [term for term in spec.written if term not in spec.exposures]
+        for term, exposure in itertools.product(
+            () if spec.mediators else covariates, spec.exposures
+        ):
+            if spec.variables_of(exposure) <= spec.variables_of(term):
                 raise BksensError(
                     f"The covariate {term.name!r} holds the exposure {exposure.name!r}, so the "
                     f"{named('learner')} would predict the exposure from itself. Name that term in "
                     f"{option('exposure')} too, or leave it out."
                 )
+        share, name = _unseen(design)
+        if share > _MOSTLY_UNSEEN:
+            raise BksensError(
+                f"In {share:.0%} of the rows, a covariate such as {name!r} has a level that is in "
+                f"no other fold, so the {named('learner')} cannot adjust for it. That is so for "
+                f"the dummies of the clusters, since each lies in one fold. For fixed effects, "
+                f"leave {named('learner')} out. Otherwise leave out those covariates."
+            )
 
     def warnings(self) -> list[Message]:
         design, names = self.design, self.design.names
@@ -102,6 +114,20 @@ def _features(design: Design, without: Collection[int] = ()) -> Array:
     return design.matrix[:, [column for column in written if column not in without]]
 
 
+def _unseen(design: Design) -> tuple[float, str]:
+    """The share of the rows that differ in a column which is constant where they are learned.
+
+    Then the term that has most of them.
+    """
+    columns = design.matrix[:, : len(design.names.columns)]
+    is_new = np.zeros(columns.shape, bool)
+    for train, test in design.folds.splits() if design.folds else ():
+        seen = columns[train]
+        is_new[test] = (columns[test] != seen[0]) & (seen == seen[0]).all(axis=0)
+    counts = {term: is_new[:, own].sum() for term, own in design.names.terms.items()}
+    return float(is_new.any(axis=1).mean()), max(counts, key=counts.__getitem__)
+
+
 def cross_fitted(design: Design, without: Collection[int], progress: bool | None) -> Array:
     """(n, T): the targets' out-of-fold residuals, from all the covariate columns but these."""
     folds, targets, weights = design.folds, design.centred, design.weights
@@ -147,6 +173,8 @@ class LearnerSummary:
         Their R² by the learner, and by least squares.
     errors
         The standard errors of the differences between the two.
+    unseen
+        The share of the rows with a level that is in no other fold, and a term that has such.
     """
 
     labels: tuple[str, ...]
@@ -154,6 +182,7 @@ class LearnerSummary:
     learned: Array
     linear: Array
     errors: Array
+    unseen: tuple[float, str]
 
     @classmethod
     def of(cls, design: Design, basis: Basis) -> LearnerSummary:
@@ -171,6 +200,7 @@ class LearnerSummary:
             1 - squares[0].mean(axis=0),
             1 - squares[1].mean(axis=0),
             (squares[0] - squares[1]).std(axis=0) / np.sqrt(basis.nobs),
+            _unseen(design),
         )
 
     @classmethod
@@ -196,4 +226,10 @@ class LearnerSummary:
                 f"{100 * (1 - explained[j]):.2g}% of its variance. Much of that may be the "
                 f"learner's own error, and then the effects are biased and the intervals too "
                 f"narrow. Check that no covariate is computed from it, or fixes it by a rule."
+            )
+        if self.unseen[0] > _OFTEN_UNSEEN:
+            yield (
+                f"In {self.unseen[0]:.0%} of the rows, a covariate such as {self.unseen[1]!r} has "
+                f"a level that is in no other fold, so the learner could not adjust them for it. "
+                f"Merge rare levels."
             )

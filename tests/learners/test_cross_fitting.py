@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given, settings
@@ -58,6 +59,15 @@ def test_each_arm_is_a_column_of_its_own():
     res = model(formula=f"y ~ arm + m{X}", exposure="arm", control="p").fit("HC1")
     expected = slopes("y ~ q + r + m", left)[["q", "r"]]
     assert_allclose(res.params[["q: direct", "r: direct"]], expected, rtol=1e-9)
+
+
+def test_each_column_of_a_spline_is_predicted_as_it_is():
+    spline = patsy.dmatrix("0 + bs(a, 4)", DATA, return_type="dataframe").set_axis(
+        list("pqrs"), axis=1
+    )
+    expected = slopes("y ~ p + q + r + s + m", residuals(DATA.join(spline), "pqrsmy"))
+    res = model(formula=f"y ~ bs(a, 4) + m{X}").fit("HC1")
+    assert_allclose(res.outcome_results.params, expected, rtol=1e-9)
 
 
 def test_a_product_is_centred_and_then_predicted_as_a_column_of_its_own():

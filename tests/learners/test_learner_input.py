@@ -207,6 +207,15 @@ def test_an_exposure_that_the_covariates_determine():
         model(rounded.assign(a=rounded.x1 == 0)).fit("HC1")
 
 
+def test_fixed_effects_that_no_other_fold_has_are_not_taken_for_adjusted():
+    built = model(formula=f"{FORMULA} + C(firm)")
+    with pytest.raises(BksensError, match=r"98% of the rows, a covariate such as 'C\(firm\)'"):
+        built.fit(groups="firm")
+    rare = DATA.assign(job=np.where(DATA.index < 50, "job " + DATA.index.astype(str), "clerk"))
+    with pytest.warns(InferenceWarning, match="10% of the rows, a covariate such as 'job'"):
+        model(rare, f"{FORMULA} + job").fit("HC1")
+
+
 def test_a_bar_shows_the_fits(capsys):
     res = model().fit("HC1", progress=True)
     assert "Learner" in capsys.readouterr().err
