@@ -99,7 +99,14 @@ def test_slow_libraries_wait_until_they_are_used():
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     loaded = set(run.stdout.split())
     assert "bksens.results" in loaded
-    assert not loaded & {"cvxpy", "matplotlib", "statsmodels", "scipy.stats", "scipy.optimize"}
+    assert not loaded & {
+        "cvxpy",
+        "matplotlib",
+        "statsmodels",
+        "sklearn",
+        "scipy.stats",
+        "scipy.optimize",
+    }
 
 
 def test_every_public_function_class_and_method_has_a_docstring():

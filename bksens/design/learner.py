@@ -92,8 +92,8 @@ def _cloned(estimator: Any) -> Any:
         return clone(estimator, safe=False)
     except Exception as error:
         raise BksensError(
-            f"The {named('learner')} {_name(estimator)} cannot be cloned: {error} Its __init__ "
-            f"must store each argument as it is, under the same name."
+            f"The {named('learner')} {type(estimator).__name__} cannot be cloned ({error}). Its "
+            f"__init__ must store each argument as it is, under the same name."
         ) from error
 
 
@@ -111,7 +111,8 @@ def _check_regressor(given: Any) -> None:
             f"{given.__name__}()."
         )
     for method in ("fit", "predict"):
-        if not callable(getattr(given, method, None)):
+        # A stack of estimators hides its predict until it is fitted, so ask the class too.
+        if not (hasattr(given, method) or hasattr(type(given), method)):
             raise BksensError(
                 f"{named('learner')} is a {type(given).__name__}, which has no {method} method. "
                 f"Give one regressor with scikit-learn's interface, such as {_EXAMPLE}."
@@ -132,8 +133,8 @@ def _inner(estimator: Any) -> tuple[str, Any]:
     """The estimator that a pipeline, a search or a wrapper fits, and its arguments' prefix."""
     if steps := getattr(estimator, "steps", None):
         return f"{steps[-1][0]}__", steps[-1][1]
-    inside = (getattr(estimator, name, None) for name in ("estimator", "regressor"))
-    return "", next((each for each in inside if hasattr(each, "fit")), None)
+    given = estimator.get_params(deep=False) if hasattr(estimator, "get_params") else {}
+    return "", given.get("estimator", given.get("regressor"))
 
 
 def _name(estimator: Any) -> str:

@@ -20,7 +20,7 @@ from bksens.regression.adjust import Adjuster
 from bksens.regression.basis import Basis, Redundant, basis_of_rows
 
 # A learner is much worse if it leaves this many times the variance that least squares leaves.
-_MUCH_MORE_LEFT = 1.3
+_MUCH_MORE_LEFT = 1.15
 # So many standard errors make a difference in squared errors clear.
 _CLEAR = 3
 # With less than this share of a regressor's variance left, the learner's own errors are much of it.

@@ -92,6 +92,11 @@ class Labels:
         level = self.view.fit.checked.design.level
         return f"remaining {level.name}-cluster variance" if level else "remaining variance"
 
+    @property
+    def model(self) -> str:
+        """The outcome's kind of regression."""
+        return "partially linear" if self.view.fit.checked.learning else self.words.model
+
     def no_benchmark(self, j: object) -> list[Message]:
         """Under a learner, how to ask for a benchmark, unless ``j`` does."""
         terms = self.view.benchmark_terms

@@ -25,7 +25,7 @@ def summary(findings: Findings, digits: int) -> Summary:
         blocks += [Heading(table.title), replace(table, title="")]
     blocks += [Heading("Model"), facts.describe(fmt.names)]
     blocks += [Heading("Definitions"), Facts(list(_definitions(fmt)))]
-    regression = f"{capital(fmt.names.words.model)} regression"
+    regression = f"{capital(fmt.names.model)} regression"
     model = "Baron-Kenny mediation" if fmt.view.names.mediators else regression
     return Summary(f"{model}, with its sensitivity to unmeasured confounding", tuple(blocks))
 

@@ -336,16 +336,15 @@ def disagreements(fmt: Formatter, results: Sequence[Result] | None = None) -> It
 def assumptions(fmt: Formatter, brief: bool = False) -> str:
     """The ``brief`` form follows the model's facts, and the other a sentence on the effects."""
     view, names = fmt.view, fmt.names
-    partially = "partially " if view.fit.checked.learning else ""
     if not view.names.mediators:
         parts = [
-            f"a {partially}{names.words.model} model",
+            f"a {names.model} model",
             *_of_the_learner(view),
             *_of_the_outcome(view),
         ]
         return f"{', '.join(parts)}, and confounders that the exposure does not affect"
     mediators = plural("the mediator", len(view.names.mediators))
-    models = f"{partially}linear models"
+    models = "linear models" if view.family.link else f"{names.model} models"
     if not brief and (binary := facts.binary(view)):
         models += f" (also for binary {names.every(binary, 4)})"
     if view.family.link:

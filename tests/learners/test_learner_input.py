@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.cluster import KMeans
 from sklearn.compose import TransformedTargetRegressor
-from sklearn.ensemble import VotingRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor, StackingRegressor, VotingRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor, Ridge
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.neighbors import KNeighborsRegressor
@@ -20,6 +20,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 from bksens import BaronKenny, BksensError, DataWarning, InferenceWarning, LinearOVB
 from tests.learners.plain import FORMULA, ROLES, TREE, model, sample
+from tests.studies import JOBS_FORMULA, r_data
 
 DATA = sample()
 
@@ -105,6 +106,13 @@ def test_weights_reach_the_estimator_inside_a_wrapper(wrapped):
     assert_allclose(params(wrapped(Ridge())), params(Ridge()), rtol=1e-9)
     with pytest.raises(BksensError, match="sample.weight"):
         params(wrapped(KNeighborsRegressor()))
+
+
+def test_a_stack_serves_though_it_cannot_predict_before_it_is_fitted():
+    stack = StackingRegressor([("tree", TREE), ("line", Ridge())], cv=2)
+    assert not hasattr(stack, "predict")
+    res = model(learner=stack, weights="weight").fit("HC1", folds=2)
+    assert abs(res.params["indirect"] - 0.2) < 2 * res.bse["indirect"]
 
 
 def test_a_learner_that_takes_no_weights_is_refused_only_where_there_are_some():
@@ -197,6 +205,15 @@ def test_a_learner_that_is_clearly_worse_than_least_squares():
     with pytest.warns(InferenceWarning, match="clearly worse than least squares"):
         res = model(learner=DecisionTreeRegressor()).fit("HC1")
     assert "clearly worse" in res.interpret()
+
+
+def test_boosting_s_defaults_overfit_a_small_trial():
+    roles = {"exposure": "treat", "mediators": "job_seek"}
+    built = model(
+        r_data("mediation", "jobs"), JOBS_FORMULA, HistGradientBoostingRegressor(), **roles
+    )
+    with pytest.warns(InferenceWarning, match="clearly worse than least squares"):
+        built.fit("HC1", folds=2)
 
 
 def test_an_exposure_that_the_covariates_determine():
