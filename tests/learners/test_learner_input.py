@@ -19,7 +19,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.tree import DecisionTreeRegressor
 
 from bksens import BaronKenny, BksensError, DataWarning, InferenceWarning, LinearOVB
-from tests.learners.plain import FORMULA, ROLES, TREE, model, sample
+from tests.learners.plain import FORMULA, ROLES, TREE, model, residuals, sample
 from tests.studies import JOBS_FORMULA, r_data
 
 DATA = sample()
@@ -111,8 +111,10 @@ def test_weights_reach_the_estimator_inside_a_wrapper(wrapped):
 def test_a_stack_serves_though_it_cannot_predict_before_it_is_fitted():
     stack = StackingRegressor([("tree", TREE), ("line", Ridge())], cv=2)
     assert not hasattr(stack, "predict")
-    res = model(learner=stack, weights="weight").fit("HC1", folds=2)
-    assert abs(res.params["indirect"] - 0.2) < 2 * res.bse["indirect"]
+    left = residuals(DATA, learner=stack)
+    assert model(learner=stack).fit("HC1").params["total"] == pytest.approx(
+        np.polyfit(left.a, left.y, 1)[0]
+    )
 
 
 def test_a_learner_that_takes_no_weights_is_refused_only_where_there_are_some():
