@@ -21,10 +21,12 @@ from bksens.regression.basis import Basis, Redundant, basis_of_rows
 
 # A learner is much worse if it leaves this many times the variance that least squares leaves.
 _MUCH_MORE_LEFT = 1.15
-# So many standard errors make a difference in squared errors clear.
+# So many standard errors make a difference clear.
 _CLEAR = 3
 # With less than this share of a regressor's variance left, the learner's own errors are much of it.
 _LITTLE_LEFT = 0.1
+# With more of its own noise in the residuals, the coverage study's benchmarks miss far too often.
+_MUCH_NOISE = 0.1
 # The shares of the rows with a level in no other fold, past which to warn and to refuse.
 _OFTEN_UNSEEN, _MOSTLY_UNSEEN = 0.05, 0.5
 
@@ -46,10 +48,9 @@ class Learned(Adjuster):
                 f"{named('learner')}: the correction needs a covariate to enter linearly. Leave "
                 f"out one of the two."
             )
-        covariates = [term for term in spec.written if term not in spec.exposures]
-        for term, exposure in itertools.product(
-            () if spec.mediators else covariates, spec.exposures
-        ):
+        # In a mediation model, a term with the exposure is never a covariate.
+        covariates = [] if spec.mediators else [t for t in spec.written if t not in spec.exposures]
+        for term, exposure in itertools.product(covariates, spec.exposures):
             if spec.variables_of(exposure) <= spec.variables_of(term):
                 raise BksensError(
                     f"The covariate {term.name!r} holds the exposure {exposure.name!r}, so the "
@@ -173,6 +174,9 @@ class LearnerSummary:
         Their R² by the learner, and by least squares.
     errors
         The standard errors of the differences between the two.
+    noise
+        The share of each one's residual variance that is the learner's own noise, or 0 if that is
+        unclear. Noise in a prediction is in its residual too, with the other sign.
     unseen
         The share of the rows with a level that is in no other fold, and a term that has such.
     """
@@ -182,6 +186,7 @@ class LearnerSummary:
     learned: Array
     linear: Array
     errors: Array
+    noise: Array
     unseen: tuple[float, str]
 
     @classmethod
@@ -190,24 +195,41 @@ class LearnerSummary:
         terms = names.system_terms[design.system.exposure.start :]
         alone = [j for j, term in enumerate(terms) if len(names.factors[term]) == 1]
         learned = Learned(design).adjusted(basis, basis.kept[alone].tolist(), None)
-        linear = _least_squares(design, design.matrix[:, basis.kept[alone]])
+        values = design.matrix[:, basis.kept[alone]]
+        linear, predicted = _least_squares(design, values), values - learned
         squares = [
             weights * (each / basis.marginals.spreads[alone]) ** 2 for each in (learned, linear)
         ]
+        against = weights * learned * ((weights * predicted).mean(axis=0) - predicted)
+        against /= (weights * learned**2).mean(axis=0)
+        noise, roots = against.mean(axis=0), np.sqrt(basis.nobs)
         return cls(
             tuple(names.targets[j] for j in alone),
             len(alone) - design.system.sizes[3],
             1 - squares[0].mean(axis=0),
             1 - squares[1].mean(axis=0),
-            (squares[0] - squares[1]).std(axis=0) / np.sqrt(basis.nobs),
+            (squares[0] - squares[1]).std(axis=0) / roots,
+            np.where(noise > _CLEAR * against.std(axis=0) / roots, noise, 0.0),
             _unseen(design),
         )
 
     @classmethod
     def pooled(cls, parts: Sequence[LearnerSummary]) -> LearnerSummary:
         """Over imputations."""
-        learned, linear, errors = np.mean([(e.learned, e.linear, e.errors) for e in parts], axis=0)
-        return replace(parts[0], learned=learned, linear=linear, errors=errors)
+        arrays = [(each.learned, each.linear, each.errors, each.noise) for each in parts]
+        learned, linear, errors, noise = np.mean(arrays, axis=0)
+        return replace(parts[0], learned=learned, linear=linear, errors=errors, noise=noise)
+
+    @property
+    def overfitting(self) -> str:
+        """For a summary, where the learner's noise is enough to weaken its benchmarks."""
+        if self.noise[j := int(self.noise.argmax())] <= _MUCH_NOISE:
+            return ""
+        return (
+            f"The learner overfits: about {self.noise[j]:.0%} of the variance that it leaves of "
+            f"{self.labels[j]!r} is its own noise. That can bias the effects, and makes benchmarks "
+            f"too weak. A smoother learner, such as one with shallower trees, has less."
+        )
 
     def cautions(self) -> Iterator[str]:
         more_left = (1 - self.learned) / np.maximum(1 - self.linear, 1e-12)

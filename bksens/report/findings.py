@@ -203,6 +203,7 @@ class Findings:
             entry if view.names.mediators else "",
             on_limits,
             self._mostly_covariance(),
+            learning.overfitting if (learning := view.fit.checked.learning) else "",
         )
         return [*self.cache.cautions, *(Message(text) for text in texts if text)]
 

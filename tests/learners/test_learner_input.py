@@ -1,17 +1,24 @@
 """Learners and folds that cannot serve, and the warnings about those that serve badly."""
 
 import pickle
+import re
 import sys
 
 import dask.dataframe as dd
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.cluster import KMeans
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import HistGradientBoostingRegressor, StackingRegressor, VotingRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor, Ridge
+from sklearn.linear_model import (
+    LinearRegression,
+    LogisticRegression,
+    PoissonRegressor,
+    Ridge,
+    RidgeCV,
+)
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
@@ -19,7 +26,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.tree import DecisionTreeRegressor
 
 from bksens import BaronKenny, BksensError, DataWarning, InferenceWarning, LinearOVB
-from tests.learners.plain import FORMULA, ROLES, TREE, model, residuals, sample
+from tests.learners.plain import BOOSTING, FORMULA, ROLES, TREE, model, residuals, sample
 from tests.studies import JOBS_FORMULA, r_data
 
 DATA = sample()
@@ -111,7 +118,7 @@ def test_weights_reach_the_estimator_inside_a_wrapper(wrapped):
 def test_a_stack_serves_though_it_cannot_predict_before_it_is_fitted():
     stack = StackingRegressor([("tree", TREE), ("line", Ridge())], cv=2)
     assert not hasattr(stack, "predict")
-    left = residuals(DATA, learner=stack)
+    left = residuals(DATA, learner=clone(stack).set_params(final_estimator=RidgeCV()))
     assert model(learner=stack).fit("HC1").params["total"] == pytest.approx(
         np.polyfit(left.a, left.y, 1)[0]
     )
@@ -207,6 +214,25 @@ def test_a_learner_that_is_clearly_worse_than_least_squares():
     with pytest.warns(InferenceWarning, match="clearly worse than least squares"):
         res = model(learner=DecisionTreeRegressor()).fit("HC1")
     assert "clearly worse" in res.interpret()
+
+
+def test_the_summary_says_how_much_of_the_residuals_is_the_learner_s_noise():
+    class Noisy(RegressorMixin, BaseEstimator):
+        def fit(self, x, y):
+            self.inner_ = clone(BOOSTING).fit(x, y)
+            return self
+
+        def predict(self, x):
+            return self.inner_.predict(x) + 0.5 * rng.standard_normal(len(x))
+
+    rng = np.random.default_rng(1)
+    quiet, noisy = (
+        model(sample(4000), learner=e).fit("HC1").interpret() for e in (BOOSTING, Noisy())
+    )
+    assert "overfits" not in quiet
+    # Its noise has a variance of 0.25, and the exposure's own error one of 1.
+    share = re.search(r"overfits: about (\d+)% of the variance that it leaves of 'a'", noisy)[1]
+    assert int(share) == pytest.approx(20, abs=3)
 
 
 def test_boosting_s_defaults_overfit_a_small_trial():
