@@ -346,7 +346,7 @@ def learner():
                 cross_val_predict(boosting, data[columns].to_numpy(), data[name], cv=folds)
 
     for j, work in ((None, "fit and summary"), ("inc", "with a benchmark")):
-        own, base = seconds(partial(ours, j), partial(fits, j))
+        own, base = seconds(partial(ours, j), partial(fits, j), repeats=11)
         show(f"401(k), {work}: over the learner's fits", own / base, "x", (own, base), most=1.2)
 
 
