@@ -1,6 +1,7 @@
 """The fitted results that the docstrings' examples refer to, and a backend with no window."""
 
 import os
+import sys
 
 import pytest
 
@@ -24,3 +25,11 @@ def _docstring_examples(request):
             request.getfixturevalue("example_results")
         )
         request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+
+
+@pytest.fixture(autouse=True)
+def _closed_figures():
+    """Past 20 open figures matplotlib warns, which would fail whichever test plots next."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -116,7 +116,6 @@ def test_refits_are_made_once_and_only_for_a_named_covariate(tmp_path):
     assert Counting.widths == [3] * 15 + [2] * 15
     assert res.benchmark(effects="direct")["covariate"].tolist() == ["x1", "x2", "x3"]
     assert Counting.widths == [3] * 15 + [2] * 45
-    plt.close("all")
 
 
 def test_a_strength_that_is_the_learner_s_noise_is_pointed_out():
