@@ -30,10 +30,11 @@ _LINEAR_LEVELS = (
     f"Leave out {_LINK}, for a linear model. For effects that blend the levels, keep it and pass "
     f"the clusters as {option('groups')}.",
 )
+_SPLINES = "and give the covariates splines, as in bs(x, 5)."
 _NOT_DEMEANED = (
     "a function of demeaned covariates is not the demeaned function",
-    f"Leave out {_LEARNER}, and give the covariates splines, as in bs(x, 5). If the levels are few "
-    "and large, keep it and enter them as a factor among the covariates.",
+    f"Leave out {_LEARNER}, {_SPLINES} If the levels are few and large, keep it and enter them as "
+    "a factor among the covariates.",
 )
 REFUSED = {
     ("link", "absorb"): (
@@ -55,14 +56,13 @@ REFUSED = {
     ("absorb", "between"): ("the latent means are taken of the raw columns", f"{_AS_FACTOR}."),
     ("learner", "link"): (
         "only a linear model can be fitted to residuals",
-        f"Leave out {_LINK}, for a linear model. Or leave out {_LEARNER}, and give the covariates "
-        "splines, as in bs(x, 5).",
+        f"Leave out {_LINK}, for a linear model. Or leave out {_LEARNER}, {_SPLINES}",
     ),
     ("learner", "absorb"): _NOT_DEMEANED,
     ("learner", "within"): _NOT_DEMEANED,
     ("learner", "between"): (
         "the latent means are taken of the raw columns",
-        f"Leave out {_LEARNER}, and give the covariates splines, as in bs(x, 5).",
+        f"Leave out {_LEARNER}, {_SPLINES}",
     ),
     ("sandwich", "random slopes"): (_BY_CLUSTER, _RESAMPLED),
     ("sandwich", "between"): (_BY_CLUSTER, _RESAMPLED),

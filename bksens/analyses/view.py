@@ -150,31 +150,36 @@ class View:
 
     def _on_kept(self, comparison: Comparison) -> Comparison:
         """The comparison without the covariates that were dropped, or that a learner took out."""
-        checked, control = self.fit.checked, comparison.control
-        if len(kept := checked.system_columns) == len(control.constant):
+        kept = self.fit.checked.system_columns
+        if len(kept) == len(comparison.control.constant):
             return comparison
-        usual = self.scenarios.comparisons()[0].control.constant
-        moved = np.abs(control.constant - usual) > _ROUNDING * np.abs(usual)
-        moved[kept] = False
-        if moved.any() and comparison.interacts:
-            name = self.names.system_columns[moved.argmax()]
-            if checked.learning is None:
-                raise BksensError(
-                    f"The exposure interacts with a mediator, so the effects depend on the "
-                    f"mediator's level at this value of {name!r}. That level is unknown, because "
-                    f"the column was dropped as collinear. Leave out the fixed effects or the "
-                    f"covariates that determine it."
-                )
-            other = "controlled_direct" if checked.system.chains_have_products else "indirect"
-            refusal = (
-                f"The exposure interacts with a mediator, so some effects depend on the mediator's "
-                f"level at this value of {name!r}. That level is unknown, because the "
-                f"{named('learner')} does not estimate a moderator's own slopes. Leave the "
-                f"moderators at their means, or ask only for effects that need no level, such as "
-                f"{option('effects', other)}."
-            )
-            comparison = replace(comparison, unknown_level=refusal)
+        if comparison.interacts:
+            usual = self.scenarios.comparisons()[0].control.constant
+            moved = np.abs(comparison.control.constant - usual) > _ROUNDING * np.abs(usual)
+            moved[kept] = False
+            if moved.any():
+                refusal = self._unknown_level(self.names.system_columns[moved.argmax()])
+                comparison = replace(comparison, unknown_level=refusal)
         return comparison.on_columns(kept)
+
+    def _unknown_level(self, name: str) -> str:
+        """Under a learner, the refusal of some effects. A dropped column refuses the whole view."""
+        checked = self.fit.checked
+        if checked.learning is None:
+            raise BksensError(
+                f"The exposure interacts with a mediator, so the effects depend on the mediator's "
+                f"level at this value of {name!r}. That level is unknown, because the column was "
+                f"dropped as collinear. Leave out the fixed effects or the covariates that "
+                f"determine it."
+            )
+        other = "controlled_direct" if checked.system.chains_have_products else "indirect"
+        return (
+            f"The exposure interacts with a mediator, so some effects depend on the mediator's "
+            f"level at this value of {name!r}. That level is unknown, because the "
+            f"{named('learner')} does not estimate a moderator's own slopes. Leave the moderators "
+            f"at their means, or ask only for effects that need no level, such as "
+            f"{option('effects', other)}."
+        )
 
     @property
     def names(self) -> ColumnNames:

@@ -180,7 +180,7 @@ def build_design(
         reliability={names.system_columns.index(term.name): r for term, r in noisy.items()},
     )
     if spec.learner is not None:
-        centred = centred_targets(spec, terms, len(names.targets), coded, averages.weights)
+        centred = centred_targets(spec, terms, len(names.targets), coded, averages)
         design = replace(design, centred=centred)
     if not spec.mediators:
         return design

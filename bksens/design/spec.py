@@ -130,8 +130,8 @@ class Spec:
             "exposure" if term.key & self.exposure_keys or term in self.exposures else "covariates"
         )
 
-    def variables_of(self, term: Term) -> frozenset[str]:
-        return frozenset().union(*(self.expressions[key].variables for key in term.key))
+    def variables_of(self, keys: Iterable[str]) -> frozenset[str]:
+        return frozenset().union(*(self.expressions[key].variables for key in keys))
 
     def aliases(self) -> dict[str, str]:
         """The code of each term, and the column inside ``C()`` where that is unambiguous."""
@@ -211,7 +211,7 @@ def formula_spec(
 def with_auxiliary(spec: Spec, argument: str, key: str, expression: Expression) -> Spec:
     """An event is part of the outcome, so no term may hold it. The others may be covariates."""
     for term in spec.terms if argument == "event" else spec.outcomes:
-        held = spec.variables_of(term)
+        held = spec.variables_of(term.key)
         if key in term.key or (expression.variables <= held and term not in spec.outcomes):
             raise BksensError(
                 f"The {argument} {expression.name!r} is also the formula's {term.name!r}. Give it "
@@ -581,11 +581,7 @@ def _not_one_column(term: Term, name: str, why: str) -> BksensError:
 
 def _refuse_nonlinear_terms(spec: Spec) -> None:
     """Sharing some variables is fine: a change score ``I(m - m0)`` may be adjusted for ``m0``."""
-    expressions = spec.expressions
-
-    def variables(keys: Iterable[str]) -> frozenset[str]:
-        return frozenset().union(*(expressions[key].variables for key in keys))
-
+    expressions, variables = spec.expressions, spec.variables_of
     for outcome in spec.outcomes:
         own = variables(outcome.key)
         if inside := [term.name for term in spec.written if own <= variables(term.key)]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sized
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -16,7 +17,7 @@ from bksens.inference.cov_types import COV_TYPES, CovType, TableReplicates, cov_
 from bksens.inference.draws import GivenDraws
 from bksens.inference.fit import Fit
 from bksens.inference.folds import with_folds
-from bksens.inference.refits import Refits
+from bksens.inference.refits import Refits, refit
 from bksens.inference.sampling import Options, Sampling
 from bksens.limits import MAX_DRAWS, MAX_REPLICATE_CELLS
 from bksens.progress import tracked
@@ -165,7 +166,8 @@ def fit_model(sampling: Sampling, options: Options) -> Fit:
     *written, completed = (Replicates(each, stated) for each in zip(*tables, strict=True))
     if learner is not None:
         parts = (replace(sampling, checked=each) for each in checked.imputations or [checked])
-        completed = replace(completed, refits=tuple(Refits(kind, each, options) for each in parts))
+        refits = tuple(Refits(partial(refit, kind, each, options)) for each in parts)
+        completed = replace(completed, refits=refits)
     use_t = options.use_t
     if use_t is None:
         use_t = sampling.groups is not None or bool(checked.imputations)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bksens.arguments import whole_number
-from bksens.data.rows import Folds, Grouping, label_columns, make_grouping
+from bksens.data.rows import Folds, Grouping, count_missing, label_columns, make_grouping
 from bksens.design.matrix import Design
 from bksens.errors import BksensError, named, option, suppressed
 from bksens.inference.sampling import Sampling
@@ -70,12 +70,10 @@ def _given(design: Design, given: Any, clusters: list[Grouping]) -> tuple[Groupi
             f"{named('folds')} has {len(columns)} column(s) of labels. Give {wanted}, or the "
             f"number of folds."
         )
-    for column in columns:
-        if column.missing is not None and column.missing.any():
-            raise BksensError(
-                f"{named('folds')} is missing in {int(column.missing.sum()):,} of the rows used. "
-                f"Give each a fold."
-            )
+    if count := next(filter(None, count_missing(columns).values()), 0):
+        raise BksensError(
+            f"{named('folds')} is missing in {count:,} of the rows used. Give each a fold."
+        )
     ways = tuple(map(make_grouping, columns))
     if min(each.size for each in ways) < 2:
         raise BksensError(

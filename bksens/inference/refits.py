@@ -6,7 +6,7 @@ A learner's errors can also lower it in some direction, and those eigenvalues ar
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -38,18 +38,15 @@ class Refit(NamedTuple):
 class Refits:
     """Those of one table, each made when it is first asked for. Without rows there are no more."""
 
-    kind: CovType
-    sampling: Sampling | None
-    options: Options | None
+    make: Callable[[tuple[int, ...]], Refit] | None
     known: dict[tuple[int, ...], Refit] = field(default_factory=dict)
 
     def of(self, terms: Terms) -> list[Refit]:
-        new = [term for term in dict.fromkeys(map(tuple, terms)) if term not in self.known]
-        if new and (self.sampling is None or self.options is None):
-            raise rows_removed("Under a learner, a new benchmark")
-        for term in new:
-            assert self.sampling is not None and self.options is not None
-            self.known[term] = _refit(self.kind, self.sampling, self.options, term)
+        for term in map(tuple, terms):
+            if term not in self.known:
+                if self.make is None:
+                    raise rows_removed("Under a learner, a new benchmark")
+                self.known[term] = self.make(term)
         return [self.known[tuple(term)] for term in terms]
 
     def loadings(self, terms: Terms) -> list[Array]:
@@ -59,10 +56,10 @@ class Refits:
         return ((each.moments, each.loadings) for each in self.of(terms))
 
     def without_rows(self) -> Refits:
-        return Refits(self.kind, None, None, dict(self.known))
+        return Refits(None, dict(self.known))
 
 
-def _refit(kind: CovType, sampling: Sampling, options: Options, term: tuple[int, ...]) -> Refit:
+def refit(kind: CovType, sampling: Sampling, options: Options, term: tuple[int, ...]) -> Refit:
     """Both sets of residuals are replicated together, as a System with further outcomes."""
     checked, k = sampling.checked, sampling.checked.system.width
     basis, on_joint = _joint(checked.basis, cross_fitted(checked.design, term, options.progress))

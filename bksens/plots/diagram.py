@@ -94,11 +94,12 @@ def _paths(cache: AnalysisCache) -> tuple[list[Arrow], Products]:
     for change, changed, is_shown in _moderations(view, dict(cache.view.changes)):
         is_exposure = change.name not in view.scenarios.moderators
         some = {ends: parts[ends] for ends in arrows if ends[0] or not is_exposure}
-        for ends in [ends for ends in some if not is_estimable(changed, some[ends])]:
-            arrows[ends].moderators.extend({change.name} - set(arrows[ends].moderators))
-            del some[ends]
-        for ends, own in _coefficients(changed, some, alpha, change).items():
-            if own[0].estimate.std_err > 1e-9 * slopes[ends][0].estimate.std_err:
+        estimable = {ends: part for ends, part in some.items() if is_estimable(changed, part)}
+        changes = _coefficients(changed, estimable, alpha, change)
+        for ends in some:
+            # A change that cannot be estimated is drawn without its coefficients.
+            own = changes.get(ends, [])
+            if not own or own[0].estimate.std_err > 1e-9 * slopes[ends][0].estimate.std_err:
                 arrows[ends].coefficients.extend(own if is_shown else [])
                 arrows[ends].moderators.extend({change.name} - set(arrows[ends].moderators))
     routes = {

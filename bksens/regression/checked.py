@@ -211,8 +211,8 @@ def _checked(design: Design, progress: bool | None, basis: Basis | None = None) 
     if design.level is not None:
         summary = ClusterSummary.of(design, adjuster.as_observed(checked.basis))
         checked = replace(checked, clusters=summary)
-    if design.folds is not None:
-        checked = replace(checked, learning=LearnerSummary.of(design, checked.basis))
+    if isinstance(adjuster, Learned) and design.folds is not None:
+        checked = replace(checked, learning=LearnerSummary.of(adjuster, checked.basis))
     if (events := checked.family.events(design)) is None:
         return checked
     share = float(np.average(events, weights=design.weights))

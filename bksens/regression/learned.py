@@ -9,6 +9,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -51,20 +52,36 @@ class Learned(Adjuster):
         # In a mediation model, a term with the exposure is never a covariate.
         covariates = [] if spec.mediators else [t for t in spec.written if t not in spec.exposures]
         for term, exposure in itertools.product(covariates, spec.exposures):
-            if spec.variables_of(exposure) <= spec.variables_of(term):
+            if spec.variables_of(exposure.key) <= spec.variables_of(term.key):
                 raise BksensError(
                     f"The covariate {term.name!r} holds the exposure {exposure.name!r}, so the "
                     f"{named('learner')} would predict the exposure from itself. Name that term in "
                     f"{option('exposure')} too, or leave it out."
                 )
-        share, name = _unseen(design)
-        if share > _MOSTLY_UNSEEN:
+        if design.folds is not None and self.unseen[0] > _MOSTLY_UNSEEN:
+            share, name = self.unseen
             raise BksensError(
                 f"In {share:.0%} of the rows, a covariate such as {name!r} has a level that is in "
                 f"no other fold, so the {named('learner')} cannot adjust for it. That is so for "
                 f"the dummies of the clusters, since each lies in one fold. For fixed effects, "
                 f"leave {named('learner')} out. Otherwise leave out those covariates."
             )
+
+    @cached_property
+    def unseen(self) -> tuple[float, str]:
+        """The share of the rows that differ in a column which is constant where they are learned.
+
+        Then the term that has most of them.
+        """
+        design = self.design
+        assert design.folds is not None
+        columns = design.matrix[:, : len(design.names.columns)]
+        is_new = np.zeros(columns.shape, bool)
+        for train, test in design.folds.splits():
+            seen = columns[train]
+            is_new[test] = (columns[test] != seen[0]) & (seen == seen[0]).all(axis=0)
+        counts = {term: is_new[:, own].sum() for term, own in design.names.terms.items()}
+        return float(is_new.any(axis=1).mean()), max(counts, key=counts.__getitem__)
 
     def warnings(self) -> list[Message]:
         design, names = self.design, self.design.names
@@ -113,20 +130,6 @@ def _features(design: Design, without: Collection[int] = ()) -> Array:
     """The covariates' columns in the order written, which a forest's draws depend on."""
     written = itertools.chain(*design.names.terms.values())
     return design.matrix[:, [column for column in written if column not in without]]
-
-
-def _unseen(design: Design) -> tuple[float, str]:
-    """The share of the rows that differ in a column which is constant where they are learned.
-
-    Then the term that has most of them.
-    """
-    columns = design.matrix[:, : len(design.names.columns)]
-    is_new = np.zeros(columns.shape, bool)
-    for train, test in design.folds.splits() if design.folds else ():
-        seen = columns[train]
-        is_new[test] = (columns[test] != seen[0]) & (seen == seen[0]).all(axis=0)
-    counts = {term: is_new[:, own].sum() for term, own in design.names.terms.items()}
-    return float(is_new.any(axis=1).mean()), max(counts, key=counts.__getitem__)
 
 
 def cross_fitted(design: Design, without: Collection[int], progress: bool | None) -> Array:
@@ -190,11 +193,12 @@ class LearnerSummary:
     unseen: tuple[float, str]
 
     @classmethod
-    def of(cls, design: Design, basis: Basis) -> LearnerSummary:
+    def of(cls, adjuster: Learned, basis: Basis) -> LearnerSummary:
+        design = adjuster.design
         names, weights = design.names, 1.0 if design.weights is None else design.weights[:, None]
         terms = names.system_terms[design.system.exposure.start :]
         alone = [j for j, term in enumerate(terms) if len(names.factors[term]) == 1]
-        learned = Learned(design).adjusted(basis, basis.kept[alone].tolist(), None)
+        learned = adjuster.adjusted(basis, basis.kept[alone].tolist(), None)
         values = design.matrix[:, basis.kept[alone]]
         linear, predicted = _least_squares(design, values), values - learned
         squares = [
@@ -210,7 +214,7 @@ class LearnerSummary:
             1 - squares[1].mean(axis=0),
             (squares[0] - squares[1]).std(axis=0) / roots,
             np.where(noise > _CLEAR * against.std(axis=0) / roots, noise, 0.0),
-            _unseen(design),
+            adjuster.unseen,
         )
 
     @classmethod
