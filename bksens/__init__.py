@@ -13,6 +13,7 @@ from bksens.files import read_table
 from bksens.linear import LinearOVB, LinearOVBResults, partial_r
 from bksens.model import BaronKenny
 from bksens.results import MediationResults
+from bksens.results.comparison import compare
 
 __all__ = [
     "BaronKenny",
@@ -25,6 +26,7 @@ __all__ = [
     "MediationResults",
     "UnboundedWarning",
     "__version__",
+    "compare",
     "datasets",
     "partial_r",
     "read_table",

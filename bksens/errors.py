@@ -174,6 +174,14 @@ def suggestion(name: object, choices: Iterable[object]) -> str:
     return f"Did you mean {folded[nearest[0]]!r}?" if nearest else f"Use one of {quoted(known)}."
 
 
+def choices(name: object, known: Iterable[object], noun: str) -> str:
+    """`suggestion` for names that a user cannot guess, so that they are listed in any case."""
+    every = list(known)
+    nearest = suggestion(name, every)
+    opening = f"{nearest} " if nearest.endswith("?") else ""
+    return f"{opening}The {noun} are {quoted(every, 30)}."
+
+
 def named(argument: str) -> str:
     """An argument in a message, without its value."""
     return option(argument, python=argument)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import pandas as pd
 
 from bksens.analyses import benchmarks, bounds, stated
+from bksens.analyses.cache import AnalysisCache
 from bksens.analyses.e_values import e_values_table
 from bksens.analyses.effects import Selection, coefficient_names, select_coefficients
 from bksens.analyses.view import View
@@ -15,9 +16,12 @@ from bksens.bounds.region import Solver
 from bksens.design import binding, build
 from bksens.inference.fit import Fit
 from bksens.model import Link, Model, checked_formula
-from bksens.regression.checked import CheckedDesign
+from bksens.regression.checked import CheckedDesign, check_design
 from bksens.results.estimates import Estimates
-from bksens.results.presentation import Summarising
+from bksens.results.presentation import Summarising, canvas_on
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _BOTH_GROW = {"rho_a": None, "rho_y": None}
 
@@ -140,6 +144,7 @@ class LinearOVBResults(Estimates, Summarising):
         ----------
         rho_a, rho_y : float or list
             Bounds on their partial R² with any blend of the exposures, and of the outcomes.
+            ``rho_y=1`` is the extreme case, in which they explain all that is left of the outcome.
         contrast, alpha, grid, solver
             See `LinearOVBResults`.
 
@@ -173,7 +178,8 @@ class LinearOVBResults(Estimates, Summarising):
         Parameters
         ----------
         q, null, rho_a, rho_y
-            As in `MediationResults.robustness_value`.
+            As in `MediationResults.robustness_value`. With ``rho_y=1``, the extreme case,
+            ``rv_estimate`` is the exposure's own partial R² with the outcome.
         contrast, alpha, grid, solver
             See `LinearOVBResults`.
 
@@ -254,9 +260,45 @@ class LinearOVBResults(Estimates, Summarising):
         chosen = self._select(contrast)
         return benchmarks.breakdown(chosen, j, q, null, None, strength, alpha, grid)
 
+    def plot_contour(
+        self,
+        *,
+        contrast: Any = None,
+        statistic: Literal["estimate", "t"] = "estimate",
+        j: Any = None,
+        k: Any = (1, 2, 3),
+        benchmarks: bool = True,
+        max_rho_a: float | None = None,
+        max_rho_y: float | None = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+        caption: bool = True,
+        digits: int = 3,
+    ) -> Axes:
+        """Plot contours of the worst estimate or t over ``rho_a`` (across) and ``rho_y`` (up).
+
+        Parameters
+        ----------
+        contrast : optional
+            One coefficient or contrast, which is needed if there are several.
+        max_rho_a, max_rho_y : float, optional
+            The ends of the axes.
+        statistic, j, k, benchmarks, alpha, ax, caption, digits
+            As in `MediationResults.plot_contour`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from bksens.plots.contour import plot_contour
+
+        canvas, cache = canvas_on(ax, caption, digits), AnalysisCache(self._view, alpha)
+        ends = max_rho_a, max_rho_y
+        return plot_contour(canvas, cache, contrast, statistic, j, k, benchmarks, None, ends)
+
 
 class LinearOVB(Model[LinearOVBResults]):
-    """One regression whose exposures may be confounded. Build it with `from_formula`.
+    """One regression whose exposures may be confounded. Use `from_formula` or `from_model`.
 
     Examples
     --------
@@ -337,6 +379,50 @@ class LinearOVB(Model[LinearOVBResults]):
             env=binding.capture_environment(eval_env),
         )
         return cls(checked)
+
+    @classmethod
+    def from_model(
+        cls,
+        model: Any,
+        *,
+        exposure: str | Sequence[str],
+        reliability: Mapping[str, float] | None = None,
+        labels: Mapping[str, str] | None = None,
+        eval_env: Any = 0,
+    ) -> Self:
+        """Build the model from a statsmodels regression that was made with a formula.
+
+        Its formula, data, weights and link are used, as in `BaronKenny.from_models`. The
+        ``cov_type`` and clusters of fitted results become the defaults of `fit`.
+
+        Parameters
+        ----------
+        model : model or results
+            OLS, WLS, Logit, Probit, Poisson or PHReg, or a GLM that is one of those.
+        exposure, reliability, labels, eval_env
+            As in `from_formula`.
+
+        Returns
+        -------
+        LinearOVB
+
+        Examples
+        --------
+        >>> import statsmodels.formula.api as smf
+        >>> from bksens import LinearOVB, datasets
+        >>> fitted = smf.ols("gradesq34 ~ anemic + male", datasets.load_chong()).fit(cov_type="HC1")
+        >>> LinearOVB.from_model(fitted, exposure="anemic").fit().cov_type
+        'HC1'
+        """
+        from bksens.interop.models import design_of_one
+
+        env = binding.capture_environment(eval_env)
+        design, defaults = design_of_one(
+            model, exposure=exposure, reliability=reliability, labels=labels, env=env
+        )
+        built = cls(check_design(design))
+        built._defaults = defaults
+        return built
 
     def _results(self, fit: Fit) -> LinearOVBResults:
         return LinearOVBResults(self, View.of(fit))

@@ -576,6 +576,14 @@ class BaronKenny(Model[MediationResults]):
         return list(scenarios.moderators) if scenarios else []
 
     @property
+    def moderator_levels(self) -> dict[str, tuple[Any, ...] | None]:
+        """Each moderator's levels, or None for a number with more than two values."""
+        scenarios = self._checked.design.scenarios
+        return (
+            {name: each.levels for name, each in scenarios.moderators.items()} if scenarios else {}
+        )
+
+    @property
     def codings(self) -> dict[str, tuple[str, str]]:
         """For each two-level exposure, mediator or outcome, the levels that count as 0 and 1."""
         return dict(self._checked.names.codings)

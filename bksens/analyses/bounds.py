@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -15,6 +16,7 @@ from bksens.analyses.estimates import estimates_table
 from bksens.analyses.settings import (
     NUMBER,
     R2,
+    R2_OR_ALL,
     SHARE,
     Argument,
     Columns,
@@ -22,6 +24,7 @@ from bksens.analyses.settings import (
     argument,
     broadcast,
     by_effect,
+    by_effect_and,
     is_single,
     solver_from,
     spread,
@@ -50,6 +53,18 @@ _WORST_COLUMNS = {
     "global_optimum": "proven",
 }
 BOUNDS = ("rho_a", "rho_m", "rho_y")
+# Each pair of roles, and the bound that is 0 for confounders of that pair alone.
+PAIRS = {"exposure-mediator": "rho_y", "mediator-outcome": "rho_a", "exposure-outcome": "rho_m"}
+
+
+def bound_names(view: View) -> tuple[str, ...]:
+    return BOUNDS if view.names.mediators else BOUNDS[::2]
+
+
+def _arguments(rhos: Mapping[str, Any], names: Iterable[str]) -> dict[str, Argument]:
+    """Some of a model's bounds. In one regression, confounders may explain all of the outcome."""
+    ranges = {} if "rho_m" in rhos else {"rho_y": R2_OR_ALL}
+    return {name: argument(name, rhos[name], ranges.get(name, R2)) for name in names}
 
 
 def regions(effects: list[Effect], n_confounders: Any) -> RegionOf:
@@ -69,7 +84,7 @@ def chunks(region: Region, effect: Effect, advance: Advance, share: float) -> It
 
 
 def bound_settings(rhos: Mapping[str, Any], grid: bool) -> Settings:
-    return broadcast({name: argument(name, value, R2) for name, value in rhos.items()}, grid)
+    return broadcast(_arguments(rhos, rhos), grid)
 
 
 def worst_case_table(
@@ -132,7 +147,7 @@ def nulls(settings: Settings, effect: Effect) -> Array:
 
 
 def held_bounds(rhos: Mapping[str, Any]) -> dict[str, Argument]:
-    held = {name: argument(name, value, R2) for name, value in rhos.items() if value is not None}
+    held = _arguments(rhos, [name for name, value in rhos.items() if value is not None])
     if len(held) == len(rhos):
         raise BksensError(
             f"{', '.join(rhos)} are all held fixed (a randomized exposure holds rho_a at 0), so no "
@@ -174,6 +189,21 @@ def robustness_table(
     return selection.noted(by_effect(rows, settings.count, settings.listed))
 
 
+def pairs_table(selection: Selection, randomized: bool, alpha: float) -> pd.DataFrame:
+    """The robustness values for confounders of each pair of roles alone."""
+    quiet, labels = replace(selection, quiet=True), list(selection.items)
+    tables = {
+        pair: robustness_table(quiet, dict.fromkeys(BOUNDS) | {held: 0.0}, None, alpha)
+        for pair, held in PAIRS.items()
+        if held == "rho_a" or not randomized
+    }
+    columns = {
+        name: np.column_stack([each[name] for each in tables.values()]).ravel()
+        for name in ("rv_estimate", "rv_ci", "global_optimum")
+    }
+    return selection.noted(pd.DataFrame(columns, by_effect_and("pair", labels, list(tables))))
+
+
 def overview(selection: Selection, rhos: Mapping[str, Any], alpha: float) -> pd.DataFrame:
     """The estimates as written, with their robustness values."""
     table = estimates_table(selection, alpha)
@@ -181,7 +211,10 @@ def overview(selection: Selection, rhos: Mapping[str, Any], alpha: float) -> pd.
     for column in ("rv_estimate", "rv_ci"):
         table[column] = values[column].to_numpy()
     table = table.assign(**estimates.missing_information(selection))
-    table.attrs = values.attrs | {"unproven": values.index[~values["global_optimum"]].tolist()}
+    table.attrs = values.attrs | {
+        "unproven": values.index[~values["global_optimum"]].tolist(),
+        "unsettled": list(estimates.unsettled(selection, alpha)),
+    }
     return table
 
 
@@ -193,25 +226,24 @@ def conditional_effects(
     parts = [overview(selection, held, alpha) for selection in selections]
     labels = list(parts[0].index)
     rows = np.stack([part.to_numpy() for part in parts], axis=1).reshape(-1, parts[0].shape[1])
-    # Levels in the order given keep the index sorted, so that .loc does not warn.
-    codes = np.divmod(np.arange(len(rows)), len(chosen))
-    index = pd.MultiIndex([labels, chosen], codes, names=["effect", "value"])
-    table = pd.DataFrame(rows, index, parts[0].columns)
-    unproven = [label for label in labels if any(label in p.attrs["unproven"] for p in parts)]
-    table.attrs = parts[0].attrs | {"unproven": unproven}
+    table = pd.DataFrame(rows, by_effect_and("value", labels, chosen), parts[0].columns)
+    table.attrs = parts[0].attrs | {
+        flag: [label for label in labels if any(label in part.attrs[flag] for part in parts)]
+        for flag in ("unproven", "unsettled")
+    }
     return table
 
 
 def is_searched(selection: Selection, held: Mapping[str, float]) -> bool:
     """Whether some effect has no exact solver, so that each point of a plot takes a search."""
-    rhos = np.array([[held.get(name, 0.1) for name in BOUNDS]])
+    rhos = np.array([[held.get(name, 0.1) for name in bound_names(selection.view)]])
     return not all(regions([each], None)(rhos).can_prove(each) for _, each in selection)
 
 
 def within(
     selection: Selection, rhos: Array, n_confounders: Any, alpha: float, with_t: bool = False
 ) -> tuple[Array, bool]:
-    """The worst cases at (N, 3) bounds, and whether all are proven.
+    """The worst cases at (N, ·) bounds, and whether all are proven.
 
     They are (effects, 2 or 3, N): the estimate, the limit that faces 0, and if asked for the t.
     """
@@ -282,8 +314,7 @@ def joint_worst_case_table(
 ) -> pd.DataFrame:
     fit = selection.view.fit
     critical = fit.reference.wald_critical(alpha, len(selection))
-    given = {name: argument(name, value, R2) for name, value in rhos.items()}
-    settings = broadcast(given | _null(selection, null), grid)
+    settings = broadcast(_arguments(rhos, rhos) | _null(selection, null), grid)
     region_of, effects = _less_nulls(selection, settings, n_confounders)
     cases = list(zip(settings.stacked(*rhos), effects, strict=True))
     steps = tracked(cases, "Joint tests", fit.progress)

@@ -12,7 +12,6 @@ import pandas as pd
 
 from bksens.analyses import bounds, covariates, omission
 from bksens.analyses.benchmarks import benchmark
-from bksens.analyses.bounds import BOUNDS
 from bksens.analyses.effects import Selected, Selection, select, select_coefficients, steep_mediator
 from bksens.analyses.estimates import Estimate, as_estimates, estimates_table
 from bksens.analyses.view import View
@@ -87,8 +86,7 @@ class AnalysisCache:
         return pd.concat(self._each(self._robustness, effects, held, n_confounders))
 
     def _robustness(self, effect: Selection, held: Mapping[str, float], count: Any) -> pd.DataFrame:
-        names = BOUNDS if self.view.names.mediators else BOUNDS[::2]
-        rhos = {name: held.get(name) for name in names}
+        rhos = {name: held.get(name) for name in bounds.bound_names(self.view)}
         return bounds.robustness_table(effect, rhos, count, self.alpha)
 
     def ranked(self, effects: Any, randomized: bool | None = None) -> list[str]:
@@ -108,10 +106,10 @@ class AnalysisCache:
 
     @cached_property
     def _real_shares(self) -> Array:
-        return covariates.noise_in(self.view, covariates.choose(self.view, None)[0]).real_shares
+        return covariates.noise_in(self.view, list(self.view.benchmark_terms.items())).real_shares
 
     def _places(self, effect: Selection, randomized: bool) -> Positions:
-        chosen, _ = covariates.choose(self.view, None)
+        chosen, _ = covariates.choose(self.view, list(self.view.benchmark_terms))
         multiples = self._real_shares * covariates.blocks_used(randomized)
         (worst,) = covariates.worst_estimates(effect, chosen, multiples)
         passed_over = [term in self.view.fit.design_terms for term, _ in chosen]

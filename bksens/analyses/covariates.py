@@ -23,7 +23,7 @@ from bksens.bounds.region import ESTIMATE
 from bksens.effects.confounders import by_block
 from bksens.effects.effect import sign_of
 from bksens.effects.estimator import Estimator
-from bksens.errors import BksensError, InferenceWarning, quoted, suggestion, warn
+from bksens.errors import BksensError, InferenceWarning, option, quoted, suggestion, warn
 from bksens.linalg import Array, Flags, apply, dot, norm, transpose
 from bksens.regression.checked import CheckedDesign
 
@@ -36,7 +36,8 @@ _REFIT_ERRORS = 2
 _MATERIAL = 0.02
 # What is kept of a strength that is all noise, so that the other blocks still rank the covariate.
 _FLOOR = 0.1
-Chosen = list[tuple[str, tuple[int, ...]]]
+Columns = tuple[int, ...]
+Chosen = list[tuple[str, Columns]]
 STRENGTH_COLUMNS = ("r2_a", "r2_m", "r2_y")
 
 
@@ -99,7 +100,7 @@ def choose(view: View, j: Any) -> tuple[Chosen, bool]:
             "reference_r2() for other points of reference, and worst_case() to apply them."
         )
     if j is None:
-        return list(terms.items()), True
+        return list((view.covariate_terms or terms).items()), True
     if isinstance(j, Mapping):
         chosen = [(str(label), _group(checked, members)) for label, members in j.items()]
     else:
@@ -110,8 +111,8 @@ def choose(view: View, j: Any) -> tuple[Chosen, bool]:
     for label, columns in chosen:
         if not allowed.issuperset(columns):
             raise BksensError(
-                f"j={label!r} is or holds a moderator, which cannot be a benchmark: its products "
-                f"would stay in the model without it. Pick one of {quoted(terms)}."
+                f"{option('j', label)} is or holds a moderator, which cannot be a benchmark: "
+                f"its products would stay in the model without it. Pick one of {quoted(terms)}."
             )
     return chosen, _is_collection(j)
 
@@ -130,13 +131,13 @@ def _one(checked: CheckedDesign, j: Any) -> tuple[str, tuple[int, ...]]:
     if isinstance(j, Integral) and not isinstance(j, bool):
         if not 0 <= int(j) < len(terms):
             raise BksensError(
-                f"j={j} is no position in model.covariate_names. Give 0 to {len(terms) - 1}, or a "
-                f"name."
+                f"{option('j', j)} is no position in model.covariate_names. Give 0 to "
+                f"{len(terms) - 1}, or a name."
             )
         return list(terms.items())[int(j)]
     if not isinstance(j, str):
         raise BksensError(
-            f"j={j!r} is not a covariate's name or position. For a group, give "
+            f"{option('j', j)} is not a covariate's name or position. For a group, give "
             f"{{'label': [names]}}."
         )
     name = j if j in names.terms or j in names.columns else names.aliases.get(j, j)
@@ -144,27 +145,40 @@ def _one(checked: CheckedDesign, j: Any) -> tuple[str, tuple[int, ...]]:
         return name, terms[name]
     if name in checked.dropped or name in names.terms:
         raise BksensError(
-            f"j={j!r} was dropped from the model as constant or collinear, so it has no strength "
-            f"of its own. Pick another covariate."
+            f"{option('j', j)} was dropped from the model as constant or collinear, so it has "
+            f"no strength of its own. Pick another covariate."
         )
     if name in names.columns:
         return name, (names.columns.index(name),)
     if name in names.targets:
-        raise BksensError(f"j={j!r} is not a covariate. Pick one from model.covariate_names.")
-    raise BksensError(f"j={j!r} is not a covariate. {suggestion(j, terms | _by_column(checked))}")
+        raise BksensError(
+            f"{option('j', j)} is not a covariate. Pick one from model.covariate_names."
+        )
+    raise BksensError(
+        f"{option('j', j)} is not a covariate. {suggestion(j, terms | _by_column(checked))}"
+    )
 
 
 def _by_column(checked: CheckedDesign) -> dict[str, tuple[int, ...]]:
     return {checked.names.columns[c]: (c,) for term in checked.terms.values() for c in term}
 
 
-def _apart(view: View, chosen: Chosen) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
-    """Each benchmark's shared columns, and its places among the System's own covariates."""
+def _apart(view: View, chosen: Chosen) -> tuple[list[Columns], list[tuple[Columns, Columns]]]:
+    """Each benchmark's shared columns, and its places in the System: its own, and its products'."""
     checked = view.fit.checked
     first = len(checked.names.columns) - checked.design.system.sizes[0]
     place = {first + int(column): j for j, column in enumerate(checked.system_columns)}
     shared = [tuple(c for c in columns if c not in place) for _, columns in chosen]
-    return shared, [tuple(place[c] for c in columns if c in place) for _, columns in chosen]
+    tracked = [tuple(place[c] for c in columns if c in place) for _, columns in chosen]
+    return shared, [(own, _products(view, own)) for own in tracked]
+
+
+def _products(view: View, tracked: Columns) -> Columns:
+    """Where the exposure's block has products with these of the System's covariates."""
+    own, factors = {view.terms[j] for j in tracked}, view.names.factors
+    own &= {term for terms in view.interacted_covariates.values() for term in terms}
+    block = enumerate(view.terms[view.system.exposure])
+    return tuple(j for j, term in block if own.intersection(factors.get(term, ())))
 
 
 def in_sample(view: View, chosen: Chosen) -> CovariateStrength:
@@ -172,7 +186,7 @@ def in_sample(view: View, chosen: Chosen) -> CovariateStrength:
     (shared, tracked), estimator = _apart(view, chosen), view.fit.completed
     pairs = zip(estimator.moments.sample_loadings(shared), tracked, strict=True)
     return CovariateStrength.stack(
-        [CovariateStrength.of(estimator.whitening, *pair) for pair in pairs]
+        [CovariateStrength.of(estimator.whitening, loadings, *places) for loadings, places in pairs]
     )
 
 
@@ -181,7 +195,7 @@ def in_draws(view: View, chosen: Chosen) -> Iterator[tuple[Estimator, CovariateS
     (shared, tracked), own = _apart(view, chosen), view.fit.completed
     for (moments, loadings), places in zip(own.moments.with_loadings(shared), tracked, strict=True):
         estimator = own if moments is own.moments else Estimator(own.system, moments)
-        yield estimator, CovariateStrength.of(estimator.whitening, loadings, places)
+        yield estimator, CovariateStrength.of(estimator.whitening, loadings, *places)
 
 
 def noise_in(view: View, chosen: Chosen) -> ChanceStrength:
@@ -224,7 +238,7 @@ def worst_estimates(selection: Selection, chosen: Chosen, multiples: Array | Fla
 def reference_r2(view: View, by: str) -> pd.DataFrame:
     one_of("by", by, ("both", "term", "column"))
     chosen: Chosen = []
-    for term, columns in view.benchmark_terms.items():
+    for term, columns in view.covariate_terms.items():
         if by != "column" or len(columns) == 1:
             chosen.append((term, columns))
         if by != "term" and len(columns) > 1:

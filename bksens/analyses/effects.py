@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations, pairwise
+from itertools import combinations, pairwise, product
 from numbers import Real
 from typing import Any
 
@@ -28,12 +28,13 @@ from bksens.effects.estimand import (
 )
 from bksens.effects.general import TableTooLargeError
 from bksens.effects.natural import Lines
-from bksens.errors import BksensError, InferenceWarning, option, quoted, suggestion, warn
+from bksens.errors import BksensError, InferenceWarning, choices, named, option, quoted, warn
 from bksens.limits import MAX_PATHS
 from bksens.linalg import Array, norm
 
 Step = tuple[int, ...]
 MAIN_EFFECTS = ("direct", "indirect", "total")
+DIRECT, INDIRECT, TOTAL = map(Component, MAIN_EFFECTS)
 _OF_INTERACTION = (
     "total_direct",
     "pure_indirect",
@@ -49,6 +50,10 @@ PARALLEL_MEDIATORS = (
     "An effect through one mediator also assumes that the mediators do not cause one another."
 )
 PARTS = ("direct", "indirect")
+
+
+class UnknownEffectError(BksensError):
+    """The model has no effect of that name."""
 
 
 class Catalogue:
@@ -74,6 +79,15 @@ class Catalogue:
                     f"parallel, which in a complete model gives the same indirect effect."
                 )
         return [Component("path", route) for route in routes]
+
+    @property
+    def slopes(self) -> list[Component]:
+        """Every a, then every b, then every d."""
+        columns = [(j,) for j in range(self.view.system.n_mediators)]
+        slopes = [Component(kind, (column,)) for kind in "ab" for column in columns]
+        return slopes + [
+            Component("d", ((i,), (j,))) for one, two in self.view.links for i in one for j in two
+        ]
 
     @cached_property
     def on_predictor(self) -> View:
@@ -104,14 +118,9 @@ class Catalogue:
         return name if len(self.view.arms) == 1 else f"{arm}: {name}"
 
     def plain_names(self) -> list[str]:
-        columns = [(j,) for j in range(self.view.system.n_mediators)]
-        slopes = [Component(kind, (column,)) for kind in "ab" for column in columns]
-        slopes += [
-            Component("d", ((i,), (j,))) for one, two in self.view.links for i in one for j in two
-        ]
         whole = [*MAIN_EFFECTS, *(_OF_INTERACTION if self.view.interacts else ())]
         whole += ["slope_covariance"] if self.view.has_random_slopes else []
-        return whole + [self.name(part) for part in (*self.paths, *slopes)]
+        return whole + [self.name(part) for part in (*self.paths, *self.slopes)]
 
     def names(self) -> list[str]:
         return [self.label(arm, name) for arm in self.view.arms for name in self.plain_names()]
@@ -124,7 +133,9 @@ class Catalogue:
             if name.startswith(f"{arm}: ") and (part := self._part(name[len(arm) + 2 :])):
                 return arm, part
         known = self.names() if ": " in name else self.plain_names()
-        raise BksensError(f"effects: there is no effect {name!r}. {suggestion(name, known)}")
+        raise UnknownEffectError(
+            f"{named('effects')}: there is no effect {name!r}. {choices(name, known, 'effects')}"
+        )
 
     def _step(self, text: str) -> Step | None:
         columns = self.view.mediator_columns
@@ -331,9 +342,9 @@ def select(view: View, effects: Any, quiet: bool = False) -> Selection:
     for label, parts in labelled("effects", effects).items():
         summands = [(weight, *catalogue.find(name)) for name, weight in parts.items()]
         is_plain = parts == {label: 1.0}
-        named = {arm for _, arm, _ in summands}
-        expanded |= None in named and len(view.arms) > 1
-        for arm in view.arms if None in named else [None]:
+        lacks_arm = any(arm is None for _, arm, _ in summands)
+        expanded |= lacks_arm and len(view.arms) > 1
+        for arm in view.arms if lacks_arm else [None]:
             terms = [(weight, arm if own is None else own, part) for weight, own, part in summands]
             full = label if arm is None else catalogue.label(arm, label)
             if full in items:
@@ -342,6 +353,17 @@ def select(view: View, effects: Any, quiet: bool = False) -> Selection:
     place = {arm: number for number, arm in enumerate(view.arms)}
     by_arm = sorted(items.items(), key=lambda item: place.get(item[1].arm or "", len(place)))
     return Selection(view, dict(by_arm) if expanded else items, quiet)
+
+
+def select_components(view: View, parts: Iterable[Component]) -> Selection:
+    """Each arm's own, quietly, and with no name to read: a mediator's may hold anything."""
+    catalogue = Catalogue(view)
+    terms = {
+        catalogue.label(arm, catalogue.name(part)): [(1.0, arm, part)]
+        for arm, part in product(view.arms, parts)
+    }
+    items = {label: _selected(catalogue, label, own, True) for label, own in terms.items()}
+    return Selection(view, items, quiet=True)
 
 
 def estimand(view: View, terms: Iterable[tuple[float, Any, Component]]) -> Estimand:
@@ -448,7 +470,9 @@ def _matrix(contrast: Any, known: list[str], shape: tuple[int, int]) -> Array:
         weights: Array = np.zeros(len(known))
         for name, weight in labelled("contrast", {"contrast": contrast})["contrast"].items():
             if name not in known:
-                raise BksensError(f"contrast: no coefficient {name!r}. {suggestion(name, known)}")
+                raise UnknownEffectError(
+                    f"contrast: no coefficient {name!r}. {choices(name, known, 'coefficients')}"
+                )
             weights[known.index(name)] = weight
         weights = weights.reshape(shape)
     elif isinstance(contrast, tuple) and len(contrast) == 2 and any(map(np.ndim, contrast)):

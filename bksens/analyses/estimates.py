@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from bksens.analyses.effects import (
+    INDIRECT,
     PARALLEL_MEDIATORS,
+    TOTAL,
     Catalogue,
     Selection,
     estimand,
@@ -29,6 +31,8 @@ from bksens.inference.fit import Fit, Reference
 from bksens.linalg import Array, norm
 
 _METHODS = ("wald", "percentile", "bca")
+# How far other draws may move a limit, in its standard errors from seed to seed.
+_MONTE_CARLO_ERRORS = 3
 
 
 @dataclass(frozen=True)
@@ -60,13 +64,64 @@ def wald_columns(estimate: Array, error: Array, reference: Reference, alpha: flo
     }
 
 
+def _p_of_tail(fit: Fit, share: Array | float) -> Array:
+    """With the t distribution the tails are narrowed, and the p-value has to agree with them."""
+    return fit.reference.p_value(np.vectorize(NormalDist().inv_cdf)(np.minimum(share, 0.5)))
+
+
+def least_p_value(view: View) -> float:
+    """That of a percentile interval with no draw beyond 0. Under Wald's intervals it is 0."""
+    if view.fit.interval == "wald":
+        return 0.0
+    return float(_p_of_tail(view.fit, 1 / (1 + sum(view.estimator.in_draws().replication.counts))))
+
+
+def unsettled(selection: Selection, alpha: float) -> dict[str, float]:
+    """The effects whose interval covers 0 or not by the luck of the draws.
+
+    Each has the alpha at which these draws give as narrow an interval as others could. The
+    interval is that as written, or of the completed model if that is nearer to covering 0.
+    """
+    view, fit = selection.view, selection.view.fit
+    if fit.interval == "wald" and fit.n_boot is None:
+        return {}
+    tables = [estimates_table(selection, alpha)]
+    if not selection.is_complete:
+        tables.append(
+            estimates_table(replace(selection, view=replace(view, completed=True)), alpha)
+        )
+    p_values, reach = (
+        np.max([each["p_value"] for each in tables], axis=0),
+        np.array([[-1.0], [1.0]]),
+    )
+    if fit.interval == "wald":
+        # The relative Monte Carlo error of a standard deviation, from the draws' fourth moment.
+        squares = selection.summarised()[:, 1 : 1 + fit.n_draws] ** 2
+        error = t_statistic(squares.std(axis=1), squares.mean(axis=1)) / (2 * fit.n_draws**0.5)
+        criticals = fit.reference.critical(alpha) * (1 - _MONTE_CARLO_ERRORS * reach * error)
+        least, most = fit.reference.p_value(np.maximum(criticals, 1e-6))
+    else:
+        tail = fit.reference.tail(alpha)
+        margin = np.full(len(selection), _MONTE_CARLO_ERRORS * (tail / fit.n_draws) ** 0.5)
+        least, most = _p_of_tail(fit, np.clip(tail + reach * margin, 1e-300, 0.499))
+    # Where no draw is beyond 0, the draws may be too few for any limit, and the fit has said so.
+    is_open = (p_values > np.maximum(least, least_p_value(view))) & (p_values < most)
+    rows = zip(selection.items, most.tolist(), is_open, strict=True)
+    return {label: narrowest for label, narrowest, is_in in rows if is_in}
+
+
+def effect_draws(selection: Selection) -> pd.DataFrame:
+    estimator = selection.view.estimator.in_draws()
+    draws = estimator.replication.draws(_replicates(selection, estimator)).T
+    index = pd.RangeIndex(len(draws), name="draw")
+    return pd.DataFrame(draws, index, pd.Index(list(selection.items), name="effect"))
+
+
 def percentile_columns(draws: Array, replication: Replication, fit: Fit, alpha: float) -> Columns:
     """The p-value and limits that (..., N) draws put in place of Wald's."""
-    # With the t distribution the tails are narrowed, and the p-value has to agree with them.
-    t = np.vectorize(NormalDist().inv_cdf)(np.minimum(replication.tail_share(draws), 0.5))
     tail = fit.tail(alpha)
     return {
-        "p_value": fit.reference.p_value(t),
+        "p_value": _p_of_tail(fit, replication.tail_share(draws)),
         "ci_lower": replication.percentile(draws, tail),
         "ci_upper": -replication.percentile(-draws, tail) + 0.0,
     }
@@ -234,12 +289,21 @@ def proportion_mediated(view: View, alpha: float) -> pd.DataFrame:
     return table
 
 
-def _indirect_and_total(view: View, arm: str, estimator: Estimator) -> Array:
+def shares(view: View, arm: str, parts: list[Component]) -> list[float]:
+    """Some effects through the mediators over the total, as in `proportion_mediated`."""
+    view = as_differences(view)
+    both = (_indirect_and_total(view, arm, view.estimator, part) for part in parts)
+    return [float(np.divide(*view.estimator.replication.pooled(each.T))) for each in both]
+
+
+def _indirect_and_total(
+    view: View, arm: str, estimator: Estimator, part: Component = INDIRECT
+) -> Array:
     """(2, N). For a survival time's ratios D and I, the differences are as D(I − 1) to DI − 1."""
     as_ratios = not (view.family.has_mean or view.changes or view.fit.why_not_natural)
     as_ratios &= view.scale == "link"
     view = replace(view, standardized=False) if as_ratios else view
-    parts = (estimand(view, [(1.0, arm, Component(kind))]) for kind in ("indirect", "total"))
+    parts = (estimand(view, [(1.0, arm, each)]) for each in (part, TOTAL))
     indirect, total = map(estimator.replicates, parts)
     if as_ratios:
         indirect, total = -np.exp(total) * np.expm1(-indirect), np.expm1(total)

@@ -28,8 +28,10 @@ def caution(selection: Selection, j: Any) -> str | None:
     linear = {label: each.linear or each.estimand for label, each in selection.items.items()}
     errors = [norm(view.fit.completed.summarised(each)[1:]) for each in linear.values()]
     ratios: list[tuple[float, str, str]] = []
+    plain = set().union(*view.covariate_terms.values())
     for name, columns in choose(view, j)[0]:
-        if (moments := view.fit.without_covariate(columns)) is None:
+        # Leaving out a covariate whose products stay would measure their coding.
+        if not plain.issuperset(columns) or not (moments := view.fit.without_covariate(columns)):
             continue
         estimator = Estimator(view.fit.completed.system, moments)
         # An omitted covariate joins the latent error, whose size a logit or Cox model holds fixed.

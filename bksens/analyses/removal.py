@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from bksens.analyses.effects import CONTRASTS, Catalogue, select
+from bksens.analyses import moderators
+from bksens.analyses.effects import CONTRASTS, DIRECT, INDIRECT, Catalogue, select
 from bksens.analyses.view import View, moderation, probing_values, view_at
 from bksens.effects.estimator import Estimator
 from bksens.errors import suppressed
@@ -27,6 +28,10 @@ def _summarised(view: View) -> list[View]:
             values = probing_values(own, name)[:_MOST_LEVELS]
             views += [view_at(own, {name: value}, None, None) for value in values]
             views += [] if moderator.levels else [moderation(own, name, None)]
+        for joint in moderators.joint_changes(moderators.single_changes(own)[0]):
+            if moderators.moved(joint, (DIRECT, INDIRECT)):
+                grid = moderators.probed(own, [name for name, _ in joint.changes][:2])
+                views += [joint, *(view_at(own, values, None, None) for values in grid)]
     return views
 
 

@@ -30,6 +30,7 @@ class Range:
 
 
 R2 = Range(0, 1, "a bound on a partial R², at least 0 and below 1 (5% is 0.05)")
+R2_OR_ALL = Range(0, math.nextafter(1, 2), "a bound on a partial R², from 0 to 1 (5% is 0.05)")
 CORRELATION = Range(math.nextafter(-1, 0), 1, "a correlation, strictly between -1 and 1")
 CORRELATION_BOUND = Range(0, 1, "a bound on the size of a correlation, at least 0 and below 1")
 MULTIPLE = Range(0, math.inf, "a finite multiple of a covariate's strength, at least 0")
@@ -207,10 +208,13 @@ def by_effect(rows: Mapping[str, Columns], count: int, listed: bool) -> pd.DataF
     }
     if not listed:
         return pd.DataFrame(data, index=pd.Index(list(rows), name="effect"))
-    # Levels in the order given keep the index sorted, so that .loc["direct", 0] does not warn.
-    codes = np.divmod(np.arange(len(rows) * count), count)
-    index = pd.MultiIndex([list(rows), np.arange(count)], codes, names=["effect", "setting"])
-    return pd.DataFrame(data, index=index)
+    return pd.DataFrame(data, index=by_effect_and("setting", list(rows), np.arange(count)))
+
+
+def by_effect_and(name: str, labels: list[str], values: Any) -> pd.MultiIndex:
+    """Levels in the order given keep the index sorted, so that .loc["direct", 0] does not warn."""
+    codes = np.divmod(np.arange(len(labels) * len(values)), len(values))
+    return pd.MultiIndex([labels, values], codes, names=["effect", name])
 
 
 def spread(name: str, values: Array, labels: Sequence[str] | None = None) -> Columns:

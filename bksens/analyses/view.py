@@ -238,12 +238,43 @@ class View:
         return design.exposure_position - (design.system.width - self.system.width)
 
     @property
-    def benchmark_terms(self) -> dict[str, tuple[int, ...]]:
+    def covariate_terms(self) -> dict[str, tuple[int, ...]]:
         """The covariate terms that hold no moderator, with their columns."""
         scenarios = self.fit.checked.design.scenarios
         moderators = () if scenarios is None else scenarios.moderators.values()
         barred = {term for moderator in moderators for term in moderator.terms}
         return {term: own for term, own in self.fit.checked.terms.items() if term not in barred}
+
+    @cached_property
+    def interacted_covariates(self) -> dict[str, list[str]]:
+        """The moderators that are taken for covariates, as in Lin's adjustment, with their terms.
+
+        Each multiplies the exposure alone, in every regression. There are three or more of them,
+        or two and no other covariate.
+        """
+        checked = self.fit.checked
+        if not self.names.mediators or checked.learning or not checked.system.is_complete:
+            return {}
+        moderators, factors = self.scenarios.moderators, self.names.factors
+        owner = {term: name for name, each in moderators.items() for term in each.terms}
+        others = set[str]()
+        for column, term in enumerate(self.terms):
+            own = {owner[factor] for factor in factors.get(term, ()) if factor in owner}
+            others |= own if len(own) > 1 or column >= self.system.mediators.start else set()
+        terms = {
+            name: [term for term in each.terms if term in checked.terms and len(factors[term]) == 1]
+            for name, each in moderators.items()
+            if name not in others
+        }
+        terms = {name: own for name, own in terms.items() if own}
+        has_plain = bool(set(self.covariate_terms) - set(self.fit.design_terms))
+        return terms if len(terms) >= 2 + has_plain else {}
+
+    @property
+    def benchmark_terms(self) -> dict[str, tuple[int, ...]]:
+        """The terms that a confounder can be compared with, with their columns."""
+        allowed = set(self.covariate_terms).union(*self.interacted_covariates.values())
+        return {term: own for term, own in self.fit.checked.terms.items() if term in allowed}
 
     @property
     def ranks_covariates(self) -> bool:
@@ -462,9 +493,9 @@ def _reported(view: View) -> ReportedContrast:
     replaced = {each.name for each in moved if not each.per_unit}
     stated = {name: Setting(name, as_value(value)) for name, value in view.values.items()}
     at = [
-        stated.get(name) or Setting(name, each.mean, is_mean=True)
+        stated.get(name) or Setting(name, None if each.levels else each.mean, is_mean=True)
         for name, each in scenarios.moderators.items()
-        if name not in replaced
+        if name not in replaced and (name in stated or name not in view.interacted_covariates)
     ]
     held = [each for name, each in stated.items() if name not in scenarios.moderators]
     comparisons = [each for arm in view.arms.values() for _, each in arm]

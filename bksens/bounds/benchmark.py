@@ -225,11 +225,16 @@ class CovariateStrength:
 
     @classmethod
     def of(
-        cls, whitening: Whitening, loadings: Array, tracked: tuple[int, ...] = ()
+        cls,
+        whitening: Whitening,
+        loadings: Array,
+        tracked: tuple[int, ...] = (),
+        products: tuple[int, ...] = (),
     ) -> CovariateStrength:
         """From `Moments` loadings (N, ·, q), and the covariate's columns that are in the System.
 
-        N counts the samples alone, or their replicates too.
+        N counts the samples alone, or their replicates too. ``products`` are the covariate's with
+        the exposure, as positions in that block.
         """
         count, first = len(loadings), whitening.system.exposure.start
         factors = whitening.factors[:count]
@@ -237,6 +242,9 @@ class CovariateStrength:
             loadings = _given_the_others(
                 np.concatenate([loadings, factors[..., :first]], 2), tracked, first
             )
+        if products:
+            block = whitening.system.exposure
+            loadings = _with_centred_products(loadings, factors[:, block, block], list(products))
         relative = whitening.rotate(solve_lower(factors[:, first:, first:], loadings))
         if relative.shape[2] > relative.shape[1]:
             relative = gram_factor(relative)
@@ -311,6 +319,20 @@ def _given_the_others(loadings: Array, tracked: tuple[int, ...], first: int) -> 
         return loadings[:, first:]
     axes = np.linalg.qr(transpose(loadings[:, others]), mode="complete")[0]
     return loadings[:, first:] @ axes[..., len(others) :]
+
+
+def _with_centred_products(loadings: Array, factors: Array, products: list[int]) -> Array:
+    """The loadings once each product is made orthogonal to the covariate, given the rest.
+
+    The model is the same, and the covariate's strength is then that of its average slope, however
+    the exposure is coded. ``factors`` are those of the exposure's block.
+    """
+    rest = np.setdiff1d(np.arange(factors.shape[1]), products)
+    centred = loadings.copy()
+    centred[:, products] = (
+        factors[:, products] @ np.linalg.pinv(factors[:, rest]) @ loadings[:, rest]
+    )
+    return centred
 
 
 class WorstAlong:

@@ -14,7 +14,7 @@ import pandas as pd
 from bksens import combinations
 from bksens.data.columns import read_column
 from bksens.data.screening import find_level
-from bksens.design.syntax import column_name
+from bksens.design.syntax import QUOTING, column_name, is_call, read_formula
 from bksens.errors import BksensError, DataWarning, quoted, warn
 from bksens.files.cells import UnknownColumnError
 from bksens.files.reading import read_table
@@ -52,12 +52,17 @@ def load(arguments: Namespace) -> pd.DataFrame | LargeTable:
         except UnknownColumnError as error:
             if error.name in numbering:
                 numbering = []
-            elif error.name in auxiliary and (inside := _columns_in(str(error.name))):
+            elif error.name in auxiliary and (inside := _columns_in(str(error.name))) not in (
+                [],
+                [error.name],
+            ):
                 auxiliary = [*(name for name in auxiliary if name != error.name), *inside]
             elif error.name in identifiers and ":" in error.name:
                 # state:year is two columns, unless the file has one of that name.
                 identifiers = [name for name in identifiers if name != error.name]
                 identifiers += error.name.split(":")
+            elif arguments.formula is not None and error.name in regressed(arguments):
+                raise BksensError(f"{error.message.marked} {QUOTING}") from None
             else:
                 raise
         else:
@@ -72,9 +77,17 @@ def _columns_in(code: str) -> list[str]:
         nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
     except SyntaxError:
         return []
-    called = [node.func for node in nodes if isinstance(node, ast.Call)]
-    names = (column_name(node, code.strip()) for node in nodes if node not in called)
-    return [name for name in names if name and name not in ("np", code)]
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    # Functions are no columns, and neither is a factor's coding, as in C(x, Sum).
+    others = [node.func for node in calls]
+    others += [each for node in calls if is_call(node, "C") for each in node.args[1:]]
+    names = (column_name(node, code.strip()) for node in nodes if node not in others)
+    return [name for name in names if name and name != "np"]
+
+
+def _columns_of(formulas: list[str]) -> list[str]:
+    terms = (term for formula in formulas for side in read_formula(formula) for term in side)
+    return _given(*(name for term in terms for f in term.factors for name in _columns_in(f.code)))
 
 
 def _with_complete_rows(data: pd.DataFrame) -> pd.DataFrame:
@@ -100,7 +113,8 @@ def _read(
             if name not in names:
                 raise BksensError(
                     f"{flag} names {name!r}, which is not in the model. To adjust for it, "
-                    "name it in --covariates too, spelt the same way."
+                    f"name it in {'--formula' if arguments.formula else '--covariates'} too, spelt "
+                    "the same way."
                 )
     missing: dict[str | None, list[str]] = {}
     for entry in arguments.missing_values:
@@ -144,6 +158,8 @@ def _needs_rows(arguments: Namespace) -> bool:
 
 def regressed(arguments: Namespace) -> list[str]:
     """The columns that enter a regression, each of which may have one role."""
+    if arguments.formula is not None:
+        return _columns_of([arguments.formula, *arguments.mediator_formulas])
     roles = {
         "--outcome": [arguments.outcome],
         "--exposure": [arguments.exposure],

@@ -23,10 +23,19 @@ from bksens.streaming.parquet import LargeTable, rows_with
 # b from the mediators to the outcome, and c the direct one.
 MODERATED_PATHS = {4: "", 5: "c", 6: "", 7: "a", 8: "ac", 14: "b", 15: "bc", 58: "ab", 59: "abc"}
 _SERIAL_MODEL, _PARALLEL_MODEL = 6, 4
+_WRITTEN_IN_FORMULA = ("outcome", "covariates", "process", "moderator", "interaction")
 
 
 def check_model(arguments: Namespace) -> None:
     """Refuse flags that do not make one model."""
+    if arguments.mediator_formulas and arguments.formula is None:
+        raise BksensError("--mediator-formulas needs the outcome's regression too, in --formula.")
+    for name in _WRITTEN_IN_FORMULA if arguments.formula is not None else ():
+        if getattr(arguments, name):
+            raise BksensError(
+                f"--formula states the whole model, so --{name} cannot add to it. Write that in "
+                f"the formula, or leave --formula out."
+            )
     number, moderated = arguments.process, bool(MODERATED_PATHS.get(arguments.process))
     if moderated and arguments.moderator is None:
         raise BksensError(f"--process {number} has a moderator. Name it in --moderator.")
@@ -40,12 +49,14 @@ def check_model(arguments: Namespace) -> None:
         raise BksensError("--common-slopes needs --within, the column that names the clusters.")
     if arguments.serial and number == _PARALLEL_MODEL:
         raise BksensError("--process 4 has parallel mediators. For --serial, use --process 6.")
-    if _is_serial(arguments) and len(arguments.mediators) < 2:
+    if _is_serial(arguments) and len(arguments.mediators + arguments.mediator_formulas) < 2:
         raise BksensError("A chain needs two or more --mediators. Name them in causal order.")
 
 
 def formulas(arguments: Namespace) -> tuple[str, list[str]]:
     """The outcome's formula, and the mediators' formulas or, where those follow, their names."""
+    if arguments.formula is not None:
+        return arguments.formula, arguments.mediators + arguments.mediator_formulas
     paths = MODERATED_PATHS.get(arguments.process, "")
     exposure, mediators = term(arguments.exposure), list(map(term, arguments.mediators))
     covariates = list(map(term, arguments.covariates))
@@ -84,6 +95,11 @@ def stated_values(data: pd.DataFrame, entries: list[str]) -> dict[str, Any]:
 
 def stated_contrast(data: pd.DataFrame, arguments: Namespace) -> dict[str, Any]:
     """The arguments of `MediationResults.at` for --contrast, if it is given."""
+    if arguments.contrast and arguments.exposure not in data:
+        raise BksensError(
+            f"--contrast takes values of a column, and --exposure is the term "
+            f"{arguments.exposure!r}. Name the column inside it."
+        )
     pairs = zip(("treated", "control"), arguments.contrast or (), strict=False)
     sides = {side: _value(data[arguments.exposure], "contrast", text) for side, text in pairs}
     if sides and sides["treated"] == sides["control"]:
@@ -173,10 +189,11 @@ def _model(
     if contrast and control is None and not is_number(data[arguments.exposure]):
         control = contrast["control"]  # A factor's arms need a reference to be fitted at all.
     formula, mediators = formulas(arguments)
-    chosen = chosen_levels(data, arguments.where) or None
+    chosen, is_written = chosen_levels(data, arguments.where) or None, bool(arguments.formula)
     options = _given(
         treated=one_or_several(arguments.treated),
         control=control,
+        serial=(is_written and arguments.serial) or None,
         weights=arguments.weights,
         absorb=arguments.absorb or None,
         within=arguments.within,
@@ -194,7 +211,7 @@ def _model(
     return BaronKenny.from_formula(
         formula,
         large or data,
-        exposure=term(arguments.exposure),
+        exposure=arguments.exposure if is_written else term(arguments.exposure),
         mediators=mediators,
         randomized=arguments.randomized,
         eval_env={},

@@ -19,10 +19,9 @@ from warnings import WarningMessage
 import pandas as pd
 
 from bksens._version import __version__
-from bksens.cli.data import is_number
+from bksens.analyses.effects import PARTS
 from bksens.cli.model import one_or_several
 from bksens.cli.parser import flag_names
-from bksens.data.columns import read_column
 from bksens.errors import BksensError, Message, Option
 from bksens.files.cells import text_of
 from bksens.report.writing import checked_path
@@ -30,8 +29,10 @@ from bksens.results.mediation import MediationResults
 
 _STAND_INS = {"²": "2", "−": "-", "–": "-", "—": "-", "×": "x", "→": ">", "’": "'"}
 _FOR_PROGRAMMERS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
+_BENCHMARK_COLUMNS = ["covariate", "r2_a", "r2_m", "r2_y", "worst_estimate", "ci_lower", "ci_upper"]
 _OTHER_NAMES = {
     "arms": "--treated and --control",
+    "j": "--benchmark",
     "path": "--report",
     "rng": "--seed",
     "subset": "--where",
@@ -73,8 +74,10 @@ def _discard(stream: TextIO) -> None:
 
 def as_flag(option: Option) -> str | None:
     """``--cov-type HC1`` for ``cov_type='HC1'``, and None for what the command has no flag for."""
-    if option.name == "term":  # The command can make products, but not squares.
-        return "let --interaction or --moderator make the product" if ":" in option.value else None
+    if option.name == "term":
+        is_product = ":" in option.value
+        others = ", or let --interaction or --moderator make the product" if is_product else ""
+        return f"{option.python.replace('the formula', '--formula')}{others}"
     if option.name == "random_slopes":
         return "--common-slopes"
     flag = _OTHER_NAMES.get(option.name, "--" + option.name.replace("_", "-"))
@@ -109,17 +112,24 @@ def warning_lines(caught: Iterable[WarningMessage]) -> list[str]:
     return list(dict.fromkeys(map(in_flags, shown)))
 
 
-def describe(results: MediationResults, data: pd.DataFrame, arguments: Namespace) -> dict[str, Any]:
+def describe(results: MediationResults, arguments: Namespace) -> dict[str, Any]:
     """Everything in the JSON object but the warnings."""
     codings = results.model.codings
     # Programs that read the basic model's object count on its having three effects.
-    basic = not (arguments.process or arguments.serial or arguments.interaction or arguments.within)
-    names = list(results.params.index if basic else results.effect_names)
-    effects = {"effects": _effects(results, names)}
-    if arguments.moderator is not None:
-        effects["moderation"] = _moderation(results, names, data[arguments.moderator])
+    flags = ("process", "serial", "interaction", "within", "formula")
+    basic, alpha = not any(getattr(arguments, flag) for flag in flags), arguments.alpha
+    names = arguments.effects or list(results.params.index if basic else results.effect_names)
+    effects: dict[str, Any] = {"effects": _effects(results, names, alpha)}
+    if moderators := results.model.moderator_names:
+        effects["moderation"] = {
+            f"{name}: {label}" if moderators[1:] else label: numbers
+            for name in moderators
+            for label, numbers in _moderation(results, names, name, alpha).items()
+        }
+    if arguments.benchmark:
+        effects["benchmarks"] = _benchmarks(results, arguments)
     with suppress(BksensError):  # Only some models have risk ratios.
-        effects["e_values"] = results.e_values().to_dict("index")
+        effects["e_values"] = results.e_values(alpha).to_dict("index")
     if (shares := results.intraclass_correlations) is not None:
         effects["intraclass_correlations"] = shares.to_dict()
     return {
@@ -136,32 +146,52 @@ def to_json(description: dict[str, Any], notes: list[str]) -> str:
     return json.dumps({**description, "warnings": notes}, indent=2, allow_nan=False)
 
 
-def _effects(results: MediationResults, names: list[str]) -> dict[str, dict[str, Any]]:
-    table = results.summary_frame(effects=names)
+def _numbers(row: pd.Series) -> dict[str, float | None]:
+    return {key: float(value) if math.isfinite(value) else None for key, value in row.items()}
+
+
+def _effects(results: MediationResults, names: list[str], alpha: float) -> dict[str, Any]:
+    table = results.summary_frame(alpha, effects=names)
     return {
-        effect: {
-            **{
-                key: float(value) if math.isfinite(value) else None
-                for key, value in row.drop("t").items()
-            },
-            "global_optimum": effect not in table.attrs["unproven"],
-        }
+        effect: _numbers(row.drop("t")) | {"global_optimum": effect not in table.attrs["unproven"]}
         for effect, row in table.iterrows()
     }
 
 
 def _moderation(
-    results: MediationResults, names: list[str], moderator: pd.Series
+    results: MediationResults, names: list[str], name: str, alpha: float
 ) -> dict[str, Any]:
-    name = str(moderator.name)
-    levels = () if is_number(moderator) else read_column(moderator, name).as_factor().levels
-    if len(levels) <= 2:
-        return _effects(results.moderation(name), names)
-    first, *others = levels
+    """The changes in the effects along one moderator."""
+    first, *others = results.model.moderator_levels[name] or (None,)
+    if len(others) <= 1:
+        return _effects(results.moderation(name), names, alpha)
     return {
         f"{text_of(level)} vs {text_of(first)}: {effect}": numbers
         for level in others
-        for effect, numbers in _effects(results.moderation(name, [first, level]), names).items()
+        for effect, numbers in _effects(
+            results.moderation(name, [first, level]), names, alpha
+        ).items()
+    }
+
+
+def _benchmarks(results: MediationResults, arguments: Namespace) -> dict[str, Any]:
+    """By effect and by covariate: the worst case at its strength, and the multiples to reach 0."""
+    options = {"effects": arguments.effects or PARTS, "alpha": arguments.alpha}
+    table = results.benchmark(arguments.benchmark, **options)
+    multiples = results.benchmark_breakdown(arguments.benchmark, **options)
+    table = table[_BENCHMARK_COLUMNS].join(multiples[["k_estimate", "k_ci"]])
+    by_effect: dict[str, Any] = {}
+    for (effect, _), row in table.iterrows():
+        by_effect.setdefault(effect, {})[row["covariate"]] = _numbers(row.drop("covariate"))
+    return by_effect
+
+
+def chosen_output(arguments: Namespace) -> dict[str, Any]:
+    """The arguments of the summary and the report."""
+    return {
+        "alpha": arguments.alpha,
+        "j": arguments.benchmark or None,
+        "effects": arguments.effects or None,
     }
 
 
@@ -196,9 +226,9 @@ def check_report_path(report: Path, source: Path) -> None:
         raise _report_error(report, str(error.strerror)) from error
 
 
-def write_report(results: MediationResults, report: Path) -> None:
+def write_report(results: MediationResults, arguments: Namespace) -> None:
     try:
-        results.report(report)
+        results.report(report := arguments.report, **chosen_output(arguments))
     except OSError as error:
         raise _report_error(report, error.strerror or str(error)) from error
 

@@ -14,13 +14,15 @@ from bksens._version import __version__
 from bksens.analyses.view import SCALES
 from bksens.cli.model import MODERATED_PATHS
 from bksens.errors import BksensError, suggestion
+from bksens.files.cells import parse_either
 from bksens.inference.cov_types import COV_TYPES
 from bksens.inference.fitting import INTERVALS
 from bksens.regression.families import FAMILIES
 
 _USAGE = (
     "bksens FILE --outcome Y --exposure A --mediators M [M ...]\n"
-    "              [--covariates C [C ...]] [options]"
+    "              [--covariates C [C ...]] [options]\n"
+    "       bksens FILE --formula 'Y ~ ...' --exposure A --mediators M [M ...] [options]"
 )
 
 
@@ -45,6 +47,13 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         if unknown[0].startswith("--"):
             advice = suggestion(unknown[0], flag_names())
         raise BksensError(f"Unknown argument {unknown[0]!r}. {advice}")
+    needed = {
+        "--outcome": arguments.outcome is not None or arguments.formula is not None,
+        "--mediators": arguments.mediators or arguments.mediator_formulas,
+    }
+    if lacking := [flag for flag, is_given in needed.items() if not is_given]:
+        _parser().error(f"the following arguments are required: {', '.join(lacking)}")
+    arguments.alpha = arguments.alpha or 0.05
     # FILE may follow the one value of --treated or --groups, which would take it for a second.
     for listed in (arguments.treated, arguments.groups):
         if arguments.file is None and len(listed) == 2 and os.path.exists(listed[1]):
@@ -97,10 +106,12 @@ def _switch(group: Any, flag: str, purpose: str) -> None:
 
 
 def _add_model(group: Any) -> None:
-    _one(group, "--outcome", "Y", "the outcome column", required=True)
-    _one(group, "--exposure", "A", "the exposure or treatment column", required=True)
-    _many(group, "--mediators", "M", "one or more mediator columns", required=True)
+    _one(group, "--outcome", "Y", "the outcome column")
+    _one(group, "--exposure", "A", "the exposure's column, or its term in --formula", required=True)
+    _many(group, "--mediators", "M", "one or more mediator columns")
     _many(group, "--covariates", "C", "columns to adjust for; text becomes a factor")
+    _one(group, "--formula", "F", "the outcome's regression, for any model: 'y ~ a * w + m + x'")
+    _many(group, "--mediator-formulas", "F", "with --formula, mediators' own: 'm ~ a * w + x'")
     _many(group, "--factors", "C", "columns whose numbers are the levels of a factor")
     _many(group, "--treated", "T", "the level of the exposure that counts as 1, or several arms")
     _one(
@@ -179,6 +190,9 @@ def _add_reading(group: Any) -> None:
 
 
 def _add_output(group: Any) -> None:
+    _many(group, "--effects", "E", "the effects to assess, such as 'indirect[m]' or direct")
+    _many(group, "--benchmark", "C", "covariates to compare with (default: the strongest)")
+    _one(group, "--alpha", "A", "one minus the confidence level (default: 0.05)", type=_share)
     _switch(group, "--labels", "name the variables by their labels in a Stata or SPSS file")
     _switch(group, "--json", "print one JSON object, not the summary")
     _one(group, "--report", "OUT", "also write a report: .html, .docx or .tex", type=Path)
@@ -199,6 +213,12 @@ def _whole(value: str, least: int = 0) -> int:
 
 def _positive(value: str) -> int:
     return _whole(value, least=1)
+
+
+def _share(value: str) -> float:
+    if (number := parse_either(value)) is None or not 0 < number < 1:
+        raise argparse.ArgumentTypeError(f"{value!r} is not between 0 and 1. For 95%, give 0.05")
+    return number
 
 
 def _span(value: str) -> range:

@@ -16,6 +16,7 @@ from bksens.cli.model import check_model, fit
 from bksens.cli.output import (
     as_flag,
     check_report_path,
+    chosen_output,
     describe,
     error_line,
     to_json,
@@ -67,11 +68,11 @@ def _run(arguments: Namespace) -> tuple[str, list[str]]:
         results = fit(data, flags, large)
         answer: dict[str, Any] | str
         if arguments.json:
-            answer = describe(results, data, arguments)
+            answer = describe(results, arguments)
         else:
-            answer = str(results.summary().worded(as_flag))
+            answer = str(results.summary(**chosen_output(arguments)).worded(as_flag))
         if arguments.report is not None:
-            write_report(results, arguments.report)
+            write_report(results, arguments)
     notes = warning_lines(caught)
     return answer if isinstance(answer, str) else to_json(answer, notes), notes
 

@@ -15,7 +15,7 @@ from patsy.parse_formula import parse_formula
 
 from bksens.errors import BksensError, option
 
-_QUOTING = 'Write a name with spaces or punctuation as Q("my name").'
+QUOTING = 'Write a name with spaces or punctuation as Q("my name").'
 INSTRUMENTS = (
     "Instruments are not covered: the bounds are for plain regressions. Name the instrument as the "
     "exposure, for the effects of its assignment, or leave it out and bound the exposure's "
@@ -161,7 +161,7 @@ def _describe(formula: str) -> ModelDesc:
         ) from error
     except Exception as error:  # the tokenizer's errors come through patsy unwrapped
         cause = error.message if isinstance(error, PatsyError) else error
-        remedy = "For a power write I(x**2), not x^2." if "^" in formula else _QUOTING
+        remedy = "For a power write I(x**2), not x^2." if "^" in formula else QUOTING
         raise BksensError(f"The formula {formula!r} cannot be read: {cause}. {remedy}") from error
 
 
@@ -221,7 +221,7 @@ def read_factor(code: str) -> Factor:
     try:
         node = ast.parse(code, mode="eval").body
     except SyntaxError as error:
-        raise BksensError(f"The term {code!r} of the formula cannot be read. {_QUOTING}") from error
+        raise BksensError(f"The term {code!r} of the formula cannot be read. {QUOTING}") from error
     _refuse_unsupported(node, code)
     name = column_name(node, code)
     if name is not None:

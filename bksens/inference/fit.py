@@ -222,9 +222,14 @@ class Fit:
         completed = replace(self.replicates, reliabilities=None)
         return replace(self, replicates=completed, written_replicates=written)
 
+    @property
+    def n_draws(self) -> int:
+        """The draws behind a percentile: the bootstrap's, or else normal ones."""
+        return self.replicates.n_draws or self.n_normal
+
     def short_tail(self, tail: float) -> list[Message]:
         """The caution for percentiles this far out, unless the fit has given it already."""
-        caution = _short_tail(tail, self.replicates.n_draws or self.n_normal)
+        caution = _short_tail(tail, self.n_draws)
         return [] if caution is None or caution in self.cautions else [caution]
 
     def warn_of_tail(self, tail: float) -> None:

@@ -48,7 +48,7 @@ class _Given:
         if not isinstance(getattr(model, "formula", None), str) or model.data.frame is None:
             raise BksensError(
                 f"The model in {argument} has no formula, or has lost its data. Build it with "
-                "statsmodels.formula.api, or pass the columns to BaronKenny()."
+                "statsmodels.formula.api, or pass the table to from_formula."
             )
         _refuse_other_data(model, link)
         if given is not model:
@@ -133,8 +133,8 @@ def _link_of(model: Any, argument: str) -> str | None:
     if kind not in _LINKS:
         is_log = kind.endswith(", log") or kind.startswith("NegativeBinomial")
         raise BksensError(
-            f"outcome takes statsmodels' OLS, WLS, Logit, Probit, Poisson or PHReg, or a GLM that "
-            f"is one of those, and not {name!r}. "
+            f"{argument} takes statsmodels' OLS, WLS, Logit, Probit, Poisson or PHReg, or a GLM "
+            f"that is one of those, and not {name!r}. "
             + (
                 f"Poisson's estimates of the same ratios differ somewhat, and hold for any "
                 f"variance: use from_formula with {option('link', 'log')}."
@@ -228,9 +228,22 @@ def _refuse_other_fits(results: Any) -> None:
 
 def design_of(outcome: Any, mediators: Any, **options: Any) -> tuple[Design, dict[str, Any]]:
     """The design, and the options of ``fit`` that the results came with."""
-    several = isinstance(mediators, list | tuple)
-    through = [_Given.of(each, "mediators") for each in (mediators if several else [mediators])]
-    every = [*through, last := _Given.of(outcome, "outcome")]
+    listed = mediators if isinstance(mediators, list | tuple) else [mediators]
+    through = [_Given.of(each, "mediators") for each in listed]
+    return _design_of(
+        [*through, _Given.of(outcome, "outcome")],
+        mediators=[each.model.formula for each in through],
+        **options,
+    )
+
+
+def design_of_one(model: Any, **options: Any) -> tuple[Design, dict[str, Any]]:
+    """`design_of` for a regression with no mediators."""
+    return _design_of([_Given.of(model, "model")], **options)
+
+
+def _design_of(every: list[_Given], **options: Any) -> tuple[Design, dict[str, Any]]:
+    last = every[-1]
     data = _one_table(every)
     shared = np.flatnonzero(np.bincount(np.concatenate([e.used for e in every])) == len(every))
     weights = _weights(every, shared)
@@ -247,7 +260,6 @@ def design_of(outcome: Any, mediators: Any, **options: Any) -> tuple[Design, dic
         built = from_formula(
             last.model.formula,
             data,
-            mediators=[each.model.formula for each in through],
             weights=weights,
             link=last.link,
             **last.auxiliary(),

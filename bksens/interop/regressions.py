@@ -9,7 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from itertools import count
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,8 +18,8 @@ import pandas as pd
 from bksens.design.matrix import Design
 from bksens.effects.system import Regression
 from bksens.errors import BksensError, InferenceWarning, named, warn
-from bksens.inference.cov_types import COV_TYPES
-from bksens.inference.fit import Fit
+from bksens.inference.cov_types import COV_TYPES, CovType
+from bksens.inference.fit import Fit, Reference
 from bksens.inference.jackknife import left_out_residuals
 from bksens.inference.latent import Scores
 from bksens.inference.sampling import Sampling
@@ -39,18 +40,45 @@ _DESCRIPTIONS = {
 }
 
 
+class Fitted(NamedTuple):
+    """One regression's ``results``, with its standard errors' kind and distribution.
+
+    ``terms`` has each term's positions among the coefficients, whose names are ``labels``.
+    """
+
+    results: Any
+    target: str
+    labels: list[str]
+    terms: dict[str, list[int]]
+    has_link: bool
+    kind: CovType
+    reference: Reference
+
+    @property
+    def covariance(self) -> Array:
+        return np.asarray(self.results.cov_params())
+
+
 def outcome(fit: Fit) -> Any:
     design = _design(fit, "outcome_results")
-    return _fitted(fit, design, design.system.outcome_regressions[0], fit.checked.family)
+    return _fitted(fit, design, design.system.outcome_regressions[0], fit.checked.family).results
 
 
 def mediators(fit: Fit) -> dict[str, Any]:
     """By name. A categorical mediator has a regression for each of its dummies."""
     design = _design(fit, "mediator_results")
-    return {
-        design.names.system_columns[each.target]: _fitted(fit, design, each)
-        for each in design.system.mediator_regressions
-    }
+    fits = (_fitted(fit, design, each) for each in design.system.mediator_regressions)
+    return {each.target: each.results for each in fits}
+
+
+def each_regression(fit: Fit, needed_by: str, completed: bool) -> list[Fitted]:
+    """The mediators' regressions, then the outcomes'."""
+    design = _design(fit, needed_by)
+    system = design.system.completed if completed else design.system
+    return [
+        *(_fitted(fit, design, each) for each in system.mediator_regressions),
+        *(_fitted(fit, design, each, fit.checked.family) for each in system.outcome_regressions),
+    ]
 
 
 def _design(fit: Fit, needed_by: str) -> Design:
@@ -91,8 +119,7 @@ def _no_columns_at(data: Any) -> Array:
     )
 
 
-def _fitted(fit: Fit, design: Design, regression: Regression, family: Family = GAUSSIAN) -> Any:
-
+def _fitted(fit: Fit, design: Design, regression: Regression, family: Family = GAUSSIAN) -> Fitted:
     specification = _specification(fit, design, regression)
     checked, target = fit.checked, design.matrix.shape[1] - design.system.width + regression.target
     columns = [*specification.positions, target]
@@ -109,8 +136,14 @@ def _fitted(fit: Fit, design: Design, regression: Regression, family: Family = G
         absorbed = checked.n_absorbed + 1 if design.absorb else 0
         results, pieces = formula_fits.linear(endog, exog, weights, specification, absorbed)
         influence = partial(_of_least_squares, pieces)
-    _give_errors(fit, results, influence, len(specification.positions), family.link is not None)
-    return results
+    has_link = family.link is not None
+    kind = _give_errors(fit, results, influence, len(specification.positions), has_link)
+    labels = specification.column_names[-len(results.params) :]
+    places = count(len(labels) - len(specification.positions))
+    terms = {term: [next(places) for _ in own] for term, own in specification.terms.items()}
+    df = getattr(results, "df_resid_inference", None) or results.df_resid
+    reference = Reference(None if fit.reference.df is None and has_link else df)
+    return Fitted(results, str(endog.name), labels, terms, has_link, kind, reference)
 
 
 def _of_least_squares(pieces: Pieces, left_out: Sampling | None) -> Array:
@@ -143,11 +176,12 @@ def _of_likelihood(
 
 def _give_errors(
     fit: Fit, wrapped: Any, influence: Influence, n_slopes: int, has_link: bool
-) -> None:
+) -> CovType:
+    """Returns their kind: after a bootstrap, the sandwich that it estimates."""
     results, kind, sampling = getattr(wrapped, "_results", wrapped), fit.kind, fit.sampling
     results.use_t = fit.reference.df is not None
     if kind.method == "normal theory":
-        return
+        return kind
     stated_df = fit.reference.df if kind.method == "sandwich" else None
     if kind.method == "bootstrap":
         kind = COV_TYPES["cluster" if sampling.groups else "HC1"]
@@ -172,3 +206,4 @@ def _give_errors(
     if (groups := sampling.groups) is not None:
         results.cov_kwds["groups"], results.n_groups = groups.codes, groups.size
         results.df_resid_inference = stated_df or groups.size - 1
+    return kind

@@ -337,7 +337,9 @@ class LabelPlacer(Space):
             self.take_line(start, end)
 
     def points(self, places: Any) -> Array:
-        return self.ax.transLimits.transform(np.reshape(places, (-1, 2))) * self.size
+        return (self.ax.transScale + self.ax.transLimits).transform(
+            np.reshape(places, (-1, 2))
+        ) * self.size
 
     def extent(self, label: str) -> Array:
         return np.array([self.text.width(label), self.text.height(label)])

@@ -52,6 +52,9 @@ class Captions(Labels):
         is_short = count == 1 or len(self.mediators) <= _NAMED_LETTERS
         mediators = self.mediators if is_short else f"the {count} mediators"
         outcome = self.words.predictor.format(self.outcome)
+        if not count:
+            outcome = outcome if self.view.family.link else self.variable("outcome")
+            return {"rho_a": self.variable("exposure"), "rho_y": outcome}
         return {"rho_a": self.exposure, "rho_m": mediators, "rho_y": outcome}
 
     def roles(self, names: list[str]) -> str:
@@ -94,6 +97,8 @@ class Captions(Labels):
 
     def _subject(self) -> str:
         effects, first = self.effects, self.effects[0]
+        if not self.view.names.mediators:
+            return f"Coefficient of {listed([self.row(each) for each in effects], limit=4)}"
         cause = self.cause(first.arm if len({each.arm for each in effects}) == 1 else None)
         ends = f"of {cause} on {self.outcome}"
         if len({self.row(each) for each in effects}) > 1:
@@ -113,6 +118,7 @@ class Captions(Labels):
         first, *others = self.effects
         is_one = first.kind and all(self.row(each) == self.row(first) for each in others)
         name = self.effect(first) if is_one else "effect"
+        name = name if self.view.names.mediators else "coefficient"
         name = f"change in the {name} {self.changes()}" if self.reported.changes else name
         unit = self.unit(first.kind if is_one else None)
         if all(each.kind in CONTRASTS for each in self.effects):

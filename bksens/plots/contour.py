@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.contour import ContourSet
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
 
 from bksens.analyses import bounds, estimates
 from bksens.analyses.cache import AnalysisCache
@@ -25,6 +25,7 @@ from bksens.analyses.settings import (
     one_number,
     only_one,
 )
+from bksens.analyses.view import View
 from bksens.arguments import one_of
 from bksens.linalg import Array, Flags
 from bksens.plots.canvas import (
@@ -50,6 +51,10 @@ from bksens.report.wording import statistic
 _FINE, _WIDE, _SEARCHED = (13, 73), (8, 33), (6, 73)
 _MANY_MEDIATORS = 12
 _HEIGHT = 290.0
+# A benchmark may stretch the axes by this factor. Beyond it, the legend has its value.
+_FARTHEST_MARK = 1.3
+# If the interval fails within this share of an even axis, nearly all of the plot is shaded.
+_CRAMPED = 0.4
 _FAILS, _SHADE = "#D55E00", 0.13
 
 
@@ -81,17 +86,24 @@ def plot_contour(
     """Unless it is held, the bound on the exposure equals that on the mediators."""
     cache.warn(effect, j)
     selection, alpha, marks = cache.select(effect), cache.alpha, None
-    only_one("effect", len(selection), "effect", list(selection.items))
+    has_mediators = bool(cache.view.names.mediators)
+    across = "rho_m" if has_mediators else "rho_a"
+    only_one(
+        "effect" if has_mediators else "contrast", len(selection), "effect", list(selection.items)
+    )
     with_t = one_of("statistic", statistic, ("estimate", "t")) == "t"
     is_tied = isinstance(rho_a, str) and one_of("rho_a", rho_a, ("rho_m",))
     held = {} if is_tied else held_bounds({"rho_a": rho_a}, cache.view.randomized)
     multiples = argument("k", k, MULTIPLE).values
     if (j := marked(cache, effect, j, benchmarks, held)) is not None:
-        along_x = ["rho_m"] if held else ["rho_m", "rho_a"]
-        marks = benchmark_marks(selection, j, multiples, held, along_x, alpha, with_t)
+        marks = benchmark_marks(
+            selection, j, multiples, held, _across(cache.view, held), alpha, with_t
+        )
     table = cache.robustness(effect, held, n_confounders)
-    end = axis_end(table[["rv_estimate", "rv_ci"]].to_numpy(), marks, ["x", "rho_y"])
-    given = zip(("max_rho_m", "max_rho_y"), ends, strict=True)
+    crossings = table[["rv_estimate", "rv_ci"]].to_numpy()
+    end = axis_end(crossings, marks, ["x", "rho_y"], _FARTHEST_MARK)
+    is_root_scale = ends == (None, None) and 0 < table["rv_ci"].item() < _CRAMPED * end
+    given = zip((f"max_{across}", "max_rho_y"), ends, strict=True)
     last = [one_number(name, end if value is None else value, R2_AXIS) for name, value in given]
 
     surface, proven = _solved(selection, held, last, n_confounders, alpha, with_t)
@@ -105,9 +117,17 @@ def plot_contour(
     words = Captions(cache, effect, canvas.digits, held)
     notes = words.confounders(is_single(n_confounders), proven)
     notes.insert(1, "Each partial R² is at most the value on its axis.")
+    if is_root_scale:
+        notes.insert(2, "The axes have a square-root scale.")
     notes += [] if marks is None else _notes_on_marks(words, with_t)
     notes += words.no_benchmark(j) if benchmarks else []
-    return _draw(canvas, surface, words, marks, notes + words.context(), not holds[1, 0])
+    notes += words.context()
+    return _draw(canvas, surface, words, marks, notes, not holds[1, 0], is_root_scale)
+
+
+def _across(view: View, held: Mapping[str, float]) -> list[str]:
+    """The bounds that grow along the horizontal axis."""
+    return [name for name in bounds.bound_names(view)[:-1] if name not in held]
 
 
 def _solved(
@@ -121,7 +141,8 @@ def _solved(
     """Solve on a coarse grid, and interpolate to a fine one. Also says whether all is proven."""
 
     def solve(x: Array, y: Array) -> tuple[Array, bool]:
-        rhos = np.column_stack(np.broadcast_arrays(held.get("rho_a", x), x, y))
+        across = (held.get(name, x) for name in bounds.bound_names(selection.view)[:-1])
+        rhos = np.column_stack(np.broadcast_arrays(*across, y))
         (values,), proven = bounds.within(selection, rhos, n_confounders, alpha, with_t)
         return values, proven
 
@@ -176,6 +197,7 @@ def _draw(
     marks: pd.DataFrame | None,
     notes: list[str],
     fails_as_written: bool,
+    is_root_scale: bool,
 ) -> Axes:
     ends = np.array([surface.x[-1], surface.y[-1]])
     by_covariate = (
@@ -183,6 +205,8 @@ def _draw(
     )
     looks, ax = styles_for("j", len(by_covariate)), canvas.ax
     canvas.number_axes("xy")
+    if is_root_scale:
+        _use_root_scale(ax, ends[0])
     ax.set(xlim=(0, ends[0]), ylim=(0, ends[1]))
     values, written = (
         (surface.estimate, words.number) if surface.t is None else (surface.t, statistic)
@@ -209,7 +233,7 @@ def _draw(
     ):
         hollow = f"Hollow: that confounder's own {words.limits('estimated')} covers 0"
         keys.append((key(**looks[0].point(False)), hollow))
-    axes = ["rho_m"] if words.held else ["rho_a", "rho_m"], ["rho_y"]
+    axes = _across(words.view, words.held), ["rho_y"]
     labels = [f"Confounders' partial R² with {words.roles(each)}" for each in axes]
     canvas.finish(Annotations(words.title(), notes, keys, *labels), _HEIGHT)
     _label(
@@ -218,6 +242,15 @@ def _draw(
         [points[own] for points, own in zip(by_covariate, shown, strict=True)],
     )
     return ax
+
+
+def _use_root_scale(ax: Axes, end: float) -> None:
+    """Round ticks that are about evenly spaced on it, as partial correlations would be."""
+    scale = (lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: np.sign(x) * x**2)
+    ticks = sorted({float(f"{end * (step / 6) ** 2:.1g}") for step in range(7)})
+    for set_scale, axis in ((ax.set_xscale, ax.xaxis), (ax.set_yscale, ax.yaxis)):
+        set_scale("function", functions=scale)
+        axis.set(major_locator=FixedLocator(ticks), major_formatter=FuncFormatter(tick))
 
 
 def _contours(ax: Axes, surface: Surface, values: Array) -> ContourSet | None:

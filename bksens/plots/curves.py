@@ -77,21 +77,19 @@ def plot_robustness(
 ) -> Axes:
     """``given`` has the bounds to hold fixed, by the names of their arguments."""
     cache.warn(effects, j, randomized)
-    selection, marks = cache.select(effects), None
+    selection, marks, names = cache.select(effects), None, bounds.bound_names(cache.view)
     held = held_bounds(given or {}, cache.view.is_randomized(randomized))
     table = cache.robustness(effects, held, n_confounders)
     crossings = table[["rv_estimate", "rv_ci"]].to_numpy()
     if (j := marked(cache, effects, j, benchmarks, held)) is not None:
-        growing = [name for name in bounds.BOUNDS if name not in held]
+        growing = [name for name in names if name not in held]
         marks = benchmark_marks(selection, j, np.ones(1), held, growing, cache.alpha)
     end = one_number(
         "max_rho", axis_end(crossings, marks, ["x"]) if max_rho is None else max_rho, R2_AXIS
     )
     x = _grid_to(end, crossings, bounds.is_searched(selection, held))
-    rhos = bounds.bound_settings({name: held.get(name, x) for name in bounds.BOUNDS}, False)
-    values, proven = bounds.within(
-        selection, rhos.stacked(*bounds.BOUNDS), n_confounders, cache.alpha
-    )
+    rhos = bounds.bound_settings({name: held.get(name, x) for name in names}, False)
+    values, proven = bounds.within(selection, rhos.stacked(*names), n_confounders, cache.alpha)
     curves = Curves(x, values, np.where(crossings < 1, crossings, np.inf))
     if marks is not None:
         by_effect = dict(zip(selection.items, values[:, 0], strict=True))

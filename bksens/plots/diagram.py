@@ -12,8 +12,15 @@ from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch, Rectangle
 from matplotlib.path import Path
 
+from bksens.analyses import moderators
 from bksens.analyses.cache import AnalysisCache
-from bksens.analyses.effects import PARALLEL_MEDIATORS, Catalogue, is_estimable, select_parts
+from bksens.analyses.effects import (
+    DIRECT,
+    PARALLEL_MEDIATORS,
+    Catalogue,
+    is_estimable,
+    select_parts,
+)
 from bksens.analyses.estimates import Estimate, as_estimates, estimates_table
 from bksens.analyses.view import Arms, Change, View, changes_of, moderation
 from bksens.effects.estimand import Component
@@ -37,11 +44,11 @@ _ATTEMPTS, _TALLEST = 16, 560.0
 
 @dataclass(frozen=True)
 class Coefficient:
-    """A path's slope, or with ``change`` how a moderator changes it. ``arm`` is None if shared."""
+    """A path's slope, or how it changes along some moderators. ``arm`` is None if shared."""
 
     estimate: Estimate
     arm: str | None = None
-    change: Change | None = None
+    changes: tuple[Change, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -51,7 +58,7 @@ class Arrow:
     start: int
     end: int
     coefficients: list[Coefficient]
-    moderators: list[str]
+    moderators: list[tuple[str, ...]]
 
 
 Products = dict[tuple[int, ...], list[Coefficient]]
@@ -91,17 +98,18 @@ def _paths(cache: AnalysisCache) -> tuple[list[Arrow], Products]:
         for ends, own in slopes.items()
         if own[0].estimate.std_err
     }
-    for change, changed, is_shown in _moderations(view, dict(cache.view.changes)):
-        is_exposure = change.name not in view.scenarios.moderators
-        some = {ends: parts[ends] for ends in arrows if ends[0] or not is_exposure}
+    for changes, changed, is_shown in _moderations(view, dict(cache.view.changes)):
+        names = tuple(each.name for each in changes)
+        by_exposure = names[0] not in view.scenarios.moderators
+        some = {ends: parts[ends] for ends in arrows if ends[0] or not by_exposure}
         estimable = {ends: part for ends, part in some.items() if is_estimable(changed, part)}
-        changes = _coefficients(changed, estimable, alpha, change)
+        coefficients = _coefficients(changed, estimable, alpha, changes)
         for ends in some:
             # A change that cannot be estimated is drawn without its coefficients.
-            own = changes.get(ends, [])
+            own = coefficients.get(ends, [])
             if not own or own[0].estimate.std_err > 1e-9 * slopes[ends][0].estimate.std_err:
                 arrows[ends].coefficients.extend(own if is_shown else [])
-                arrows[ends].moderators.extend({change.name} - set(arrows[ends].moderators))
+                arrows[ends].moderators.extend({names} - set(arrows[ends].moderators))
     routes = {
         tuple(j + 1 for j in route): Component("path", tuple((j,) for j in route))
         for path in catalogue.paths
@@ -112,7 +120,7 @@ def _paths(cache: AnalysisCache) -> tuple[list[Arrow], Products]:
 
 
 def _coefficients(
-    view: View, parts: Mapping[Any, Component], alpha: float, change: Change | None = None
+    view: View, parts: Mapping[Any, Component], alpha: float, changes: tuple[Change, ...] = ()
 ) -> dict[Any, list[Coefficient]]:
     """Each part in every arm, or just once where the arms agree."""
     cases = {repr(case): case for case in product(parts, view.arms)}
@@ -122,29 +130,40 @@ def _coefficients(
     by_part: dict[Any, list[Coefficient]] = {key: [] for key in parts}
     for label, estimate in as_estimates(estimates_table(selection, alpha)).items():
         key, arm = cases[label]
-        by_part[key].append(Coefficient(estimate, arm, change))
+        by_part[key].append(Coefficient(estimate, arm, changes))
     return {
         key: own if len({each.estimate for each in own}) > 1 else [replace(own[0], arm=None)]
         for key, own in by_part.items()
     }
 
 
-def _moderations(view: View, stated: Mapping[str, Any]) -> Iterator[tuple[Change, View, bool]]:
+def _moderations(
+    view: View, stated: Mapping[str, Any]
+) -> Iterator[tuple[tuple[Change, ...], View, bool]]:
     """Each change to look for, the view of it, and whether to write its coefficients."""
-    for name, moderator in view.scenarios.moderators.items():
-        first, *others = moderator.levels or (None,)
-        pairs = [(first, level) for level in others] if len(others) > 1 else [None]
-        pairs = [stated[name]] if stated.get(name) else pairs
-        for pair in pairs[: _MOST_LEVELS - 1]:
-            changed = moderation(view, name, pair)
-            yield changes_of(changed)[-1], changed, len(pairs) < _MOST_LEVELS
-    if view.interacts:
+    singles, shown = list[View](), list[View]()
+    for name in view.scenarios.moderators:
+        if name in stated or name not in view.interacted_covariates:
+            pairs = [stated[name]] if stated.get(name) else moderators.level_pairs(view, name)
+            own = [moderation(view, name, pair) for pair in pairs[: _MOST_LEVELS - 1]]
+            singles, shown = singles + own, shown + (own if len(pairs) < _MOST_LEVELS else [])
+    for changed in singles:
+        yield changes_of(changed), changed, any(changed is each for each in shown)
+    for changed in moderators.joint_changes(shown):
+        if moderators.moved(changed, [DIRECT, *Catalogue(view).slopes]):
+            yield changes_of(changed), replace(changed, scale="predictor"), True
+    for changed in (view, *shown) if view.interacts else ():
         # The exposure moderates a mediator's slope: under treatment, less under control.
         arms: Arms = {
-            arm: ((1 / c.distance, c), (-1 / c.distance, replace(c, treated=c.control)))
-            for arm, ((_, c),) in view.arms.items()
+            arm: tuple(
+                (sign * weight / c.distance, each)
+                for weight, c in own
+                for sign, each in ((1, c), (-1, replace(c, treated=c.control)))
+            )
+            for arm, own in changed.arms.items()
         }
-        yield Change(view.names.exposures[0], 0.0, 1.0, True), replace(view, arms=arms), True
+        exposure = Change(view.names.exposures[0], 0.0, 1.0, True)
+        yield (exposure, *changes_of(changed)), replace(changed, arms=arms), True
 
 
 def plot_paths(canvas: Canvas, cache: AnalysisCache) -> Axes:
@@ -166,7 +185,7 @@ def plot_paths(canvas: Canvas, cache: AnalysisCache) -> Axes:
             each.start,
             each.end,
             [_written(words, _symbol(each, count), own) for own in each.coefficients],
-            [words(name) for name in each.moderators],
+            [" × ".join(map(words, names)) for names in each.moderators],
         )
         for each in arrows
     ]
@@ -213,9 +232,12 @@ def _symbol(arrow: Arrow, count: int) -> str:
 
 
 def _written(words: Captions, symbol: str, each: Coefficient) -> tuple[str, str]:
-    if (change := each.change) is not None:
-        levels = "" if change.per_unit else f" ({setting(change.end)} vs {setting(change.start)})"
-        symbol = f"× {words(change.name)}{levels}"
+    factors = [
+        f"× {words(change.name)}"
+        + ("" if change.per_unit else f" ({setting(change.end)} vs {setting(change.start)})")
+        for change in each.changes
+    ]
+    symbol = " ".join(factors) or symbol
     name = f"{symbol}, {each.arm} =" if each.arm else f"{symbol} ="
     return name, words.with_error(each.estimate) + ("" if each.estimate.covers_zero else "*")
 
@@ -240,7 +262,7 @@ def _keys(words: Captions, arrows: list[Arrow]) -> list[Key]:
 
 def _notes(words: Captions, arrows: list[Arrow], products: Products) -> list[str]:
     view, reported = words.view, words.reported
-    adjusted = facts.adjustment(view)
+    adjusted = facts.adjustment(words, limit=4)
     adjusted = adjusted and f" and adjusting for {adjusted}"
     kind = "Standardized coefficients" if reported.standardized else "Coefficients"
     notes = [f"{kind} (standard errors), assuming no unmeasured confounding{adjusted}."]
@@ -251,11 +273,13 @@ def _notes(words: Captions, arrows: list[Arrow], products: Products) -> list[str
         notes.append(f"Effects on the outcome are {words.in_units()}{slopes}.")
     notes += filter(None, [words.not_products()])
     notes += words.values()
-    if any(own.change for each in arrows for own in each.coefficients):
+    if any(own.changes for each in arrows for own in each.coefficients):
         notes.append(
             "A line with × is the change in that path, per unit of the moderator or between the "
             "two values named."
         )
+    if any(names[1:] for each in arrows for names in each.moderators):
+        notes.append("With two, it is how the change along the first differs along the second.")
     if view.interacts:
         notes.append("Slopes on mediators are under treatment; c′ is the natural direct effect.")
 

@@ -74,12 +74,20 @@ def marked(
     return cache.ranked(effects, held.get("rho_a") == 0)[0] if j is None else j
 
 
-def axis_end(crossings: Array, marks: pd.DataFrame | None, axes: list[str]) -> float:
-    """An end for an axis of partial R², past each robustness value and each benchmark."""
+def axis_end(
+    crossings: Array, marks: pd.DataFrame | None, axes: list[str], stretch: float = np.inf
+) -> float:
+    """An end for an axis of partial R², past each robustness value and each benchmark.
+
+    A benchmark counts only if it is within ``stretch`` times the end for the robustness values.
+    """
     inside = crossings[(crossings > 0) & (crossings < 1)]
     largest = float(inside.max()) if len(inside) else 0.35
     ends = [min(1.25 * largest, (1 + 2 * largest) / 3, _FARTHEST)]
     if marks is not None:
         reach = marks.loc[np.isfinite(marks["worst_estimate"]), axes].to_numpy().max(axis=1)
-        ends += [min(1.12 * x, (1 + 2 * x) / 3) for x in reach[reach <= _FARTHEST_MARK]]
+        ends += [
+            min(1.12 * x, (1 + 2 * x) / 3)
+            for x in reach[reach <= min(_FARTHEST_MARK, stretch * ends[0])]
+        ]
     return max(ends)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +14,8 @@ JOINTS = "_:/](-"
 DIGIT_SPACE, POINT_SPACE = "\u2007", "\u2008"
 _UNPRINTABLE = ("Cc", "Cs", "Zl", "Zp")
 _NOT_XML = "\ufffe\uffff"
+_NUMBERS = re.compile(r"[\d\W]*")
+_LONGEST_WORD = 12
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,8 @@ class Table:
     """A label and formatted numbers in each row, and notes that go beneath.
 
     A row of one cell heads the rows after it. ``spans`` has, for each column, a heading that it
-    shares with its neighbours. ``number`` is its place among a report's tables.
+    shares with its neighbours. ``number`` is its place among a report's tables. One that
+    ``is_whole`` is never split on a page: its words wrap, and its type may shrink.
     """
 
     title: str
@@ -46,6 +50,7 @@ class Table:
     rows: Sequence[Sequence[str]]
     notes: Sequence[str] = ()
     number: int | None = None
+    is_whole: bool = False
 
     @property
     def caption(self) -> str:
@@ -69,6 +74,18 @@ class Table:
             for extra in range(short):
                 sizes[columns[extra % len(columns)]] += 1
         return sizes
+
+    def wrapped_widths(self) -> list[int]:
+        """The characters in each column of numbers, if its heading and its words may wrap."""
+        columns = list(zip(*(row for row in (self.header, *self.rows) if row[1:]), strict=True))
+        return [
+            max(
+                width(cell) if _NUMBERS.fullmatch(cell) else min(width(word), _LONGEST_WORD)
+                for cell in column
+                for word in cell.split(" ")
+            )
+            for column in columns[1:]
+        ]
 
     def panels(self, room: int, gap: int) -> Iterator[Table]:
         """The table in parts whose numbers fit in ``room``, each with the labels."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from bksens.analyses.view import View
 from bksens.data.rows import Grouping
@@ -40,14 +40,50 @@ def standard_errors(fit: Fit) -> str:
     return " ".join(word for word, applies in words.items() if applies)
 
 
-def adjustment(view: View) -> str:
-    """Such as "3 covariates and fixed effects", or nothing."""
-    parts = [counted(len(view.benchmark_terms), "covariate")] if view.benchmark_terms else []
+def inference(fit: Fit) -> str:
+    """What the intervals come from, such as "5,000 bootstrap draws"."""
+    kind = standard_errors(fit)
+    if fit.n_boot is not None:
+        return counted(fit.n_boot, f"{kind} draw")
+    draws = "" if fit.interval == "wald" else f" and {counted(fit.n_draws, 'draw')}"
+    return f"{kind} standard errors{draws}"
+
+
+def sample(view: View) -> str:
+    """The rows that were used, and those left out."""
+    fit = view.fit
+    is_weighted = fit.checked.design.weights is not None
+    text = counted(fit.checked.nobs, "weighted observation" if is_weighted else "observation")
+    level = fit.checked.design.level
+    if level and any(each.size != level.clusters.size for each in fit.sampling.clusters):
+        text += f" of {level.clusters.size:,} units"
+    if sizes := [f"{each.size:,}" for each in fit.sampling.clusters]:
+        text += f" in {listed(sizes)} clusters"
+    if count := events(view):
+        text += f" with {count}"
+    if reasons := left_out(fit):
+        text += f" (after leaving out {reasons})"
+    return text + (f", pooled over {fit.n_imputations:,} imputations" if fit.n_imputations else "")
+
+
+def adjustment(names: Labels, limit: int = 20) -> str:
+    """Such as "age, sex and fixed effects of year", or nothing. Too many covariates are counted."""
+    view = names.view
+
+    def named(terms: Collection[str], noun: str = "covariate") -> list[str]:
+        is_many = len(terms) > limit
+        return [counted(len(terms), noun)] if is_many else [names.term(t, "-by-") for t in terms]
+
+    parts = named(view.covariate_terms)
     if learner := _learner(view):
-        n_moderators = len(view.scenarios.moderators) if view.names.mediators else 0
-        parts += [counted(n_moderators, "moderator")] if n_moderators else []
+        parts += named(view.scenarios.moderators, "moderator") if view.names.mediators else []
         return f"{listed(parts)} by {learner}"
-    return listed([*parts, "fixed effects"] if _fixed_effects(view) else parts)
+    if sets := [each.name for each in fixed_effects(view)]:
+        parts.append(f"fixed effects of {names.every(sets)}")
+    if interacted := view.interacted_covariates:
+        products = f"{listed([*named(interacted), 'their products with'])} {names.exposure}"
+        return f"{listed(parts)}, and for {products}" if parts else products
+    return listed(parts)
 
 
 def _learner(view: View) -> str:
@@ -59,7 +95,7 @@ def _learner(view: View) -> str:
     return f"{learner.name}, cross-fitted in {sizes} folds"
 
 
-def _fixed_effects(view: View) -> tuple[Grouping, ...]:
+def fixed_effects(view: View) -> tuple[Grouping, ...]:
     """Those of ``absorb``, without the clusters of ``within``."""
     design = view.fit.checked.design
     return design.absorb[bool(design.level) :]
@@ -84,11 +120,12 @@ def events(view: View) -> str:
     return "" if count is None else counted(round(count), "event")
 
 
-def added_terms(names: Labels) -> str:
+def added_terms(names: Labels, times: str = " × ") -> str:
     """Such as "w and a × w to the regression of y". Regressions with the same terms go together."""
     targets: dict[str, list[str]] = {}
     for target, added in names.view.added_terms.items():
-        targets.setdefault(listed([names.term(term) for term in added], limit=8), []).append(target)
+        terms = listed([names.term(term, times) for term in added], limit=8)
+        targets.setdefault(terms, []).append(target)
     return ", and ".join(
         f"{added} to the {plural('regression', len(each))} of {names.every(each, 4)}"
         for added, each in targets.items()
@@ -159,7 +196,10 @@ def _roles(names: Labels) -> Items:
         moderators.append(f"effects are changes {names.changes()}")
     if moderators:
         yield plural("Moderator", len(moderators)), "; ".join(moderators)
-    yield "Covariates", names.every(view.benchmark_terms) or "none"
+    covariates = [names.every(view.covariate_terms)]
+    if interacted := names.every(view.interacted_covariates):
+        covariates.append(f"{interacted}, each also times the exposure, and at its mean")
+    yield "Covariates", "; ".join(filter(None, covariates)) or "none"
     if folds := checked.design.folds:
         whole = "of whole clusters" if view.fit.sampling.groups else "of rows"
         drawn = "as given" if folds.are_given else whole
@@ -167,18 +207,20 @@ def _roles(names: Labels) -> Items:
         yield "Learner", f"{_learner(view)} {drawn}, seed {folds.seed}{also}"
     if checked.dropped:
         yield "Dropped", f"{names.every(checked.dropped)} (constant or collinear)"
-    if sets := [f"{names(e.name)} ({counted(e.size, 'level')})" for e in _fixed_effects(view)]:
+    if sets := [f"{names(e.name)} ({counted(e.size, 'level')})" for e in fixed_effects(view)]:
         yield "Fixed effects", f"{listed(sets)}, absorbed"
 
 
 def _model(names: Labels) -> Items:
     view, written = names.view, regressions(names.view)
-    shared = set(view.benchmark_terms).difference(*written.values())
+    shared = set(view.covariate_terms).difference(*written.values())
     rest = "the other covariates" if len(shared) < len(view.benchmark_terms) else "the covariates"
     for number, (target, own) in enumerate(written.items()):
         regressors = [*map(names.term, own), *([rest] if shared else [])]
         line = f"{names(target)} on {listed(regressors) or 'a constant'}"
         yield "" if number else "Regressions", line
+    if view.added_terms:
+        yield "Completed", f"confounding is assessed after adding {added_terms(names)}"
     if view.fit.reliability:
         yield "Reliability", f"{reliabilities(names)}; the estimates are corrected for it"
     if view.reported.standardized:

@@ -1,27 +1,30 @@
-"""The effects that a summary shows, each with its interval, robustness values and benchmarks."""
+"""The effects that a summary shows, each with its interval and what would overturn it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from copy import copy
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import product
 from typing import Any
 
 import pandas as pd
 
-from bksens.analyses import benchmarks, covariates, estimates, omission
+from bksens.analyses import covariates, estimates, moderators, omission
+from bksens.analyses.bounds import PAIRS
 from bksens.analyses.cache import AnalysisCache
 from bksens.analyses.e_values import e_values_table, why_no_e_values
 from bksens.analyses.effects import (
     CONTRASTS,
+    DIRECT,
+    INDIRECT,
+    TOTAL,
     Catalogue,
     Selected,
     Selection,
     estimand,
     is_estimable,
+    select_components,
 )
 from bksens.analyses.estimates import Estimate, as_estimates, estimates_table
 from bksens.analyses.view import (
@@ -31,20 +34,13 @@ from bksens.analyses.view import (
     as_differences,
     as_value,
     changes_of,
-    moderation,
-    probing_values,
     view_at,
 )
 from bksens.bounds.robustness import RobustnessValues
-from bksens.effects.effect import sign_of
 from bksens.effects.estimand import Component
 from bksens.errors import Message
-from bksens.report.labels import Labels
-from bksens.report.wording import Decimals
+from bksens.report.benchmarks import Benchmark, against, with_wald_multiple
 
-# Wald's multiple is worth stating if it is below this share of the percentile one.
-_MUCH_SOONER = 0.8
-SUMMARY_EFFECTS = ("indirect", "direct", "total")
 _FOUR_PARTS = (
     "controlled_direct",
     "reference_interaction",
@@ -60,65 +56,117 @@ _MOSTLY_COVARIANCE = (
     "fixed. A confounder whose own slopes differ between clusters could produce it, and so could "
     "outliers or a curved slope on the mediator."
 )
-# Limits on the rows shown, since more are hard to read and each may take a search.
-_MOST_CHANGES, _MOST_LEADING = 4, 3
+# More paths than these get no rows of their own among the effects, since each may take a search.
+MOST_PATHS = 8
+_MOST_PLOTTED = 4
 
 
-@dataclass(frozen=True)
-class Benchmark:
-    """One covariate's partial R², the worst case at that strength, and the multiples to reach 0.
-
-    ``k_interval`` is for percentile limits. ``k_wald`` is for Wald's, where they fail much sooner.
-    Its strengths may be no more than noise would have, or one of them may be much inflated by it.
-    """
-
-    covariate: str
-    r2: dict[str, float]
-    worst: float
-    k_interval: float
-    k_estimate: float
-    is_noise: bool
-    is_inflated: bool
-    k_wald: float | None = None
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Result:
-    """One effect's row.
+    """One effect's row. Its sensitivity is found when it is first asked for.
 
     Attributes
     ----------
-    change, at
-        How it differs from the view's own effects: as their change along a moderator, or as their
-        value at one of its values.
+    cache
+        That of the view in which it is an ordinary effect.
+    changes, at
+        How that differs from the summary's view: by changes along moderators, or by their values.
     other_interval
         With the kind of interval that the fit does not use.
-    completed, uncorrected
-        In the completed model, and without the correction for reliability.
     slopes
         A path's ``a``, ``d`` and ``b``, each with its standard error.
     """
 
+    cache: AnalysisCache
     effect: Selected
     estimate: Estimate
     statistic: float
     p_value: float
+    other_interval: Estimate
     fmi: float | None = None
-    change: Change | None = None
-    at: Setting | None = None
-    other_interval: Estimate | None = None
-    completed: Estimate | None = None
-    uncorrected: Estimate | None = None
-    robustness: RobustnessValues | None = None
-    benchmarks: tuple[Benchmark, ...] = ()
+    changes: tuple[Change, ...] = ()
+    at: tuple[Setting, ...] = ()
     slopes: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
-    def is_far_from_completed(self) -> bool:
-        """Whether the two models' estimates are more than a standard error apart."""
+    def selection(self) -> Selection:
+        return selection_of([self])
+
+    @property
+    def is_indirect(self) -> bool:
+        """Whether it runs through the mediators, or through some of them."""
+        return self.effect.kind in ("indirect", "path")
+
+    @property
+    def is_path(self) -> bool:
+        return self.is_indirect and bool(self.effect.mediators)
+
+    def _in(self, view: View) -> Estimate:
+        table = estimates_table(replace(self.selection, view=view), self.cache.alpha)
+        return as_estimates(table)[self.effect.label]
+
+    @cached_property
+    def completed(self) -> Estimate | None:
+        is_complete = self.selection.is_complete
+        return None if is_complete else self._in(replace(self.cache.view, completed=True))
+
+    @cached_property
+    def uncorrected(self) -> Estimate | None:
+        """Without the correction for reliability."""
+        fit = self.cache.view.fit.uncorrected
+        return None if fit is None else self._in(replace(self.cache.view, fit=fit))
+
+    @property
+    def completion_gap(self) -> float:
+        """How many standard errors apart the two models' estimates are."""
         both = (self.estimate, self.completed or self.estimate)
-        errors = [each.std_err for each in both if each.std_err > 0]
-        return bool(errors) and abs(both[0].value - both[1].value) > min(errors)
+        error = min((each.std_err for each in both if each.std_err > 0), default=math.inf)
+        return abs(both[0].value - both[1].value) / error
+
+    @property
+    def differs_when_completed(self) -> bool:
+        """Whether completing the model changes the estimate much, or the conclusion."""
+        covers_zero = (self.completed or self.estimate).covers_zero
+        return self.completion_gap > 0.5 or covers_zero != self.estimate.covers_zero
+
+    @property
+    def holds(self) -> bool:
+        """Whether its interval excludes 0, as written and completed. If not, nothing is at risk."""
+        both = (self.estimate, self.completed or self.estimate)
+        return all(each.lower > 0 for each in both) or all(each.upper < 0 for each in both)
+
+    def _values(self, cache: AnalysisCache, **held: float) -> RobustnessValues:
+        held = {"rho_a": 0.0} | held if cache.view.randomized else held
+        (row,) = cache.robustness(self.selection, held).itertuples()
+        return RobustnessValues(row.rv_estimate, row.rv_ci, row.global_optimum)
+
+    @property
+    def robustness(self) -> RobustnessValues:
+        return self._values(self.cache)
+
+    @property
+    def pairs(self) -> dict[str, RobustnessValues]:
+        """For confounders of each pair of roles alone, where there are more roles than two."""
+        if self.cache.view.randomized or not self.cache.view.names.mediators:
+            return {}
+        return {pair: self._values(self.cache, **{bound: 0.0}) for pair, bound in PAIRS.items()}
+
+    @property
+    def extreme(self) -> RobustnessValues:
+        """In one regression, for confounders that explain all that is left of the outcome."""
+        return self._values(self.cache, rho_y=1.0)
+
+    @cached_property
+    def highest_by_seed(self) -> float:
+        """The most that rv_ci could be, if it is 0 for some seeds and not for others. Else 0."""
+        alpha = estimates.unsettled(self.selection, self.cache.alpha).get(self.effect.label)
+        return self._values(AnalysisCache(self.cache.view, alpha)).interval if alpha else 0.0
+
+
+def selection_of(results: Sequence[Result]) -> Selection:
+    """Some results of one view."""
+    items = {each.effect.label: each.effect for each in results}
+    return Selection(results[0].cache.view, items, quiet=True)
 
 
 @dataclass(frozen=True)
@@ -130,18 +178,81 @@ class Findings:
     asked, j
         The user's effects and benchmarks. None stands for the main effects, and for the strongest
         covariates.
-    effects, leading
-        The effects with robustness values, and those of them that the answer is about.
+    effects
+        The rows of the main table.
     unshown_moderators
         Those with no rows, since there would be too many.
+    n_benchmarked
+        How many effects are set against a covariate, which is the slowest step. None is all.
     """
 
     cache: AnalysisCache
     asked: Any
     j: Any
     effects: Sequence[Result]
-    leading: Sequence[Result]
     unshown_moderators: Sequence[str]
+    n_benchmarked: int | None
+
+    @cached_property
+    def at_stake(self) -> list[Result]:
+        """The effects whose sensitivity is put in words, the `leading` ones first.
+
+        The total is not at stake in a question about mediation, unless it is asked for.
+        """
+        rest = [r for r in self.effects if self.asked is not None or r.effect.kind != "total"]
+        return list(dict.fromkeys([*self.leading, *rest]))
+
+    @cached_property
+    def leading(self) -> list[Result]:
+        """The effects that the answer is about: the first in each arm, its paths and indices."""
+        first = self.effects[0]
+        if self.asked is None and first.is_indirect:
+            return [each for each in self.effects if each.is_indirect]
+        return self.like(first)
+
+    def like(self, result: Result) -> list[Result]:
+        """The same effect in every arm."""
+        own = (each for each in self.effects if each.cache is result.cache)
+        return [each for each in own if _unarmed(each.effect) == _unarmed(result.effect)]
+
+    @cached_property
+    def featured(self) -> Result | None:
+        """The first effect that holds, whose sensitivity is told in full."""
+        return next((each for each in self.at_stake if each.holds), None)
+
+    @cached_property
+    def benchmarks(self) -> dict[Result, list[Benchmark]]:
+        """Those of the effects that hold. A single path has one only if it is featured or asked."""
+        holding = [each for each in self.at_stake if each.holds]
+        if self.asked is None:
+            holding = [each for each in holding if each is self.featured or not each.is_path]
+        holding, found = holding[: self.n_benchmarked], dict[Result, list[Benchmark]]()
+        for cache in dict.fromkeys(each.cache for each in holding):
+            own = [each for each in holding if each.cache is cache]
+            by_label = against(cache, selection_of(own), self.j)
+            found |= {each: by_label[each.effect.label] for each in own if by_label}
+        first = self.featured
+        if first in found and self.cache.view.fit.interval == "wald":
+            assert first is not None
+            if first.robustness.interval < 1 and (mark := found[first][0]).k_interval > 0:
+                found[first][0] = with_wald_multiple(
+                    first.selection, self.j, mark, self.cache.alpha
+                )
+        return {each: found[each] for each in self.effects if each in found}
+
+    @property
+    def agrees_with_completed(self) -> bool:
+        return not any(each.differs_when_completed for each in self.effects)
+
+    @cached_property
+    def slopes(self) -> list[Result]:
+        """Each a, d and b that the model has. One that the arms share comes once."""
+        view = self.cache.view
+        parts = [each for each in Catalogue(view).slopes if is_estimable(view, each)]
+        results = _estimated(self.cache, select_components(view, parts))
+        distinct = {(r.effect.kind, r.effect.mediators, r.estimate): r for r in reversed(results)}
+        kept = [r for r in results if r in distinct.values() and not r.estimate.is_fixed]
+        return sorted(kept, key=lambda each: "adb".index(each.effect.kind or ""))
 
     @cached_property
     def paths(self) -> list[Result]:
@@ -158,7 +269,30 @@ class Findings:
             through = tuple(view.mediator_columns[j] for (j,) in path.steps)
             own, shown = estimand(view, [(1.0, arm, path)]), arm if len(view.arms) > 1 else None
             effects.append(Selected(label, own, "path", through, shown, is_parallel))
-        return _results(effects, table, other)
+        return _results(self.cache, effects, table, other)
+
+    @cached_property
+    def proportions(self) -> dict[str | None, Estimate]:
+        """The proportion mediated, in each arm where it is a share of a total that is not 0."""
+        view = self.cache.view
+        if self.asked is not None or view.changes or not view.names.mediators:
+            return {}
+        own = {
+            (r.effect.arm, r.effect.kind): r
+            for r in self.effects
+            if not r.changes + r.effect.mediators
+        }
+        shares = {}
+        for arm in view.arms:
+            shown = arm if len(view.arms) > 1 else None
+            if all(own[shown, kind].holds for kind in ("indirect", "total")):
+                alone = replace(view, arms={arm: view.arms[arm]})
+                ((value, lower, upper),) = estimates.proportion_mediated(
+                    alone, self.cache.alpha
+                ).to_numpy()
+                if 0 < value < 1 and math.isfinite(lower):
+                    shares[shown] = Estimate(value, math.nan, lower, upper)
+        return shares
 
     @cached_property
     def decomposition(self) -> list[Result]:
@@ -175,27 +309,27 @@ class Findings:
         return _estimated(self.cache, "slope_covariance") if is_shown else []
 
     @cached_property
-    def e_values(self) -> dict[str, dict[str, float]]:
-        """The rows of `e_values_table`, for the effects that have one."""
+    def e_values(self) -> dict[Result, dict[str, float]]:
+        """The rows of `e_values_table`, for the effects that hold and have one."""
         view, effects = self.cache.view, self.asked
+        own = [each for each in self.effects if each.holds and not each.changes]
         if view.names.mediators:
-            own = (each.effect for each in self.effects if not each.change)
-            effects = [each.label for each in own if each.kind in CONTRASTS]
-            if not effects:
-                return {}
-        if why_no_e_values(view) or view.scale == "predictor":
+            own = [each for each in own if each.effect.kind in CONTRASTS]
+            effects = [each.effect.label for each in own]
+        if not own or why_no_e_values(view) or view.scale == "predictor":
             return {}
-        table = e_values_table(view, effects, self.cache.alpha)
-        return {str(label): dict(row) for label, row in table.iterrows()}
+        rows = e_values_table(view, effects, self.cache.alpha).to_dict("index")
+        return {each: rows[each.effect.label] for each in own}
 
     @cached_property
     def cautions(self) -> list[Message]:
         """The fit's, and those about its link and the benchmarks that are shown."""
-        shown = [each for each in self.effects if each.benchmarks and not each.change]
-        names = list(dict.fromkeys(each.benchmarks[0].covariate for each in shown))
+        shown = [each for each in self.benchmarks if not each.changes]
+        names = list(dict.fromkeys(self.benchmarks[each][0].covariate for each in shown))
         view = self.cache.view
-        selection = Selection(view, {each.effect.label: each.effect for each in shown})
-        excess = shown and omission.caution(selection, names if self.j is None else self.j)
+        excess = shown and omission.caution(
+            selection_of(shown), names if self.j is None else self.j
+        )
         entry = _LATE_ENTRY if "entry" in view.fit.checked.design.auxiliary else ""
         on_limits = view.family.caution_on_limits(view.fit.checked.event_share)
         texts = (
@@ -216,277 +350,115 @@ class Findings:
 
     @cached_property
     def conditional(self) -> list[Result]:
-        """The indirect effect at some values of each moderator that acts on it."""
+        """Each indirect effect that has an index, at some values of its moderators.
+
+        Two moderators that act together are crossed.
+        """
         view, results = self.cache.view, []
-        indices = (r.change for r in self.effects if r.change and r.effect.kind == "indirect")
-        for name in dict.fromkeys(change.name for change in indices):
-            is_numeric = not view.scenarios.moderators[name].levels
-            for value in probing_values(view, name):
-                at = Setting(name, as_value(value), is_quantile=is_numeric)
-                there = AnalysisCache(view_at(view, {name: value}, None, None), self.cache.alpha)
-                results += [replace(each, at=at) for each in _estimated(there, "indirect")]
-        return _by_arm(results)
+        indices = [each for each in self.effects if each.changes and each.is_indirect]
+        along = {tuple(change.name for change in each.changes): None for each in indices}
+        joint = [names for names in along if len(names) > 1]
+        crossed = joint if len(joint) == 1 else []
+        alone = [names for names in along if len(names) == 1 and names[0] not in sum(crossed, ())]
+        for names in (*crossed, *alone):
+            labels = [r.effect.label for r in indices if r.changes[0].name in names]
+            for values in moderators.probed(view, names):
+                at = tuple(
+                    Setting(
+                        name, as_value(x), is_quantile=not view.scenarios.moderators[name].levels
+                    )
+                    for name, x in values.items()
+                )
+                there = AnalysisCache(view_at(view, values, None, None), self.cache.alpha)
+                selection = select_components(there.view, _parts(view)).among(labels)
+                results += [replace(each, at=at) for each in _estimated(there, selection)]
+        order = [each.effect.label for each in indices]
+        return sorted(results, key=lambda each: order.index(each.effect.label))
 
     @property
-    def plotted(self) -> Selection:
-        """The leading effects of the view itself, without their changes along a moderator."""
-        labels = (each.effect.label for each in self.leading if not each.change)
-        return self.cache.select(self.asked or SUMMARY_EFFECTS).among(labels)
+    def plotted(self) -> list[Result]:
+        """The featured effect or else the first, in the arms that one figure can hold."""
+        first = self.featured or self.effects[0]
+        own = self.like(first)
+        kept = sorted(own, key=lambda each: not each.holds)[:_MOST_PLOTTED]
+        return [each for each in own if each in kept]
 
     @property
-    def benchmarked(self) -> Selection | None:
+    def benchmarked(self) -> list[Result]:
         """The effects that a report sets against every covariate."""
-        if not any(each.benchmarks for each in self.effects):
-            return None
+        plotted = self.plotted
+        if self.j is None and not self.cache.view.ranks_covariates:
+            return []
         if self.asked is not None or len(self.cache.view.arms) > 1:
-            return self.plotted
-        # A moderation's summary leaves out the effect that its moderator does not act on.
-        shown = {each.effect.label for each in self.effects}
-        return self.cache.select([name for name in SUMMARY_EFFECTS[:2] if name in shown])
-
-
-def _against(cache: AnalysisCache, selection: Selection, j: Any) -> dict[str, list[Benchmark]]:
-    """Each effect against the user's covariates, or against its own strongest."""
-    if not selection or (j is None and not cache.view.ranks_covariates):
-        return {}
-    groups = [(j, list(selection.items))]
-    if j is None:
-        strongest = cache.strongest(selection)
-        names = dict.fromkeys(strongest.values())
-        groups = [(n, [label for label in strongest if strongest[label] == n]) for n in names]
-    by_effect: dict[str, list[Benchmark]] = {}
-    for covariate, labels in groups:
-        for label, each in _benchmarks(selection.among(labels), covariate, cache.alpha):
-            by_effect.setdefault(label, []).append(each)
-    return by_effect
-
-
-def _benchmarks(selection: Selection, j: Any, alpha: float) -> Iterator[tuple[str, Benchmark]]:
-    view = selection.view
-    chosen, _ = covariates.choose(view, j)
-    noise, used = covariates.noise_in(view, chosen), covariates.blocks_used(view.randomized)
-    is_all, is_much = noise.is_all(used).tolist(), noise.is_much(used).tolist()
-    worst = covariates.worst_estimates(selection, chosen, used)
-    table = benchmarks.breakdown(selection, j, 1, None, None, "estimated", alpha)
-    cases = product(enumerate(selection.items), enumerate(chosen))
-    for ((i, label), (c, (name, _))), row in zip(cases, table.itertuples(), strict=True):
-        r2 = dict(zip(covariates.STRENGTH_COLUMNS, noise.strengths[c].tolist(), strict=True))
-        value = sign_of(row.observed) * float(worst[i, c])
-        yield label, Benchmark(name, r2, value, row.k_ci, row.k_estimate, is_all[c], is_much[c])
-
-
-def _wald_multiple(selection: Selection, j: Any, benchmark: Benchmark, alpha: float) -> Benchmark:
-    """Add the multiple at which one effect's Wald interval fails, if that is much sooner.
-
-    Without it, the percentile multiple would make the printed interval look safer than it is.
-    """
-    view, ((_, effect),) = selection.view, selection
-    (name, columns), *_ = covariates.choose(view, benchmark.covariate if j is None else j)[0]
-    k = benchmark.k_interval
-    if k < math.inf:
-        probe = max(_MUCH_SOONER * k, float(k > 1)) * covariates.blocks_used(view.randomized)
-        region = covariates.in_sample(view, [(name, columns)]).times(probe)
-        towards_zero = effect.times(sign_of(effect.observed))
-        if view.interval(alpha).minimize(region, towards_zero, "auto").value[0] > 0:
-            return benchmark
-    group = {name: [view.names.columns[column] for column in columns]}
-    fixed = benchmarks.breakdown(selection, group, 1, None, None, "fixed", alpha)["k_ci"].item()
-    return replace(benchmark, k_wald=fixed) if fixed < k else benchmark
+            return plotted
+        own = [each for each in self.at_stake if each.cache is plotted[0].cache]
+        return [each for each in own if each in plotted or not each.is_path]
 
 
 def findings_of(
     cache: AnalysisCache, effects: Any = None, j: Any = None, n_benchmarked: int | None = None
 ) -> Findings:
-    """The effects asked for, or else the main ones and their change along each moderator.
-
-    Only the first ``n_benchmarked`` are set against a covariate, which is the slowest step.
-    """
-    view, asked = cache.view, effects
-    is_default = effects is None and bool(view.names.mediators)
-    unshown, moderated = _moderated(view) if is_default else ([], [])
-    if is_default:
-        # The change in an effect that the moderator does not act on is 0 by construction.
-        moved = _moved(cache) if view.changes else []
-        effects = moved if len(moved) == 1 else SUMMARY_EFFECTS
-    results = _assessed(cache, effects, j, n_benchmarked)
-    results[0] = _with_wald(cache, effects, j, results[0])
-    for changed in (AnalysisCache(each, cache.alpha) for each in moderated):
-        if moved := _moved(changed):
-            rows = _assessed(changed, moved, j, None if n_benchmarked is None else 0)
-            results += [replace(each, change=changes_of(changed.view)[0]) for each in rows]
-    first = results[0].effect
-    leading = [r for r in results if _unarmed(r.effect) == _unarmed(first) and r.change is None]
-    indices = [r for r in results if r.change and r.effect.kind == "indirect"]
-    leading += indices if len(leading + indices) <= _MOST_LEADING else []
-    return Findings(cache, asked, j, results, leading[:_MOST_LEADING], unshown)
+    """The effects asked for, or else the main ones, each path, and their changes."""
+    view = cache.view
+    if j is not None:
+        covariates.choose(view, j)  # A wrong name is an error even if no effect needs a benchmark.
+    if effects is not None or not view.names.mediators:
+        return Findings(cache, effects, j, _estimated(cache, effects), [], n_benchmarked)
+    parts = [*_parts(view), TOTAL]
+    if view.changes and (moved := moderators.moved(view, parts[:-1])):
+        parts = [*moved, TOTAL] if {DIRECT, INDIRECT} <= set(moved) else moved
+    results = _estimated(cache, select_components(view, parts))
+    singles, unshown = moderators.single_changes(view)
+    for changed in (*singles, *moderators.joint_changes(singles)):
+        if moved := moderators.moved(changed, _parts(view)):
+            rows = _estimated(
+                AnalysisCache(changed, cache.alpha), select_components(changed, moved)
+            )
+            results += [replace(each, changes=changes_of(changed)) for each in rows]
+    return Findings(cache, None, j, results, unshown, n_benchmarked)
 
 
-def _with_wald(cache: AnalysisCache, effects: Any, j: Any, result: Result) -> Result:
-    is_wald, values = cache.view.fit.interval == "wald", result.robustness
-    if not (is_wald and values and 0 < values.interval < 1 and result.benchmarks):
-        return result
-    first, *others = result.benchmarks
-    selection = cache.select(effects).only(result.effect.label)
-    if first.k_interval > 0:
-        first = _wald_multiple(selection, j, first, cache.alpha)
-    return replace(result, benchmarks=(first, *others))
+def _parts(view: View) -> list[Component]:
+    """The indirect effect, each of several paths, and the direct effect."""
+    paths = Catalogue(view).paths
+    return [INDIRECT, *(paths if 1 < len(paths) <= MOST_PATHS else []), DIRECT]
 
 
 def _unarmed(effect: Selected) -> str:
     return effect.label.removeprefix(f"{effect.arm}: ")
 
 
-def _moderated(view: View) -> tuple[list[str], list[View]]:
-    """The moderators that are left out, and the views of the others' changes."""
-    unshown, views = list[str](), list[View]()
-    for name, moderator in ({} if view.changes else view.scenarios.moderators).items():
-        first, *others = moderator.levels or (None,)
-        pairs = [(first, level) for level in others] if len(others) > 1 else [None]
-        if len(views) + len(pairs) > _MOST_CHANGES:
-            unshown.append(name)
-        else:
-            views += [moderation(view, name, pair) for pair in pairs]
-    return unshown, views
-
-
-def _moved(changed: AnalysisCache) -> list[str]:
-    """Which of the indirect and direct effects the moderator acts on, as the model is written."""
-    errors = {
-        part: max(each.std_err for each in changed.estimates(part).values())
-        for part in SUMMARY_EFFECTS[:2]
-        if is_estimable(changed.view, Component(part))
-    }
-    return [part for part, error in errors.items() if error > 1e-9 * max(errors.values())]
-
-
 def _other_interval(view: View) -> str:
     return "percentile" if view.fit.interval == "wald" else "wald"
 
 
-def _results(effects: Iterable[Selected], table: pd.DataFrame, other: pd.DataFrame) -> list[Result]:
+def _results(
+    cache: AnalysisCache, effects: Iterable[Selected], table: pd.DataFrame, other: pd.DataFrame
+) -> list[Result]:
     """From tables with the fit's kind of interval, and with the other."""
     own, others, rows = as_estimates(table), as_estimates(other), table.to_dict("index")
     return [
         Result(
+            cache,
             effect,
             own[effect.label],
             (row := rows[effect.label])["t"],
             row["p_value"],
+            others[effect.label],
             row.get("fmi"),
-            other_interval=others[effect.label],
             slopes={name: (row[name], row[f"{name}_std_err"]) for name in "adb" if name in row},
         )
         for effect in effects
     ]
 
 
-def _by_arm(results: list[Result]) -> list[Result]:
-    arms = list(dict.fromkeys(each.effect.arm for each in results))
-    return sorted(results, key=lambda each: arms.index(each.effect.arm))
-
-
 def _estimated(cache: AnalysisCache, effects: Any) -> list[Result]:
+    """Arm by arm."""
     selection = cache.select(effects)
     table = estimates_table(selection, cache.alpha).assign(
         **estimates.missing_information(selection)
     )
     other = estimates_table(selection, cache.alpha, _other_interval(cache.view))
-    return _by_arm(_results(selection.items.values(), table, other))
-
-
-def _assessed(
-    cache: AnalysisCache, effects: Any, j: Any, n_benchmarked: int | None
-) -> list[Result]:
-    """The estimates, those of the models that they are set beside, and their sensitivity."""
-    view, selection = cache.view, cache.select(effects)
-    others = {} if selection.is_complete else {"completed": replace(view, completed=True)}
-    if uncorrected := view.fit.uncorrected:
-        others["uncorrected"] = replace(view, fit=uncorrected)
-    beside = {
-        name: AnalysisCache(each, cache.alpha).estimates(effects) for name, each in others.items()
-    }
-    values = cache.robustness(effects, {"rho_a": 0.0} if view.randomized else {}).to_dict("index")
-    estimated, results = _estimated(cache, effects), []
-    # The total is not at stake in a question about mediation, unless it is asked for.
-    at_stake = [
-        r.effect.label
-        for r in estimated
-        if effects is not SUMMARY_EFFECTS or r.effect.kind != "total"
-    ]
-    marks = _against(cache, selection.among(at_stake[:n_benchmarked]), j)
-    for result in estimated:
-        label, row = result.effect.label, values[result.effect.label]
-        extra: dict[str, Any] = {name: rows[label] for name, rows in beside.items()}
-        extra["robustness"] = RobustnessValues(
-            row["rv_estimate"], row["rv_ci"], row["global_optimum"]
-        )
-        results.append(replace(result, benchmarks=tuple(marks.get(label, ())), **extra))
-    return results
-
-
-class Formatter:
-    """Findings with the names and the decimals that every sentence and table uses for them."""
-
-    def __init__(self, findings: Findings, digits: int) -> None:
-        self.findings, self.view, self.alpha = findings, findings.cache.view, findings.cache.alpha
-        self.names, self.digits = Labels(self.view), digits
-        self.interval = self.names.interval(self.alpha)
-        self._of_outcome = self._suiting([r for r in findings.effects if self._is_of_outcome(r)])
-        self.share, self.percent = self._of_outcome.share, self._of_outcome.percent
-        self.multiple = self._of_outcome.multiple
-        kinds = {each.effect.kind for each in findings.effects if self.view.names.mediators}
-        # What the numbers are, where they are shown as ratios; and the value of no effect.
-        self.ratio = self.names.ratio if kinds <= set(CONTRASTS) else None
-        self.null = "1" if self.ratio else "0"
-
-    def for_parts(self) -> Formatter:
-        """For the four parts of the total effect, on a scale where they add up."""
-        parts = copy(self)
-        parts.view = as_differences(self.view)
-        parts.names, parts.ratio, parts.null = Labels(parts.view), None, "0"
-        if parts.view is not self.view:
-            parts._of_outcome = self._suiting(self.findings.decomposition)
-        return parts
-
-    def _suiting(self, results: Sequence[Result]) -> Decimals:
-        return Decimals.suiting(self.digits, (each.estimate.std_err for each in results))
-
-    def _is_of_outcome(self, result: Result) -> bool:
-        """Whether it is in the units of the direct effect."""
-        is_path = result.effect.kind in (None, "a", "b", "d") or not self.view.names.mediators
-        return not is_path and result.change is None
-
-    def decimals(self, result: Result) -> Decimals:
-        return self._of_outcome if self._is_of_outcome(result) else self._suiting([result])
-
-    def number(self, result: Result) -> Callable[[float], str]:
-        """For an estimate or a limit."""
-        return self.decimals(result).ratio if self.ratio else self.decimals(result)
-
-    def limits(self, result: Result, estimate: Estimate | None = None) -> str:
-        shown, number = estimate or result.estimate, self.number(result)
-        return f"{number(shown.lower)} to {number(shown.upper)}"
-
-    def name(self, result: Result) -> str:
-        """An effect's whole name, with its arm."""
-        arm = result.effect.arm
-        name = f"the {self.names.effect(result.effect)}"
-        if arm:
-            name += f" {'for' if result.effect.mediators else 'of'} {self.names.arm(arm)}"
-        if result.change:
-            name = f"the change in {name} {self.names.change(result.change)}"
-        elif self.view.reported.changes:
-            name = f"the change in {name}"
-        if result.at:
-            name += f" with {self.names.setting(result.at)}"
-        return name
-
-    def is_index(self, result: Result) -> bool:
-        n_changes = len(self.view.reported.changes) + bool(result.change)
-        return n_changes == 1 and result.effect.kind in ("indirect", "path")
-
-    @property
-    def strengths(self) -> list[str]:
-        """The columns of a covariate's strength that a confounder is compared with."""
-        used = {"r2_a": not self.view.randomized, "r2_m": self.view.names.mediators, "r2_y": True}
-        return [name for name in used if used[name]]
+    results = _results(cache, selection.items.values(), table, other)
+    arms = list(dict.fromkeys(each.effect.arm for each in results))
+    return sorted(results, key=lambda each: arms.index(each.effect.arm))

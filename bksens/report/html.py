@@ -123,10 +123,10 @@ def page(title: str, blocks: Sequence[Block]) -> str:
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-        f"<title>{plain(title)}</title>",
+        f"<title>{plain(title or getattr(blocks[0], 'title', ''))}</title>",
         '<link rel="icon" href="data:,">',
         f"<style>{_STYLE}</style>\n</head>\n<body>",
-        f"<h1>{escape(title)}</h1>",
+        f"<h1>{escape(title)}</h1>" if title else "",
         body(blocks, 2),
         "</body>\n</html>\n",
     ]

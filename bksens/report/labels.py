@@ -12,6 +12,7 @@ from bksens.report.wording import level, listed, plural, setting
 
 _NAMED_MEDIATORS = 4
 _FACTOR = re.compile(r"C\(([^(),]+)(,.*)?\)")
+_NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?")
 _DUMMY = re.compile(r"(.+)\[T\.(.+)\]")
 _KINDS = {
     "total_direct": "total natural direct effect",
@@ -45,11 +46,7 @@ class Labels:
         if self.words.mean == "hazard":
             event, labels = design.auxiliary["event"].name, view.names.labels
             outcome = outcome if outcome in labels and event not in labels else event
-        # The sign of every effect depends on which level of a two-level outcome counts as 1.
-        zero, one = view.names.codings.get(outcome, ("0", "1"))
-        self.outcome = self(outcome) + (
-            f" ({one} versus {zero})" if (zero, one) != ("0", "1") else ""
-        )
+        self.outcome = self.coded(outcome)
 
     def __call__(self, name: str) -> str:
         """A variable's label, or else its name. A factor loses its ``C()``."""
@@ -60,11 +57,16 @@ class Labels:
             return labels.get(name, name)
         return labels.get(factor[1], factor[1])
 
+    def coded(self, name: str) -> str:
+        """With the level that counts as 1, if it has two, since the signs depend on that."""
+        zero, one = self.view.names.codings.get(name, ("0", "1"))
+        return self(name) + (f" ({one} versus {zero})" if (zero, one) != ("0", "1") else "")
+
     def every(self, names: Iterable[str], limit: int = 30) -> str:
         return listed([self(name) for name in names], limit=limit)
 
-    def term(self, term: str) -> str:
-        return " × ".join(map(self, self.view.names.factors.get(term, (term,))))
+    def term(self, term: str, times: str = " × ") -> str:
+        return times.join(map(self, self.view.names.factors.get(term, (term,))))
 
     @property
     def mediators(self) -> str:
@@ -138,6 +140,18 @@ class Labels:
             if members
         ]
 
+    def variable(self, role: str) -> str:
+        """The exposure, the mediator or the outcome by name, or several by their role."""
+        names = self.view.names
+        members = {"exposure": names.exposures, "mediator": names.mediators}.get(
+            role, names.outcomes
+        )
+        if members[1:]:
+            return f"the {role}s"
+        if role != "outcome":
+            return self.exposure if role == "exposure" else self(members[0])
+        return f"the {self.outcome_role}" if self.view.family.link else self(members[0])
+
     def versus(self, arm: str | None = None) -> str:
         """What is compared: one arm, or every arm, against the control."""
         treated = [arm] if arm else [setting(each) for each in self.reported.treated]
@@ -146,9 +160,9 @@ class Labels:
 
     def arm(self, arm: str | None) -> str:
         """One arm against the control. Numbers alone would not say what they are values of."""
-        return (
-            "" if isinstance(self.reported.control, str) else f"{self.exposure} "
-        ) + self.versus(arm)
+        levels = (self.reported.control, arm or "")
+        is_number = any(_NUMBER.fullmatch(str(each)) for each in levels)
+        return f"{self.exposure} {self.versus(arm)}" if is_number else self.versus(arm)
 
     def contrast(self, arm: str | None = None) -> str:
         """The exposure with what is compared, such as "arm (drug versus placebo)"."""
@@ -204,21 +218,26 @@ class Labels:
         stated = [each for each in settings if not each.is_mean]
         if len(settings) <= limit or len(settings) - len(stated) < 2:
             return listed([self.setting(each) for each in settings])
-        noun = "other variables" if stated else "variables"
-        rest = f"{len(settings) - len(stated)} {noun} at their means"
+        noun = "other moderators" if stated else "moderators"
+        rest = f"{len(settings) - len(stated)} {noun} at their averages"
         return listed([*map(self.setting, stated), rest])
+
+    def at(self, settings: Sequence[Setting]) -> str:
+        """Such as "w = 2, z = high"."""
+        return ", ".join(f"{self(s.name)} = {setting(s.value or 0, False)}" for s in settings)
 
     def change(self, change: Change) -> str:
         if change.per_unit:
             return f"per unit of {self(change.name)}{_short_step(change.start, change.end)}"
         return f"as {self(change.name)} goes from {setting(change.start)} to {setting(change.end)}"
 
-    def changes(self) -> str:
-        return " and ".join(map(self.change, self.reported.changes))
+    def changes(self, changes: Sequence[Change] | None = None) -> str:
+        """By default, the view's own."""
+        return " and ".join(map(self.change, self.reported.changes if changes is None else changes))
 
-    def route(self, effect: Selected) -> str:
+    def route(self, effect: Selected, then: str = " then ") -> str:
         """The mediators that an effect passes through."""
-        steps = " → ".join(map(self, effect.mediators))
+        steps = then.join(map(self, effect.mediators))
         alone = effect.kind == "path" and len(effect.mediators) == 1
         return f"{steps} alone" if alone and self.view.links else steps
 
@@ -245,7 +264,7 @@ class Labels:
         if effect.kind is None:
             return effect.label.removeprefix(f"{effect.arm}: ")
         if effect.kind in ("indirect", "path") and effect.mediators:
-            return f"Through {self.route(effect)}"
+            return f"Through {self.route(effect, ' → ')}"
         return capital(self.effect(effect).removesuffix("" if effect.mediators else " effect"))
 
     def interval(self, alpha: float, kind: str | None = None) -> str:

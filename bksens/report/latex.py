@@ -22,6 +22,13 @@ from bksens.report.document import (
 _FRAGMENT_COLUMNS, _PAGE_COLUMNS, _LEAST_LABEL = 72, 94, 14
 # A tabular cannot break across pages.
 _ROWS_AT_ONCE = 24
+# Each size of type, with its digits to a line relative to \small, and its lines to a page.
+_TYPE_SIZES = (
+    ("small", 1.0, 44),
+    ("footnotesize", 1.08, 51),
+    ("scriptsize", 1.17, 60),
+    ("tiny", 1.36, 80),
+)
 _LONG_WORD = 20
 _POWER = re.compile(r"([-<>≤−]?[\d.]+)e([-+]\d+)")
 _SMALL = r"\small\raggedright\setlength{\tabcolsep}{0.3em}\renewcommand{\arraystretch}{1.15}"
@@ -116,7 +123,8 @@ def render(title: str, blocks: Sequence[Block]) -> str:
 
 def page(title: str, blocks: Sequence[Block], folder: str) -> str:
     """A whole document, whose figures are in ``folder``."""
-    parts = [_PREAMBLE, rf"{{\raggedright\Large\bfseries {escape(title)}\par}}\medskip"]
+    parts = [_PREAMBLE]
+    parts += [rf"{{\raggedright\Large\bfseries {escape(title)}\par}}\medskip"] if title else []
     for block in blocks:
         if isinstance(block, Heading):
             parts.append(rf"\subsection*{{{escape(block.text)}}}")
@@ -152,6 +160,9 @@ def _notes(notes: Sequence[str]) -> list[str]:
 
 def _table(table: Table, columns: int) -> Iterator[str]:
     """With a title it is a float, or several if it is long."""
+    if table.is_whole:
+        yield from _whole(table, columns)
+        return
     parts = [
         list(_tabular(panel, panel.rows[start : start + _ROWS_AT_ONCE], columns))
         for panel in table.panels(columns - _LEAST_LABEL, _gap(table))
@@ -163,6 +174,32 @@ def _table(table: Table, columns: int) -> Iterator[str]:
             caption = rf"\caption{{{escape(table.title)}}}" if number == 0 else ""
             lines = [rf"\begin{{table}}{caption}{_SMALL}", *lines, r"\end{table}"]
         yield from lines
+
+
+def _whole(table: Table, columns: int) -> Iterator[str]:
+    """One float, in the largest type at which it fits the page."""
+    sizes = table.wrapped_widths()
+    across, down = sum(sizes) + 2 * len(sizes), len(table.rows) + len(" ".join(table.notes)) / 90
+    size, digits, _ = next(
+        (each for each in _TYPE_SIZES if each[1] * columns >= across + 18 and each[2] >= down),
+        _TYPE_SIZES[-1],
+    )
+    digits = max(digits * columns, across + _LEAST_LABEL)
+    label = min(digits - across, max(_span(row[0]) for row in table.rows if row[1:]) + 4)
+    spare = (digits - across - label) / len(sizes)
+    layout = "".join(
+        rf"p{{{each / digits:.3f}\linewidth}}" for each in (label, *(s + 2 + spare for s in sizes))
+    )
+    yield rf"\begin{{table}}\caption{{{escape(table.title)}}}\smallskip\{size}\raggedright"
+    yield rf"\setlength{{\tabcolsep}}{{0pt}}\noindent\begin{{tabular}}{{{layout}}}\hline"
+    for number, (name, *cells) in enumerate((table.header, *table.rows)):
+        if cells:
+            numbers = (rf"\centering {_number(cell)}" for cell in cells)
+            line = " & ".join([rf"\raggedright\hangindent=2em\quad {escape(name)}", *numbers])
+        else:
+            line = rf"\multicolumn{{{len(sizes) + 1}}}{{l}}{{\itshape {escape(name)}}}"
+        yield line + r" \tabularnewline" + ("" if number else r" \hline")
+    yield rf"\hline\end{{tabular}}\par\smallskip {escape(' '.join(table.notes))}\par\end{{table}}"
 
 
 def _gap(table: Table) -> int:
@@ -204,6 +241,6 @@ def _span(label: str) -> float:
 
 
 def _number(cell: str) -> str:
-    if match := _POWER.match(cell):
+    if match := _POWER.fullmatch(cell.rstrip(DIGIT_SPACE + POINT_SPACE)):
         return rf"{escape(match[1])}${{\cdot}}10^{{{int(match[2])}}}$"
     return escape(cell)

@@ -8,11 +8,13 @@ from itertools import count
 
 from bksens._version import __version__
 from bksens.errors import Message, option
-from bksens.report import facts, sentences, tables, text
+from bksens.report import facts, sensitivity, sentences, tables, text
+from bksens.report.assumptions import assumptions
 from bksens.report.document import Block, Facts, Heading, Paragraph, Table, reworded
-from bksens.report.findings import Findings, Formatter
+from bksens.report.findings import Findings, selection_of
+from bksens.report.formatter import Formatter
 from bksens.report.labels import capital
-from bksens.report.summary import Summary
+from bksens.report.summary import MODEL, Summary
 from bksens.report.wording import for_readers, level
 
 _MANY_MISSING = 0.1
@@ -23,7 +25,7 @@ def summary(findings: Findings, digits: int) -> Summary:
     blocks = _opening(fmt)
     for table in (tables.effects(fmt), *tables.further(fmt)):
         blocks += [Heading(table.title), replace(table, title="")]
-    blocks += [Heading("Model"), facts.describe(fmt.names)]
+    blocks += [Heading(MODEL), facts.describe(fmt.names)]
     blocks += [Heading("Definitions"), Facts(list(_definitions(fmt)))]
     regression = f"{capital(fmt.names.model)} regression"
     model = "Baron-Kenny mediation" if fmt.view.names.mediators else regression
@@ -40,13 +42,17 @@ def paragraph(findings: Findings, digits: int) -> str:
 
 def report(findings: Findings, digits: int, figures: Sequence[Block]) -> tuple[str, list[Block]]:
     """The title and the blocks. The first figure goes with the answer."""
+    from bksens.report import regressions  # It needs statsmodels, which a summary does not.
+
     fmt = Formatter(findings, digits)
     shown = [tables.for_paper(fmt), *tables.further(fmt, for_report=True)]
-    if len(fmt.view.benchmark_terms) > 1 and (selection := findings.benchmarked):
-        shown.append(tables.each_covariate(fmt, selection))
+    holding = [each for each in findings.benchmarked if each.holds]
+    if len(fmt.view.benchmark_terms) > 1 and holding:
+        shown.append(tables.each_covariate(fmt, selection_of(holding)))
     blocks = [*_opening(fmt), *figures[:1], Heading("Results")]
     blocks += [Paragraph(sentences.paragraph(fmt)), *shown, Heading("Figures"), *figures[1:]]
-    blocks += [Heading("Model"), Facts([*facts.describe(fmt.names).items, *_settings(fmt)])]
+    blocks += [Heading("Regressions"), *regressions.blocks(fmt)]
+    blocks += [Heading(MODEL), Facts([*facts.describe(fmt.names).items, *_settings(fmt)])]
     blocks += [Heading("Definitions"), Facts(list(_definitions(fmt)))]
     numbers = count(1)
     blocks = [replace(b, number=next(numbers)) if isinstance(b, Table) else b for b in blocks]
@@ -61,10 +67,10 @@ def _opening(fmt: Formatter) -> list[Block]:
 def _cautions(fmt: Formatter) -> Iterator[str]:
     findings, view = fmt.findings, fmt.view
     yield from (*view.data_warnings(), *findings.cautions)
-    if apart := [each for each in findings.effects if each.is_far_from_completed]:
+    if apart := [each for each in findings.effects if each.completion_gap > 1]:
         yield (
-            f"{' '.join(sentences.completion(fmt, apart))} That is over a standard error from the "
-            f"model as written, so the result rests on leaving those terms out."
+            f"{' '.join(sensitivity.completion(fmt, apart))} That is over a standard error from "
+            f"the model as written, so the result rests on leaving those terms out."
         )
     missing = view.fit.checked.design.rows.missing
     share = missing / (missing + view.fit.checked.nobs)
@@ -84,17 +90,22 @@ def _cautions(fmt: Formatter) -> Iterator[str]:
 
 def _definitions(fmt: Formatter) -> Iterator[tuple[str, str]]:
     findings = fmt.findings
-    every = "both" if len(fmt.names.confounded()) == 2 else "each"
-    # The partial R² with several variables is the largest with any linear combination of them.
-    roles = sentences.every_role(fmt, " (in any blend)")
-    never = " 1: no share is enough." if tables.has_one(findings.effects) else ""
-    yield (
-        "Robustness",
-        f"Confounders that explain this share of the {fmt.names.variance} (partial R-squared) of "
-        f"{roles} can bring the result to {fmt.null}. With less of {every}, no number of them "
-        f"can; with more of just one, they may.{never}",
-    )
-    if any(each.benchmarks for each in findings.effects):
+    if holding := [each for each in (*findings.effects, *findings.conditional) if each.holds]:
+        every = "both" if len(fmt.names.confounded()) == 2 else "each"
+        # The partial R² with several variables is the largest with any blend of them.
+        roles = sensitivity.every_role(fmt, " (in any blend)")
+        is_proven = all(each.robustness.proven for each in holding)
+        none = "no number of them can" if is_proven else "none can, unless the value has a ≤"
+        has_one = tables.has_one(holding) or any(
+            each.interval == 1 for each in (findings.featured or holding[0]).pairs.values()
+        )
+        yield (
+            "Robustness",
+            f"Confounders that explain this share of the {fmt.names.variance} (partial R-squared) "
+            f"of {roles} can bring the result to {fmt.null}. With less of {every}, {none}; with "
+            f"more of just one, they may.{' 1: no share is enough.' if has_one else ''}",
+        )
+    if findings.benchmarks:
         strongest = " The strongest covariate's equal could cause the most bias."
         yield (
             "Multiple",
@@ -116,7 +127,7 @@ def _definitions(fmt: Formatter) -> Iterator[tuple[str, str]]:
             "To explain the result away, a confounder needs a risk ratio at least this large with "
             "the outcome, or with the exposure or a mediator, however rare it is.",
         )
-    assumed = sentences.assumptions(fmt, brief=True)
+    assumed = assumptions(fmt, brief=True)
     yield "Assumed", f"{assumed[0].upper()}{assumed[1:]}."
 
 

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import csv
+import io
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
 
 from bksens.errors import Message, Option
-from bksens.report.document import Block, reworded
+from bksens.report.document import Block, Facts, Heading, Table, reworded
+
+MODEL = "Model"
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """What ``summary()`` and ``table()`` return.
+    """What ``summary()``, ``table()`` and `compare` return.
 
     It prints as text, and shows as HTML in a notebook.
     """
@@ -42,6 +49,38 @@ class Summary:
 
         return latex.render(self.title, reworded(self.blocks, for_readers))
 
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write it as a whole document, in the format that the name's ending asks for.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path
+            As in `MediationResults.report`: ``.docx``, ``.tex`` or ``.html``.
+
+        Returns
+        -------
+        pathlib.Path
+            The file written.
+        """
+        from bksens.report import writing
+        from bksens.report.wording import for_readers
+
+        file = writing.checked_path(path)
+        writing.write(file, self.title, reworded(self.blocks, for_readers))
+        return file
+
+    @property
+    def tables(self) -> list[SummaryTable]:
+        """Each table alone. As in statsmodels, a summary's facts come first, then its effects."""
+        facts, tables = list[SummaryTable](), list[SummaryTable]()
+        for before, block in pairwise([None, *self.blocks]):
+            title = before.text if isinstance(before, Heading) else ""
+            if isinstance(block, Table):
+                tables.append(SummaryTable("", (replace(block, title=block.title or title),)))
+            elif isinstance(block, Facts) and title == MODEL:
+                facts.append(SummaryTable("", (block,)))
+        return facts + tables
+
     def worded(self, spell: Callable[[Option], str | None]) -> Summary:
         """The summary with the arguments in its advice respelled, as the command's flags are."""
 
@@ -55,3 +94,26 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+
+class SummaryTable(Summary):
+    """One of `Summary.tables`."""
+
+    @property
+    def data(self) -> list[list[str]]:
+        """The rows of cells as text, after any header. A row of one cell heads those after it."""
+        from bksens.report.text import plain
+
+        (block,) = self.blocks
+        if isinstance(block, Facts):
+            return [list(map(plain, item)) for item in block.items]
+        assert isinstance(block, Table)
+        header = [
+            ": ".join(filter(None, each)) for each in zip(block.spans, block.header, strict=True)
+        ]
+        return [[plain(cell).strip() for cell in row] for row in (header, *block.rows)]
+
+    def as_csv(self) -> str:
+        """The rows of `data`, with commas between their cells."""
+        csv.writer(file := io.StringIO(), lineterminator="\n").writerows(self.data)
+        return file.getvalue()

@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from bksens.analyses.e_values import has_ratio_scale
-from bksens.analyses.effects import PARALLEL_MEDIATORS, Selection
+from bksens.analyses.effects import PARALLEL_MEDIATORS, Catalogue, Selection
 from bksens.analyses.estimates import Estimate
+from bksens.bounds.robustness import RobustnessValues
+from bksens.errors import Message, option
 from bksens.regression.learned import LearnerSummary
-from bksens.report import facts, sentences, wording
+from bksens.report import facts, sensitivity, sentences, wording
 from bksens.report.document import Table, aligned
-from bksens.report.findings import Formatter, Result
+from bksens.report.findings import MOST_PATHS, Result
+from bksens.report.formatter import Formatter
 from bksens.report.labels import capital
 from bksens.report.wording import (
+    DASH,
     LARGEST_MULTIPLE_SHOWN,
     RANKING,
     Decimals,
+    for_readers,
     level,
     listed,
     with_article,
@@ -64,22 +69,21 @@ def row_labels(
     fmt: Formatter, results: Sequence[Result], whole: bool = False
 ) -> list[tuple[str, str]]:
     names, rows = fmt.names, []
-    has_changes, has_arms = any(r.change for r in results), any(r.effect.arm for r in results)
+    has_changes, has_arms = any(r.changes for r in results), any(r.effect.arm for r in results)
     for result in results:
         heading = [names.arm(result.effect.arm)] if result.effect.arm else []
-        if result.change:
-            heading.append(f"{'change' if heading else 'Change'} {names.change(result.change)}")
-        elif has_changes:
-            heading.append(
-                f"{'with' if heading else 'With'} {names.settings(fmt.view.reported.at)}"
-            )
+        if result.changes:
+            heading.append(f"{'change' if heading else 'Change'} {names.changes(result.changes)}")
+        elif has_changes and (settings := names.settings(fmt.view.reported.at)):
+            heading.append(f"{'with' if heading else 'With'} {settings}")
         label = names.row(result.effect)
         if not whole and result.effect.kind in ("direct", "indirect"):
             label = capital(label.removeprefix("Natural "))
-        if whole and fmt.is_index(result) and not result.effect.mediators:
-            label = "Index of moderated mediation"
+        if whole and not result.is_path:
+            label = capital(fmt.index(result)) or label
         if result.at:
-            label = f"{names(result.at.name)} = {wording.setting(result.at.value or 0, False)}"
+            heading += [label] if any(each.is_path for each in results) else []
+            label = names.at(result.at)
         rows.append((", ".join(heading) or ("Between arms" if has_arms else ""), label))
     return rows
 
@@ -112,7 +116,7 @@ def tests(fmt: Formatter, results: Sequence[Result], with_statistic: bool) -> It
     if with_statistic and fit.interval == "wald":
         name = "z" if fit.reference.df is None else "t"
         yield Field("", name, cells(lambda each: wording.statistic(each.statistic)))
-    yield Field("", "p", cells(lambda each: wording.p_value(each.p_value)))
+    yield Field("", "p", cells(fmt.p_value))
 
 
 def inference(fmt: Formatter, results: Sequence[Result], with_statistic: bool) -> list[Field]:
@@ -126,14 +130,46 @@ def inference(fmt: Formatter, results: Sequence[Result], with_statistic: bool) -
     return [estimate, *limits, *tests(fmt, results, False), logs, error]
 
 
-def robustness(fmt: Formatter, results: Sequence[Result]) -> Iterator[Field]:
-    def cell(value: float, proven: bool) -> str:
-        text = fmt.share(value)
-        return text if proven or value == 0 or text.startswith("<") else f"≤{text}"
+def _share(fmt: Formatter, value: float, proven: bool) -> str:
+    text = fmt.share(value)
+    return text if proven or text.startswith("<") else f"≤{text}"
 
-    every = [each.robustness for each in results if each.robustness]
-    yield Field("Robustness value", "Interval", [cell(e.interval, e.proven) for e in every])
-    yield Field("Robustness value", "Estimate", [cell(e.estimate, e.proven) for e in every])
+
+def _values(fmt: Formatter, span: str, values: Sequence[RobustnessValues | None]) -> list[Field]:
+    cells = [
+        [_share(fmt, each, v.proven) for each in (v.interval, v.estimate)] if v else [DASH] * 2
+        for v in values
+    ]
+    return [
+        Field(span, *each)
+        for each in zip(("Interval", "Estimate"), zip(*cells, strict=True), strict=True)
+    ]
+
+
+def robustness(fmt: Formatter, results: Sequence[Result]) -> list[Field]:
+    """A dash where the interval already covers the null, and a range where the seed decides."""
+    values = [each.robustness if each.holds else None for each in results]
+    interval, estimate = _values(fmt, "Robustness value", values)
+    cells = [
+        f"0{DASH}{fmt.share(each.highest_by_seed)}" if each.highest_by_seed else cell
+        for each, cell in zip(results, interval.cells, strict=True)
+    ]
+    return [interval._replace(cells=cells), estimate]
+
+
+def _unproven(values: Iterable[RobustnessValues]) -> str:
+    is_proven = all(each.proven for each in values)
+    return "" if is_proven else "≤: found by a search and unproven, so less may be enough."
+
+
+def marks(fmt: Formatter, results: Sequence[Result]) -> Iterator[str]:
+    """The notes on what `robustness` puts in place of a plain number."""
+    if failing := [each for each in results if not each.holds]:
+        where = "" if all(r.estimate.covers_zero for r in failing) else ", as written or completed"
+        yield f"A dash: the interval already covers {fmt.null}{where}."
+    if any(each.highest_by_seed for each in results):
+        yield "A range: the value depends on the seed."
+    yield _unproven(each.robustness for each in results if each.holds)
 
 
 def _scale(fmt: Formatter) -> str:
@@ -158,11 +194,8 @@ def _scale(fmt: Formatter) -> str:
     return words and f"Effects are {words}."
 
 
-def _remarks(fmt: Formatter, results: Sequence[Result]) -> Iterator[str]:
+def remarks(fmt: Formatter, results: Sequence[Result]) -> Iterator[str]:
     """The notes that some rows call for."""
-    values = [each.robustness for each in results if each.robustness]
-    if any(not each.proven and each.estimate > 0 for each in values):
-        yield "≤: found by a search and unproven, so weaker confounding may be enough."
     if any(each.effect.assumes_parallel for each in results):
         yield PARALLEL_MEDIATORS
     kinds = {each.effect.kind for each in results}
@@ -172,22 +205,43 @@ def _remarks(fmt: Formatter, results: Sequence[Result]) -> Iterator[str]:
         yield "The direct effect is the pure natural one, and the indirect the total natural one."
     if fmt.view.reported.held and kinds & {"controlled_direct", "reference_interaction"}:
         yield f"The controlled direct effect holds {fmt.names.settings(fmt.view.reported.held)}."
-    yield from sentences.disagreements(fmt, results)
+    yield from sensitivity.disagreements(fmt, results)
 
 
 def _stub(fmt: Formatter) -> str:
     return "Effect" if fmt.view.names.mediators else "Coefficient"
 
 
+def unshown(fmt: Formatter) -> Iterator[str]:
+    """The rows that the main table might be expected to have, and why it has not."""
+    view = fmt.view
+    if fmt.findings.asked is not None or not view.names.mediators:
+        return
+    if view.fit.checked.learning and view.interacts and view.scenarios.moderators:
+        yield _NO_LEVELS
+    if (count := len(Catalogue(view).paths)) > MOST_PATHS:
+        yield Message(
+            f"The {count:,} paths are too many to assess one by one. Name some in "
+            f"{option('effects')}."
+        )
+    if view.interacted_covariates and not view.changes:
+        yield Message(
+            f"The covariates that multiply the exposure are at their means. For the change along "
+            f"one of them, use {option('moderation', python='moderation()')}."
+        )
+
+
 def effects(fmt: Formatter) -> Table:
     results = fmt.findings.effects
-    columns = inference(fmt, results, not fmt.view.fit.n_imputations)
-    index = "The change in the indirect effect is the index of moderated mediation."
-    if fmt.ratio and any(each.change for each in results):
-        index = f"A change is a ratio of {fmt.ratio}s. {index}"
-    notes = [_scale(fmt), index if any(map(fmt.is_index, results)) else "", *_remarks(fmt, results)]
-    if fmt.view.fit.checked.learning and fmt.view.interacts and fmt.view.scenarios.moderators:
-        notes.append(_NO_LEVELS)
+    is_wide = fmt.view.fit.n_imputations or any(each.is_path for each in results)
+    columns = inference(fmt, results, not is_wide)
+    notes = [_scale(fmt)]
+    if fmt.ratio and any(each.changes for each in results):
+        notes.append(f"A change is a ratio of {fmt.ratio}s.")
+    if indices := list(dict.fromkeys(filter(None, map(fmt.index, results)))):
+        both = f", and along two moderators the {indices[1]}" if indices[1:] else ""
+        notes.append(f"The change in an indirect effect is the {indices[0]}{both}.")
+    notes += [*marks(fmt, results), *remarks(fmt, results), *unshown(fmt)]
     if fmt.view.fit.n_imputations:
         columns.append(Field("", "FMI", [f"{each.fmi:.2f}" for each in results]))
         notes.append("FMI: the fraction of missing information.")
@@ -201,33 +255,71 @@ def for_paper(fmt: Formatter) -> Table:
     results, names, view = fmt.findings.effects, fmt.names, fmt.view
     estimate, error, *limits = estimates(fmt, results)
     columns = [estimate, *([] if fmt.ratio else [error]), *limits, *tests(fmt, results, False)]
-    notes = [f"{capital(sentences.sample(fmt))}.", _scale(fmt)]
-    if view.reported.at and not any(each.change for each in results):
+    adjusted = facts.adjustment(names)
+    adjusted = adjusted and f", adjusting for {adjusted}"
+    notes = [f"{facts.sample(view)}{adjusted}, with {facts.inference(view.fit)}.", _scale(fmt)]
+    if view.reported.at and not any(each.changes for each in results):
         notes.append(f"Effects are with {names.settings(view.reported.at)}.")
     if view.fit.reliability:
         notes.append(f"Corrected for reliability ({facts.reliabilities(names)}).")
-    never = "; 1: they cannot" if has_one(results) else ""
     notes.append(
-        f"Robustness value: the share of the {names.variance} of {sentences.every_role(fmt)} "
-        f"at which unmeasured confounders could bring the interval, or the estimate, to {fmt.null} "
-        f"(0: it is there already{never})."
+        f"Robustness value: the share of the {names.variance} of {sensitivity.every_role(fmt)} "
+        f"at which unmeasured confounders could bring the interval, or the estimate, to {fmt.null}"
+        f"{' (1: they cannot)' if has_one(results) else ''}."
     )
-    notes += [*sentences.completion(fmt, fmt.findings.leading), *_remarks(fmt, results)]
+    notes += [*marks(fmt, results), *sensitivity.completion(fmt, fmt.findings.leading)]
+    notes += [*remarks(fmt, results), *map(for_readers, unshown(fmt))]
     columns += robustness(fmt, results)
     title = f"{sentences.subject(fmt)}, and their sensitivity to unmeasured confounding"
     return assemble(title, _stub(fmt), row_labels(fmt, results, whole=True), columns, notes)
 
 
 def has_one(results: Sequence[Result]) -> bool:
-    return any(each.robustness and each.robustness.estimate == 1 for each in results)
+    return any(each.holds and each.robustness.estimate == 1 for each in results)
 
 
 def _plain(fmt: Formatter, title: str, results: Sequence[Result], *notes: str) -> Table:
-    columns = inference(fmt, results, True)
-    notes = (_scale(fmt), *notes, *_remarks(fmt, results))
-    return assemble(
-        title, "At" if results[0].at else "Effect", row_labels(fmt, results), columns, notes
-    )
+    notes = (_scale(fmt), *notes, *remarks(fmt, results))
+    return assemble(title, "Effect", row_labels(fmt, results), inference(fmt, results, True), notes)
+
+
+def _conditional(fmt: Formatter) -> Table:
+    results, notes = fmt.findings.conditional, [_scale(fmt)]
+    if any(setting.is_quantile for each in results for setting in each.at):
+        notes.append("A numeric moderator is at its 16th, 50th and 84th percentiles.")
+    if any(len(each.at) < len(fmt.view.reported.at) for each in results):
+        notes.append("The other moderators are as above.")
+    notes += [*marks(fmt, results), *sensitivity.disagreements(fmt, results)]
+    columns = [*inference(fmt, results, False), *robustness(fmt, results)]
+    return assemble("Conditional indirect effects", "At", row_labels(fmt, results), columns, notes)
+
+
+def _links(fmt: Formatter) -> Iterator[Table]:
+    """What confounders of fewer roles need, for the featured effect and the direct one."""
+    first = fmt.findings.featured
+    if first is None or fmt.view.randomized:
+        return
+    if not fmt.view.names.mediators:
+        results = [each for each in fmt.findings.effects if each.holds]
+        values = [each.extreme for each in results]
+        columns = _values(fmt, "Partial R-squared with the exposure", values)
+        title = "Robustness to confounders that explain all of the outcome"
+        yield assemble(title, _stub(fmt), row_labels(fmt, results), columns, [_unproven(values)])
+        return
+    results = [
+        each
+        for each in fmt.findings.effects
+        if each.holds and each.cache is first.cache and each.effect.arm == first.effect.arm
+        if each is first or each.effect.kind == "direct"
+    ]
+    columns = [
+        column
+        for pair in first.pairs
+        for column in _values(fmt, capital(pair), [each.pairs[pair] for each in results])
+    ]
+    notes = [_unproven(values for each in results for values in each.pairs.values())]
+    title = "Robustness values for confounders of one link alone"
+    yield assemble(title, "Effect", row_labels(fmt, results), columns, notes)
 
 
 def _paths(fmt: Formatter) -> Table:
@@ -249,13 +341,15 @@ def _paths(fmt: Formatter) -> Table:
         "The slopes are standardized." if fmt.view.reported.standardized else "",
         _units_of_paths(fmt),
         fmt.names.not_products(),
-        _PARALLEL if results[0].effect.assumes_parallel else "",
     ]
+    # The main table has said these of the paths that it shows.
+    if not any(each.is_path for each in fmt.findings.effects):
+        notes.append(_PARALLEL if results[0].effect.assumes_parallel else "")
+        notes += sensitivity.disagreements(fmt, results) if view.mediator_columns[1:] else []
     labels = [
-        (heading, fmt.names.route(each.effect))
+        (heading, fmt.names.route(each.effect, " → "))
         for (heading, _), each in zip(row_labels(fmt, results), results, strict=True)
     ]
-    notes += sentences.disagreements(fmt, results)
     return assemble("Paths", "Through", labels, columns, notes)
 
 
@@ -268,16 +362,15 @@ def _units_of_paths(fmt: Formatter) -> str:
 
 
 def _e_values(fmt: Formatter) -> Table:
-    rows = fmt.findings.e_values
-    results = [r for r in fmt.findings.effects if r.effect.label in rows and not r.change]
-    own, words = [rows[each.effect.label] for each in results], fmt.names.words
+    results, own = list(fmt.findings.e_values), fmt.findings.e_values.values()
+    words = fmt.names.words
     ratios = [Decimals(fmt.digits, fmt.digits).ratio(math.log(row["ratio"])) for row in own]
     columns = [
         Field(
             "", "Risk ratio" if words.mean == "hazard" else f"{capital(words.mean)} ratio", ratios
         ),
-        Field("E-value", "Interval", [sentences.e_value(row["e_ci"]) for row in own]),
-        Field("E-value", "Estimate", [sentences.e_value(row["e_estimate"]) for row in own]),
+        Field("E-value", "Interval", [sensitivity.e_value(row["e_ci"]) for row in own]),
+        Field("E-value", "Estimate", [sensitivity.e_value(row["e_estimate"]) for row in own]),
     ]
     approximated = f"The risk ratio is approximated from the {words.ratio}."
     note = "" if has_ratio_scale(fmt.view) else approximated
@@ -297,11 +390,11 @@ def _beside(fmt: Formatter, title: str, field: str, spans: tuple[str, str], note
 def further(fmt: Formatter, for_report: bool = False) -> Iterator[Table]:
     """The tables that follow that of the effects. A report has room for more words."""
     findings, view = fmt.findings, fmt.view
-    if view.added_terms:
+    yield from _links(fmt)
+    if not findings.agrees_with_completed:
         note = (
             f"Every robustness value and benchmark is that of the completed model, which adds "
-            f"{facts.added_terms(fmt.names)}. A robustness value is 0 where the "
-            f"result as written already fails."
+            f"{facts.added_terms(fmt.names)}."
         )
         title = "The model as written, and completed"
         yield _beside(fmt, title, "completed", ("As written", "Completed"), note)
@@ -310,13 +403,7 @@ def further(fmt: Formatter, for_report: bool = False) -> Iterator[Table]:
         title = "With and without the correction for reliability"
         yield _beside(fmt, title, "uncorrected", ("Corrected", "Uncorrected"), note)
     if findings.conditional:
-        note = "A numeric moderator is at its 16th, 50th and 84th percentiles."
-        if len(fmt.view.reported.at) > 1:
-            note += " The others are as above."
-        is_numeric = any(each.at and each.at.is_quantile for each in findings.conditional)
-        yield _plain(
-            fmt, "Conditional indirect effects", findings.conditional, note if is_numeric else ""
-        )
+        yield _conditional(fmt)
     if findings.decomposition:
         yield _plain(fmt.for_parts(), "The four parts of the total effect", findings.decomposition)
     if findings.e_values:
@@ -326,7 +413,7 @@ def further(fmt: Formatter, for_report: bool = False) -> Iterator[Table]:
     if findings.slope_covariance:
         note = "The indirect effect includes this covariance, which the bounds hold fixed."
         yield _plain(fmt, "The covariance of the slopes", findings.slope_covariance, note)
-    if any(each.benchmarks for each in findings.effects):
+    if findings.benchmarks:
         yield _benchmarks(fmt, narrow=not for_report)
     if learning := view.fit.checked.learning:
         yield _learning(fmt, learning)
@@ -354,7 +441,7 @@ def _roles(fmt: Formatter) -> dict[str, str]:
 
 
 def _benchmarks(fmt: Formatter, narrow: bool) -> Table:
-    rows = [(each, one) for each in fmt.findings.effects for one in each.benchmarks]
+    rows = [(each, one) for each, own in fmt.findings.benchmarks.items() for one in own]
     labels = [
         (heading, f"{label}: {fmt.names(one.covariate)}")
         for (heading, label), (_, one) in zip(
@@ -387,9 +474,7 @@ def _benchmarks(fmt: Formatter, narrow: bool) -> Table:
             f"the multiples say little."
         )
     if any(
-        each.robustness
-        and one.k_estimate < 1
-        and max(one.r2[name] for name in _roles(fmt)) < each.robustness.estimate
+        one.k_estimate < 1 and max(one.r2[name] for name in _roles(fmt)) < each.robustness.estimate
         for each, one in rows
     ):
         notes.append(

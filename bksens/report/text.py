@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 
 from bksens.report.document import (
     DIGIT_SPACE,
@@ -19,15 +20,24 @@ from bksens.report.document import (
 )
 
 COLUMNS = 80
-_GAP, _LEAST_LABEL = 2, 10
+_GAP, _LEAST_LABEL, _USUAL_LABEL = 2, 10, 24
 _ASCII = str.maketrans(
-    {"−": "-", "∞": "inf", "≤": "<=", "→": "->", "×": "x", DIGIT_SPACE: " ", POINT_SPACE: " "}
+    {
+        "−": "-",
+        "–": "-",
+        "∞": "inf",
+        "≤": "<=",
+        "→": "->",
+        "×": "x",
+        DIGIT_SPACE: " ",
+        POINT_SPACE: " ",
+    }
 )
 
 
 def plain(text: str) -> str:
     """Our own symbols in ASCII, which every console can print."""
-    return text.translate(_ASCII)
+    return text.replace(" × ", " * ").translate(_ASCII)
 
 
 def render(title: str, blocks: Sequence[Block]) -> str:
@@ -56,6 +66,7 @@ def _lines(block: Block) -> list[str]:
     if isinstance(block, Table):
         header, *rows = (list(map(plain, row)) for row in (block.header, *block.rows))
         table = replace(block, header=header, rows=rows)
+        table = _with_wrapped_cells(table) if table.is_whole else table
         panels = table.panels(COLUMNS - _LEAST_LABEL, _GAP)
         lines = [line for panel in panels for line in (*_table(panel), "")][:-1]
         if table.title:
@@ -64,6 +75,19 @@ def _lines(block: Block) -> list[str]:
         return lines + _wrap(" ".join(table.notes))
     assert isinstance(block, Paragraph)
     return _wrap(block.text)
+
+
+def _with_wrapped_cells(table: Table) -> Table:
+    """A cell of words takes several lines, and so may the header."""
+    even = (COLUMNS - _USUAL_LABEL) // len(table.header[1:]) - _GAP
+    sizes = [max(size, even) for size in table.wrapped_widths()]
+
+    def lines(row: Sequence[str]) -> list[Sequence[str]]:
+        cells = [wrap(cell, size) for cell, size in zip(row[1:], sizes, strict=False)]
+        return list(zip_longest(row[:1], *cells, fillvalue=""))
+
+    header, *rows = (line for row in (table.header, *table.rows) for line in lines(row))
+    return replace(table, header=header, rows=rows)
 
 
 def _facts(facts: Facts) -> Iterator[str]:
@@ -87,5 +111,8 @@ def _table(table: Table) -> Iterator[str]:
             yield from _wrap(label) if width(label) > COLUMNS else [printable(label)]
             label = ""
         if cells:
-            numbers = "".join(cell.rjust(size) for cell, size in zip(cells, sizes[1:], strict=True))
+            numbers = "".join(
+                " " * (size - width(cell)) + cell
+                for cell, size in zip(cells, sizes[1:], strict=True)
+            )
             yield printable(label) + " " * (room - width(label)) + numbers

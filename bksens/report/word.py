@@ -32,7 +32,8 @@ _STYLES = {
 
 def render(title: str, blocks: Sequence[Block]) -> bytes:
     document = _blank(title)
-    document.add_paragraph(printable(title), "Title")
+    if title:
+        document.add_paragraph(printable(title), "Title")
     for block in blocks:
         if isinstance(block, Heading):
             document.add_paragraph(printable(block.text), "Heading 1")
@@ -102,10 +103,13 @@ def _grid(document: Any, rows: Sequence[Sequence[str]], inches: Sequence[float])
 
 def _table(document: Any, whole: Table) -> None:
     room = int(_PAGE_INCHES / _DIGIT_INCHES) - _LEAST_LABEL
-    for number, table in enumerate(whole.panels(room, _GAP)):
+    for number, table in enumerate([whole] if whole.is_whole else whole.panels(room, _GAP)):
         if number:
             document.add_paragraph(style="Note")
-        sizes = [(size + _GAP) * _DIGIT_INCHES for size in table.widths(_GAP)]
+        digits = table.widths(_GAP)
+        digits[1:] = table.wrapped_widths() if table.is_whole else digits[1:]
+        shrink = min(room / (sum(digits[1:]) + _GAP * len(digits[1:])), 1) if table.is_whole else 1
+        sizes = [(size + _GAP) * _DIGIT_INCHES * shrink for size in digits]
         sizes[0] = min(sizes[0] + 0.15 * table.is_grouped, _PAGE_INCHES - sum(sizes[1:]))
         spare = (_PAGE_INCHES - sum(sizes)) / len(sizes)
         heads = ([[""] * len(sizes)] if any(table.spans) else []) + [list(table.header)]
@@ -115,6 +119,8 @@ def _table(document: Any, whole: Table) -> None:
                 look = cell.paragraphs[0].paragraph_format
                 look.alignment = WD_ALIGN_PARAGRAPH.RIGHT if column else None
                 look.keep_with_next = len(rows) <= _ROWS_KEPT_TOGETHER
+                if shrink < 1:
+                    cell.paragraphs[0].runs[0].font.size = Pt(int(20 * shrink) / 2)
         for row, texts in zip(rows[len(heads) :], table.rows, strict=True):
             first, *_, last = row.cells
             if len(texts) == 1:

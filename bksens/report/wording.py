@@ -9,6 +9,8 @@ from decimal import Decimal
 
 from bksens.errors import Message
 
+# In a table, in place of what would overturn an effect whose interval already covers the null.
+DASH = "–"
 RANKING = "The order allows for degrees of freedom, and puts fixed effects and the like last."
 # A larger multiple of a covariate's strength says only that the covariate is weak.
 LARGEST_MULTIPLE_SHOWN = 100
@@ -117,7 +119,10 @@ class Decimals:
         return f"{value:,.{places}f}" if places <= _MOST_PLACES and value < 1e6 else f"{value:.1e}"
 
 
-def p_value(value: float) -> str:
+def p_value(value: float, least: float = 0.0) -> str:
+    """``least`` is the smallest that the draws can give, which says only that it is no larger."""
+    if 0.001 <= value <= least * (1 + 1e-9):
+        return f"<{math.ceil(1000 * value) / 1000:.3f}"
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 

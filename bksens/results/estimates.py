@@ -6,14 +6,16 @@ import sys
 from abc import ABC, abstractmethod
 from copy import copy
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, overload
 
 import pandas as pd
 
+from bksens.analyses import hypotheses
 from bksens.analyses.effects import Selection
-from bksens.analyses.estimates import estimates_table
+from bksens.analyses.estimates import effect_draws, estimates_table
 from bksens.analyses.removal import without_rows
 from bksens.analyses.view import View
+from bksens.arguments import flag
 from bksens.effects.estimand import UnknownLevelError
 
 
@@ -202,15 +204,104 @@ class Estimates(ABC):
         limits = estimates_table(self._select(effects), alpha, method)[["ci_lower", "ci_upper"]]
         return limits.set_axis(pd.RangeIndex(2), axis=1)
 
-    def remove_data(self) -> Self:
-        """The same results without the rows or the user's table, for a small pickle.
+    def effect_draws(self, effects: Any = None) -> pd.DataFrame:
+        """The draws of each effect, whose percentiles are the percentile interval.
 
-        Unlike statsmodels' method, it returns new results. What needs the rows then says so: BCa
-        intervals, `worst_confounder` and the regressions from statsmodels.
+        They are the bootstrap's, or else normal draws of the regressions' moments. Those of several
+        imputations are stacked. A bootstrap of clusters has them stretched about the estimate, by
+        the factor that its standard errors have.
+
+        Parameters
+        ----------
+        effects : str, list or dict, optional
+            By default, those of `params`.
 
         Returns
         -------
-        MediationResults or LinearOVBResults
+        pandas.DataFrame
+            A row for each draw, and a column for each effect. Every view has the same rows.
+
+        Examples
+        --------
+        >>> iron.effect_draws(["direct", "indirect[anemic]"]).shape
+        (1000, 2)
+        """
+        return effect_draws(self._select(effects))
+
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
+        """Test each of some linear combinations of the effects, as statsmodels does.
+
+        The tests are Wald's, whatever the fit's `interval`. For a percentile p-value, give the
+        combination to `summary_frame`.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Hypotheses such as ``"direct = indirect, total = 0.5"``, with any effects' names. Or a
+            matrix R with a column for each of `params`, or ``(R, q)`` for ``R @ params = q``.
+        use_t : bool, optional
+            Whether to use the t distribution. By default, as the fit does.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> iron.t_test("indirect[wii_total] = indirect[anemic]").effect.round(3).tolist()
+        [0.127]
+        """
+        return hypotheses.t_test(self._select, r_matrix, flag("use_t", use_t))
+
+    def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
+        """Test several linear combinations of the effects together, as statsmodels does.
+
+        A hypothesis that follows from the others, as one about the total does from those about its
+        two parts, adds no degree of freedom. `joint_worst_case` is this test under confounding.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`.
+        use_f : bool, optional
+            Whether to use the F distribution, and not χ². By default, if the fit uses t.
+        scalar : bool
+            False gives the statistic as a 1 × 1 array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> round(float(iron.wald_test("a[anemic] = 0, a[wii_total] = 0").pvalue), 2)
+        0.1
+        """
+        options = flag("use_f", use_f), bool(flag("scalar", scalar))
+        return hypotheses.wald_test(self._select, r_matrix, *options)
+
+    @overload
+    def remove_data(self, inplace: Literal[False] = False) -> Self: ...
+
+    @overload
+    def remove_data(self, inplace: Literal[True]) -> None: ...
+
+    def remove_data(self, inplace: bool = False) -> Self | None:
+        """The same results without the rows or the user's table, for a small pickle.
+
+        What needs the rows then says so: BCa intervals, `worst_confounder` and the regressions
+        from statsmodels.
+
+        Parameters
+        ----------
+        inplace : bool
+            True strips these very results, as statsmodels does. Views that were made from them
+            earlier keep the rows.
+
+        Returns
+        -------
+        MediationResults, LinearOVBResults or None
+            None with ``inplace``.
 
         Examples
         --------
@@ -218,7 +309,12 @@ class Estimates(ABC):
         True
         """
         view = without_rows(self._view)
-        return type(self)(self._model.of_fit(view.fit), view)
+        stripped = type(self)(self._model.of_fit(view.fit), view)
+        if not flag("inplace", inplace):
+            return stripped
+        vars(self).clear()  # The cached regressions hold rows too.
+        vars(self).update(vars(stripped))
+        return None
 
     # What maketables' ETable reads.
     @property

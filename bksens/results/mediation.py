@@ -16,12 +16,12 @@ from bksens.analyses.settings import on_exposure
 from bksens.arguments import flag
 from bksens.bounds.region import Solver
 from bksens.results.estimates import Estimates
-from bksens.results.presentation import Reporting
+from bksens.results.presentation import Plotting, Summarising
 
 Strength = Literal["estimated", "fixed"]
 
 
-class MediationResults(Estimates, Reporting):
+class MediationResults(Estimates, Summarising, Plotting):
     """The direct, indirect and total effects, and their sensitivity to hidden confounding.
 
     `BaronKenny.fit` returns this. It is immutable. It pickles so that it can pass between
@@ -310,7 +310,8 @@ class MediationResults(Estimates, Reporting):
         pandas.DataFrame
             ``estimate, std_err, t, p_value, ci_lower, ci_upper, rv_estimate, rv_ci``.
             Imputed data add ``fmi``, the share of the variance that is due to the imputations.
-            ``attrs["unproven"]`` lists the effects whose robustness values come from a search.
+            ``attrs["unproven"]`` lists the effects whose robustness values come from a search,
+            and ``attrs["unsettled"]`` those whose ``rv_ci`` is 0 for some seeds and not for others.
 
         Examples
         --------
@@ -510,6 +511,37 @@ class MediationResults(Estimates, Reporting):
         """
         chosen, held = self._select(effects), self._held(randomized, rho_a, rho_m, rho_y)
         return bounds.robustness_table(chosen, held, n_confounders, alpha, q, null, grid, solver)
+
+    def robustness_by_pair(
+        self, effects: Any = PARTS, alpha: float = 0.05, *, randomized: bool | None = None
+    ) -> pd.DataFrame:
+        """The robustness values for confounders that act on two of the three roles alone.
+
+        The pair with the least value is the weakest link. No pair's value is below that of
+        `robustness_value`, whose confounders may act on all three, but one often equals it.
+
+        Parameters
+        ----------
+        effects, alpha
+            See `MediationResults`.
+        randomized : bool, optional
+            Overrides the model's setting. A randomized exposure has only "mediator-outcome".
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``rv_estimate, rv_ci, global_optimum``, indexed by ``(effect, pair)``. The pairs are
+            "exposure-mediator", "mediator-outcome" and "exposure-outcome", each with the third
+            bound held at 0. A value's square root is the same strength as a partial correlation.
+
+        Examples
+        --------
+        >>> table = iron.robustness_by_pair("indirect", randomized=False)
+        >>> table.loc["indirect", "rv_estimate"].round(2).to_dict()
+        {'exposure-mediator': 0.17, 'mediator-outcome': 0.27, 'exposure-outcome': 1.0}
+        """
+        is_randomized = self._view.is_randomized(randomized)
+        return bounds.pairs_table(self._select(effects), is_randomized, alpha)
 
     def worst_confounder(
         self,

@@ -23,13 +23,13 @@ if TYPE_CHECKING:
     from bksens.report.findings import Findings
 
 
-def _canvas(ax: Axes | None, caption: bool, digits: int) -> Canvas:
+def canvas_on(ax: Axes | None, caption: bool, digits: int) -> Canvas:
     from bksens.plots.canvas import Canvas
 
-    return Canvas(ax, bool(flag("caption", caption)), _digits(digits))
+    return Canvas(ax, bool(flag("caption", caption)), checked_digits(digits))
 
 
-def _digits(digits: int) -> int:
+def checked_digits(digits: int) -> int:
     return whole_number("digits", digits, 1, 10)
 
 
@@ -40,7 +40,7 @@ def _findings(view: View, alpha: float, effects: Any, j: Any, most: int | None =
 
 
 class Summarising:
-    """The tables that the results of every model have.
+    """The text and the tables that the results of every model have.
 
     The views that they make on the way repeat no warning, since the summary prints the view's own.
     """
@@ -62,19 +62,19 @@ class Summarising:
             first. By default each effect's strongest, or under a ``learner`` none.
         effects : str, list or dict, optional
             The effects to assess, of which the first leads. By default the indirect, direct and
-            total effects, and their change along each moderator.
+            total effects, that along each path, and their change along each moderator.
         digits : int
             Decimal places. Numbers on a very small scale get more, and on a large one fewer.
 
         Returns
         -------
         Summary
-            It prints as text and shows as HTML in a notebook. It has ``as_text()``, ``as_html()``
-            and ``as_latex()``.
+            It prints as text and shows as HTML in a notebook. It has ``as_text()``, ``as_html()``,
+            ``as_latex()``, ``save(path)`` and ``tables``.
         """
         from bksens.report import sections
 
-        digits = _digits(digits)
+        digits = checked_digits(digits)
         return sections.summary(_findings(self._view, alpha, effects, j), digits)
 
     @suppressed()
@@ -93,18 +93,14 @@ class Summarising:
         """
         from bksens.report import sections
 
-        digits = _digits(digits)
+        digits = checked_digits(digits)
         return sections.paper_table(_findings(self._view, alpha, effects, None, 0), digits)
-
-
-class Reporting(Summarising):
-    """The methods of `MediationResults` that write and draw."""
 
     @suppressed()
     def interpret(
         self, alpha: float = 0.05, *, j: Any = None, effects: Any = None, digits: int = 3
     ) -> str:
-        """A results paragraph: the effects, then their sensitivity, then the assumptions.
+        """A results paragraph: the paths, the effects, their sensitivity and the assumptions.
 
         It passes no verdict, since how much confounding is plausible is the reader's judgement.
 
@@ -119,7 +115,7 @@ class Reporting(Summarising):
         """
         from bksens.report import sections
 
-        digits = _digits(digits)
+        digits = checked_digits(digits)
         return sections.paragraph(_findings(self._view, alpha, effects, j, 1), digits)
 
     @suppressed()
@@ -132,7 +128,7 @@ class Reporting(Summarising):
         effects: Any = None,
         digits: int = 3,
     ) -> Path:
-        """Write the answer, the paragraph, the tables, the figures, the seed and the version.
+        """Write the answer, the paragraph, the tables, the figures and each regression.
 
         The report holds none of the data's rows, and needs no network.
 
@@ -153,11 +149,17 @@ class Reporting(Summarising):
         from bksens.plots.figures import report_figures
         from bksens.report import sections, writing
 
-        file, digits = writing.checked_path(path), _digits(digits)
+        file, digits = writing.checked_path(path), checked_digits(digits)
         findings = _findings(self._view, alpha, effects, j)
         figures = report_figures(findings, writing.image_format(file), digits)
         writing.write(file, *sections.report(findings, digits, figures))
         return file
+
+
+class Plotting:
+    """The methods of `MediationResults` that draw."""
+
+    _view: View
 
     def plot_robustness(
         self,
@@ -209,7 +211,7 @@ class Reporting(Summarising):
         """
         from bksens.plots.curves import plot_robustness
 
-        canvas, cache = _canvas(ax, caption, digits), AnalysisCache(self._view, alpha)
+        canvas, cache = canvas_on(ax, caption, digits), AnalysisCache(self._view, alpha)
         given = {"rho_a": rho_a, "rho_m": rho_m, "rho_y": rho_y}
         return plot_robustness(
             canvas, cache, effects, j, benchmarks, n_confounders, randomized, given, max_rho
@@ -253,7 +255,8 @@ class Reporting(Summarising):
             The bound on the exposure: a number to hold it at, or "rho_m" to keep it equal to the
             bound on the mediators. By default 0 if randomized, and otherwise "rho_m".
         max_rho_m, max_rho_y : float, optional
-            The ends of the axes. By default they are past the robustness values and the points.
+            The ends of the axes. By default they are a little past the robustness values. If the
+            interval's is far below the estimate's, the default axes have a square-root scale.
         alpha, n_confounders
             See `MediationResults`.
         ax, caption, digits
@@ -272,7 +275,7 @@ class Reporting(Summarising):
         """
         from bksens.plots.contour import plot_contour
 
-        canvas, cache = _canvas(ax, caption, digits), AnalysisCache(self._view, alpha)
+        canvas, cache = canvas_on(ax, caption, digits), AnalysisCache(self._view, alpha)
         ends = max_rho_m, max_rho_y
         return plot_contour(
             canvas, cache, effect, statistic, j, k, benchmarks, rho_a, ends, n_confounders
@@ -319,7 +322,7 @@ class Reporting(Summarising):
         """
         from bksens.plots.benchmarks import plot_benchmarks
 
-        canvas, cache = _canvas(ax, caption, digits), AnalysisCache(self._view, alpha)
+        canvas, cache = canvas_on(ax, caption, digits), AnalysisCache(self._view, alpha)
         limits = bool(flag("limits", limits))
         return plot_benchmarks(canvas, cache, effects, j, k, randomized, strength, limits)
 
@@ -361,7 +364,7 @@ class Reporting(Summarising):
         """
         from bksens.plots.curves import plot_breakdown
 
-        canvas, cache = _canvas(ax, caption, digits), AnalysisCache(self._view, alpha)
+        canvas, cache = canvas_on(ax, caption, digits), AnalysisCache(self._view, alpha)
         return plot_breakdown(canvas, cache, effects, j, randomized, strength, max_k)
 
     def plot_conditional(
@@ -419,7 +422,7 @@ class Reporting(Summarising):
         """
         from bksens.plots.conditional import plot_conditional
 
-        canvas, cache = _canvas(ax, caption, digits), AnalysisCache(self._view, alpha)
+        canvas, cache = canvas_on(ax, caption, digits), AnalysisCache(self._view, alpha)
         given = {"rho_a": rho_a, "rho_m": rho_m, "rho_y": rho_y}
         options = effects, j, k, benchmarks, given, n_confounders, randomized, strength
         return plot_conditional(canvas, cache, w, values, *options)
@@ -444,4 +447,4 @@ class Reporting(Summarising):
         """
         from bksens.plots.diagram import plot_paths
 
-        return plot_paths(_canvas(ax, caption, digits), AnalysisCache(self._view, alpha))
+        return plot_paths(canvas_on(ax, caption, digits), AnalysisCache(self._view, alpha))
