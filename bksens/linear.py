@@ -308,10 +308,10 @@ class LinearOVB(Model[LinearOVBResults]):
     140
     """
 
-    def __init__(self, checked: CheckedDesign) -> None:
+    def __init__(self, checked: CheckedDesign, defaults: Mapping[str, Any] | None = None) -> None:
         if not isinstance(checked, CheckedDesign):
             raise TypeError("Build a LinearOVB with LinearOVB.from_formula(formula, data, ...).")
-        self._checked = checked
+        self._checked, self._defaults = checked, defaults or {}
 
     @classmethod
     def from_formula(
@@ -420,9 +420,7 @@ class LinearOVB(Model[LinearOVBResults]):
         design, defaults = design_of_one(
             model, exposure=exposure, reliability=reliability, labels=labels, env=env
         )
-        built = cls(check_design(design))
-        built._defaults = defaults
-        return built
+        return cls(check_design(design), defaults)
 
     def _results(self, fit: Fit) -> LinearOVBResults:
         return LinearOVBResults(self, View.of(fit))

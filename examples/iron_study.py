@@ -11,6 +11,8 @@ results = BaronKenny.from_formula(
     control="Placebo",
     mediators=["anemic", "wii_total"],
     randomized=True,
-).fit(rng=0)
+).fit(interval="percentile", n_boot=5000, rng=0)
 
 print(results.summary())
+print("\nThe robustness values of the estimates, whether or not their intervals cover 0:")
+print(results.robustness_value()[["observed", "rv_estimate"]].round(3))

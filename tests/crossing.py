@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from sklearn.linear_model import Ridge
 
-from bksens import BaronKenny, BksensError, BksensWarning
+from bksens import BaronKenny, BksensError, BksensWarning, compare
 
 
 @cache
@@ -175,6 +175,10 @@ OUTPUTS = {
     "reference_r2": lambda res: res.reference_r2().iloc[:-3],
     "benchmark": lambda res: res.benchmark(**ONE),
     "benchmark_breakdown": lambda res: res.benchmark_breakdown("x", **ONE),
+    "robustness_by_pair": lambda res: res.robustness_by_pair(**ONE),
+    "effect_draws": lambda res: res.effect_draws(),
+    "t_test": lambda res: res.t_test(f"{first(res)} = 0.1").pvalue,
+    "compare": lambda res: compare([res, res.complete()]).as_latex(),
     "summary": lambda res: [(shown := res.summary()).as_text(), shown.as_html(), shown.as_latex()],
     "table": lambda res: res.table().as_latex(),
     "interpret": lambda res: res.interpret(),

@@ -83,7 +83,7 @@ def test_notebooks_have_outputs_and_run_without_warnings(path):
 
 def test_the_demo_prints_the_iron_study(capsys):
     runpy.run_path(ROOT / "examples" / "iron_study.py")
-    assert re.search(r"\nIndirect +0\.138 .*\nDirect +0\.221 ", capsys.readouterr().out)
+    assert re.search(r"\nIndirect +0\.138 .*\n.*\n.*\nDirect +0\.221 ", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize(

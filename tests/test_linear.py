@@ -1,13 +1,18 @@
 """One regression, against least squares and against PySensemakr."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from bksens import BksensError, LinearOVB, partial_r
 from tests import oracle
+from tests.report.drawn import artist
+from tests.report.models import trial
 
 DARFUR = (
     "peacefactor ~ directlyharmed + age + farmer_dar + herder_dar + pastvoted + hhsize_darfur"
@@ -148,3 +153,44 @@ def test_bad_input():
         results.sensitivity(r_a=[0.8, 0.8], r_y=[0, 0])
     with pytest.raises(BksensError, match="x: the column 'c1'"):
         partial_r(y, c, c["c1"] * 2)
+
+
+@cache
+def from_statsmodels():
+    fitted = smf.ols("y ~ a + x + site", trial()).fit()
+    return fitted, LinearOVB.from_model(fitted, exposure="a", labels={"a": "<a> & $b$"}).fit()
+
+
+def test_a_statsmodels_regression_keeps_its_estimate_and_its_errors():
+    fitted, results = from_statsmodels()
+    assert_allclose([results.params["a"], results.bse["a"]], [fitted.params["a"], fitted.bse["a"]])
+    clustered = fitted.model.fit(cov_type="cluster", cov_kwds={"groups": np.arange(400) // 8})
+    results = LinearOVB.from_model(clustered, exposure="a").fit()
+    assert_allclose(results.bse["a"], clustered.bse["a"], rtol=1e-6)
+    with pytest.raises(BksensError, match="model takes statsmodels' OLS"):
+        LinearOVB.from_model(fitted.params, exposure="a")
+
+
+def test_the_extreme_case_needs_the_exposures_own_partial_r2():
+    fitted, results = from_statsmodels()
+    share = fitted.tvalues["a"] ** 2 / (fitted.tvalues["a"] ** 2 + fitted.df_resid)
+    row = results.robustness_value(rho_y=1).iloc[0]
+    assert_allclose(row["rv_estimate"], share, rtol=1e-8)
+    assert 0 < row["rv_ci"] < share and row["global_optimum"]
+    bias = fitted.bse["a"] * np.sqrt(fitted.df_resid * 0.1 / 0.9)
+    assert_allclose(results.worst_case(0.1, 1)["worst_estimate"], fitted.params["a"] - bias)
+    assert f"would need {share:.0%} of the exposure's" in results.interpret()
+    for rho_a, rho_y in ((1, 0.5), (0.5, 1.01)):
+        with pytest.raises(BksensError, match="has the value"):
+            results.worst_case(rho_a, rho_y)
+
+
+def test_one_regression_has_a_contour_plot_and_a_report(tmp_path):
+    _, results = from_statsmodels()
+    ax = results.plot_contour(j="x")
+    across, up = np.vstack(artist(ax, "zero").allsegs[0])[::7].T
+    assert_allclose(results.worst_case(across, up)["worst_estimate"], 0, atol=1e-3)
+    assert "<a> & $b$" in ax.get_xlabel()
+    page = results.report(tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.count("<figure>") == 3 and "Linear regression of y" in page
+    assert "Cinelli and Hazlett" in page and "<a>" not in page

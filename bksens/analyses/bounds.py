@@ -39,7 +39,7 @@ from bksens.effects.effect import Effect, sign_of
 from bksens.effects.general import GeneralEffect
 from bksens.effects.reduced import ReducedEffect, aligned
 from bksens.errors import BksensError, quoted
-from bksens.linalg import Array, principal_root, slices
+from bksens.linalg import Array, Flags, principal_root, slices
 from bksens.progress import Advance, progress_bar, tracked
 
 _CHUNK_CELLS, _CHUNK_SETTINGS = 1 << 21, 512
@@ -115,19 +115,19 @@ def towards_zero(
     with_t: bool,
     advance: Advance,
     share: float,
-) -> tuple[Array, bool]:
-    """(·, N): the worst estimates, then any limits that face 0 and any t; and if all are proven."""
+) -> tuple[Array, Flags]:
+    """(·, N): the worst estimates, then any limits that face 0 and any t; and (N,) if proven."""
     sign = sign_of(effect.observed)
-    positive, parts, proven = effect.times(sign), [], True
+    positive, parts, proven = effect.times(sign), [], []
     for part in chunks(region, effect, advance, share):
-        optima = [part.minimize(positive, ESTIMATE, "multipliers")]
+        optima = [part.minimize(positive, ESTIMATE, "auto")]
         if interval is not None:
-            optima.append(interval.minimize(part, positive, "multipliers"))
+            optima.append(interval.minimize(part, positive, "auto"))
         if with_t:
-            optima.append(minimize_t(part, positive, optima[0], "multipliers"))
-        proven &= all(each.proven.all() for each in optima)
+            optima.append(minimize_t(part, positive, optima[0], "auto"))
+        proven.append(np.all([each.proven for each in optima], axis=0))
         parts.append([each.value for each in optima])
-    return sign * np.hstack(parts), proven
+    return sign * np.hstack(parts), np.hstack(proven)
 
 
 def target(q: Any, null: Any) -> dict[str, Argument]:
@@ -242,8 +242,8 @@ def is_searched(selection: Selection, held: Mapping[str, float]) -> bool:
 
 def within(
     selection: Selection, rhos: Array, n_confounders: Any, alpha: float, with_t: bool = False
-) -> tuple[Array, bool]:
-    """The worst cases at (N, ·) bounds, and whether all are proven.
+) -> tuple[Array, Flags]:
+    """The worst cases at (N, ·) bounds, and whether each is proven.
 
     They are (effects, 2 or 3, N): the estimate, the limit that faces 0, and if asked for the t.
     """
@@ -255,7 +255,7 @@ def within(
             )
             for _, each in selection
         ]
-    return np.array([values for values, _ in cases]), all(proven for _, proven in cases)
+    return np.array([values for values, _ in cases]), np.hstack([proven for _, proven in cases])
 
 
 def worst_confounder(

@@ -9,6 +9,7 @@ import numpy as np
 
 from bksens.analyses.effects import Catalogue, Selection
 from bksens.analyses.view import View
+from bksens.design.syntax import read_constraints
 from bksens.errors import BksensError, choices, option
 from bksens.linalg import Array, norm
 
@@ -28,8 +29,6 @@ class Hypotheses(NamedTuple):
 
 
 def _hypotheses(select: Select, r_matrix: Any) -> Hypotheses:
-    from patsy import DesignInfo, PatsyError
-
     own = select(None)
     view, names = own.view, list(own.items)
     is_text = isinstance(r_matrix, str | dict) or (
@@ -40,18 +39,17 @@ def _hypotheses(select: Select, r_matrix: Any) -> Hypotheses:
     elif hasattr(r_matrix, "axes") and set(r_matrix.axes[-1]) == set(names):
         r_matrix = r_matrix[names]
     try:
-        constraint = DesignInfo(names).linear_constraint(r_matrix)
-    except (PatsyError, ValueError, TypeError) as error:
-        cause = error.message if isinstance(error, PatsyError) else error
+        coefficients, nulls = read_constraints(r_matrix, names)
+    except (ValueError, TypeError) as cause:
         raise BksensError(
             f"{option('r_matrix', r_matrix)} cannot be read: {cause}. Write a hypothesis as "
             f"'{names[0]} = 0', or give a weight for each of the {len(own)} params. "
             f"{choices(r_matrix, names, 'effects')}"
         ) from None
-    if not (np.isfinite(constraint.coefs).all() and np.isfinite(constraint.constants).all()):
+    if not (np.isfinite(coefficients).all() and np.isfinite(nulls).all()):
         raise BksensError(f"{option('r_matrix')} has a value that is not finite. Give numbers.")
-    used = constraint.coefs.any(axis=0)
-    weights, wanted = constraint.coefs[:, used], [names[j] for j in np.flatnonzero(used)]
+    used = coefficients.any(axis=0)
+    weights, wanted = coefficients[:, used], [names[j] for j in np.flatnonzero(used)]
     values = select(wanted).summarised()
     combined = weights @ values
     if (norm(combined[:, 1:]) <= _CANCELLED * np.abs(weights) @ norm(values[:, 1:])).any():
@@ -59,7 +57,7 @@ def _hypotheses(select: Select, r_matrix: Any) -> Hypotheses:
             f"{option('r_matrix')} has a combination with no sampling error, since the model "
             f"fixes it, as it does direct + indirect - total. Leave that one out."
         )
-    return Hypotheses(view, combined[:, 0], constraint.constants[:, 0], combined[:, 1:])
+    return Hypotheses(view, combined[:, 0], nulls, combined[:, 1:])
 
 
 def _degrees_of_freedom(view: View, asked: bool | None, argument: str) -> float | None:

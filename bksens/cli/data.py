@@ -120,7 +120,7 @@ def _read(
     for entry in arguments.missing_values:
         column, _, value = entry.rpartition("=")
         missing.setdefault(column or None, []).append(value if column else entry)
-    arms = arguments.contrast or ()
+    arms = _given(*arguments.treated, arguments.control, *(arguments.contrast or ()))
     options: dict[str, Any] = {
         "sep": arguments.sep,
         "decimal": arguments.decimal,
@@ -133,7 +133,7 @@ def _read(
         "missing_values": missing,
         "factors": [*arguments.factors, *(name for name in identifiers if name not in measures)],
         "as_text": arguments.as_text,
-        "arms": {arguments.exposure: _given(*arguments.treated, arguments.control, *arms)},
+        "arms": {arguments.exposure: arms} if arguments.exposure in names else None,
     }
     path = arguments.file.expanduser()
     if not _needs_rows(arguments) and is_large(path, len(names)):

@@ -10,10 +10,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from patsy import ModelDesc, PatsyError
+from patsy import DesignInfo, ModelDesc, PatsyError
 from patsy.parse_formula import parse_formula
 
 from bksens.errors import BksensError, option
+from bksens.linalg import Array
 
 QUOTING = 'Write a name with spaces or punctuation as Q("my name").'
 INSTRUMENTS = (
@@ -95,6 +96,15 @@ def read_formula(formula: str) -> tuple[list[Term], list[Term]]:
             "Remove the '- 1' or '0 +'."
         )
     return left, right
+
+
+def read_constraints(given: Any, names: list[str]) -> tuple[Array, Array]:
+    """R and q of the hypotheses R b = q, written in any way that statsmodels takes."""
+    try:
+        constraints = DesignInfo(names).linear_constraint(given)
+    except PatsyError as error:
+        raise ValueError(error.message) from None
+    return constraints.coefs, constraints.constants[:, 0]
 
 
 def plain_term(name: str) -> Term:

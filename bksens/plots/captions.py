@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from bksens.analyses.cache import AnalysisCache
 from bksens.analyses.effects import CONTRASTS, PARALLEL_MEDIATORS, Selected
 from bksens.analyses.estimates import Estimate
@@ -141,8 +143,8 @@ class Captions(Labels):
     def as_strong(self, covariate: str, k: float = 1) -> str:
         return f"one confounder {'' if k == 1 else f'{k:g} times '}as strong as {self(covariate)}"
 
-    def confounders(self, single: bool = True, proven: bool = True) -> list[str]:
-        """What the worst case is taken over."""
+    def confounders(self, single: bool = True, proven: Any = True) -> list[str]:
+        """What the worst case is taken over. ``proven`` has a flag for each point solved."""
         count = "one confounder" if single else "any number of confounders"
         notes = [f"The worst case is over {count}."]
         held = dict(self.held)
@@ -151,8 +153,12 @@ class Captions(Labels):
             del held["rho_a"]
         if bounds := [f"{value:g} with {self.roles([name])}" for name, value in held.items()]:
             notes.append(f"The partial R² is at most {listed(bounds)}.")
-        unproven = "The worst case is not proven, so the true one may be worse."
-        return notes + ([] if proven else [unproven])
+        if (share := np.mean(proven)) < 0.5:
+            notes.append("The worst case is not proven, so the true one may be worse.")
+        elif share < 1:
+            count = f"{np.sum(proven):,} of the {np.size(proven):,}"
+            notes.append(f"It is proven at {count} points solved, and may be worse at the rest.")
+        return notes
 
     def multiples(self, covariate: str, strength: str | None) -> list[str]:
         """What a multiple of a covariate's strength means, and what the limits make of it."""

@@ -138,7 +138,7 @@ def plot_conditional(
         under = f"with {words.as_strong(covariate, k)}" if covariate else "within the bounds"
         model = " (completed model)" if words.completed else ""
         names += [f"{worst} {words.limits(strength)} {under}{model}", "Worst estimate"]
-        notes += words.confounders(single, all(each["proven"].all() for each in tables))
+        notes += words.confounders(single, np.hstack([each["proven"] for each in tables]))
         notes += words.multiples(covariate, strength) if covariate else []
         notes += _notes_on_worst(tables, words)
     elif benchmarks:

@@ -51,10 +51,10 @@ from bksens.report.wording import statistic
 _FINE, _WIDE, _SEARCHED = (13, 73), (8, 33), (6, 73)
 _MANY_MEDIATORS = 12
 _HEIGHT = 290.0
-# A benchmark may stretch the axes by this factor. Beyond it, the legend has its value.
-_FARTHEST_MARK = 1.3
+# The default multiples may stretch the axes by this factor. Beyond it, the legend has their values.
+_STRETCH = 1.3
 # If the interval fails within this share of an even axis, nearly all of the plot is shaded.
-_CRAMPED = 0.4
+_CRAMPED = 0.3
 _FAILS, _SHADE = "#D55E00", 0.13
 
 
@@ -101,7 +101,9 @@ def plot_contour(
         )
     table = cache.robustness(effect, held, n_confounders)
     crossings = table[["rv_estimate", "rv_ci"]].to_numpy()
-    end = axis_end(crossings, marks, ["x", "rho_y"], _FARTHEST_MARK)
+    end = axis_end(
+        crossings, marks, ["x", "rho_y"], _STRETCH if multiples.tolist() == [1, 2, 3] else np.inf
+    )
     is_root_scale = ends == (None, None) and 0 < table["rv_ci"].item() < _CRAMPED * end
     given = zip((f"max_{across}", "max_rho_y"), ends, strict=True)
     last = [one_number(name, end if value is None else value, R2_AXIS) for name, value in given]
@@ -137,10 +139,10 @@ def _solved(
     n_confounders: int | None,
     alpha: float,
     with_t: bool,
-) -> tuple[Surface, bool]:
-    """Solve on a coarse grid, and interpolate to a fine one. Also says whether all is proven."""
+) -> tuple[Surface, Flags]:
+    """Solve on a coarse grid, and interpolate to a fine one. Also which points are proven."""
 
-    def solve(x: Array, y: Array) -> tuple[Array, bool]:
+    def solve(x: Array, y: Array) -> tuple[Array, Flags]:
         across = (held.get(name, x) for name in bounds.bound_names(selection.view)[:-1])
         rhos = np.column_stack(np.broadcast_arrays(*across, y))
         (values,), proven = bounds.within(selection, rhos, n_confounders, alpha, with_t)
@@ -156,7 +158,7 @@ def _solved(
     is_exact = np.zeros(values.shape[1:], bool)
     while not is_searched and (todo := _beside_zero(values[:2]) & ~is_exact).any():
         values[:, todo], is_proven = solve(*(each[todo] for each in np.meshgrid(*drawn)))
-        proven, is_exact = proven and is_proven, is_exact | todo
+        proven, is_exact = np.append(proven, is_proven), is_exact | todo
     return Surface(*drawn, *values), proven
 
 
@@ -247,7 +249,9 @@ def _draw(
 def _use_root_scale(ax: Axes, end: float) -> None:
     """Round ticks that are about evenly spaced on it, as partial correlations would be."""
     scale = (lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: np.sign(x) * x**2)
-    ticks = sorted({float(f"{end * (step / 6) ** 2:.1g}") for step in range(7)})
+    ticks = [0.0]
+    for each in np.append(np.outer(10.0 ** np.arange(-8, 0), [1, 2, 5]), [0.7, 0.9]).round(9):
+        ticks += [each] if each**0.5 - ticks[-1] ** 0.5 > 0.12 * end**0.5 else []
     for set_scale, axis in ((ax.set_xscale, ax.xaxis), (ax.set_yscale, ax.yaxis)):
         set_scale("function", functions=scale)
         axis.set(major_locator=FixedLocator(ticks), major_formatter=FuncFormatter(tick))

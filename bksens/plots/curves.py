@@ -102,7 +102,7 @@ def plot_robustness(
     words = Captions(cache, effects, canvas.digits, held)
     in_view = [] if marks is None else marks.loc[marks["shown"], "worst_estimate"]
     keys = _draw(canvas, curves, words, words.limits(), words.number.share, in_view)
-    notes = words.confounders(is_single(n_confounders), proven and table["global_optimum"].all())
+    notes = words.confounders(is_single(n_confounders), np.append(proven, table["global_optimum"]))
     notes.insert(1, "Each partial R² is at most the value on the axis.")
     if (curves.crossings <= end).any():
         notes.append("The markers on the zero line are the robustness values.")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +13,6 @@ JOINTS = "_:/](-"
 DIGIT_SPACE, POINT_SPACE = "\u2007", "\u2008"
 _UNPRINTABLE = ("Cc", "Cs", "Zl", "Zp")
 _NOT_XML = "\ufffe\uffff"
-_NUMBERS = re.compile(r"[\d\W]*")
 _LONGEST_WORD = 12
 
 
@@ -80,7 +78,7 @@ class Table:
         columns = list(zip(*(row for row in (self.header, *self.rows) if row[1:]), strict=True))
         return [
             max(
-                width(cell) if _NUMBERS.fullmatch(cell) else min(width(word), _LONGEST_WORD)
+                width(cell) if is_numeric(cell) else min(width(word), _LONGEST_WORD)
                 for cell in column
                 for word in cell.split(" ")
             )
@@ -141,6 +139,10 @@ def reworded(blocks: Sequence[Block], change: Callable[[str], str]) -> list[Bloc
         return replace(block, text=change(block.text))
 
     return [one(block) for block in blocks]
+
+
+def is_numeric(cell: str) -> bool:
+    return not any(map(str.isalpha, cell))
 
 
 def printable(text: str) -> str:

@@ -195,9 +195,9 @@ def _per(fmt: Formatter, arm: str | None) -> str:
     names, reported = fmt.names, fmt.view.reported
     if arm:
         return f"for {names.arm(arm)}, "
-    if not (reported.per_unit and reported.in_deviations):
+    if not reported.per_unit:
         return ""
-    is_plain = not (reported.is_curved or reported.standardized)
+    is_plain = reported.in_deviations and not (reported.is_curved or reported.standardized)
     return f"per unit of {names.exposure}, " if is_plain else f"for {names.contrast()}, "
 
 

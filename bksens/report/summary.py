@@ -102,16 +102,16 @@ class SummaryTable(Summary):
     @property
     def data(self) -> list[list[str]]:
         """The rows of cells as text, after any header. A row of one cell heads those after it."""
-        from bksens.report.text import plain
+        from bksens.report.text import plain_row
 
         (block,) = self.blocks
         if isinstance(block, Facts):
-            return [list(map(plain, item)) for item in block.items]
+            return list(map(plain_row, block.items))
         assert isinstance(block, Table)
         header = [
             ": ".join(filter(None, each)) for each in zip(block.spans, block.header, strict=True)
         ]
-        return [[plain(cell).strip() for cell in row] for row in (header, *block.rows)]
+        return [[cell.strip() for cell in plain_row(row)] for row in (header, *block.rows)]
 
     def as_csv(self) -> str:
         """The rows of `data`, with commas between their cells."""

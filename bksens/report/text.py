@@ -14,17 +14,18 @@ from bksens.report.document import (
     Heading,
     Paragraph,
     Table,
+    is_numeric,
     printable,
     width,
     wrap,
 )
+from bksens.report.wording import DASH
 
 COLUMNS = 80
 _GAP, _LEAST_LABEL, _USUAL_LABEL = 2, 10, 24
 _ASCII = str.maketrans(
     {
         "−": "-",
-        "–": "-",
         "∞": "inf",
         "≤": "<=",
         "→": "->",
@@ -38,6 +39,12 @@ _ASCII = str.maketrans(
 def plain(text: str) -> str:
     """Our own symbols in ASCII, which every console can print."""
     return text.replace(" × ", " * ").translate(_ASCII)
+
+
+def plain_row(row: Sequence[str]) -> list[str]:
+    """A dash is ours among numbers, and the user's in a name."""
+    label, *cells = map(plain, row)
+    return [label, *(cell.replace(DASH, "-") if is_numeric(cell) else cell for cell in cells)]
 
 
 def render(title: str, blocks: Sequence[Block]) -> str:
@@ -64,7 +71,7 @@ def _lines(block: Block) -> list[str]:
     if isinstance(block, Facts):
         return list(_facts(block))
     if isinstance(block, Table):
-        header, *rows = (list(map(plain, row)) for row in (block.header, *block.rows))
+        header, *rows = map(plain_row, (block.header, *block.rows))
         table = replace(block, header=header, rows=rows)
         table = _with_wrapped_cells(table) if table.is_whole else table
         panels = table.panels(COLUMNS - _LEAST_LABEL, _GAP)

@@ -44,7 +44,7 @@ def compare(
     >>> import bksens
     >>> table = bksens.compare({"Grades": iron, "In SDs": iron.standardized()}, "indirect")
     >>> table.tables[0].data[2]
-    ['Indirect', '0.138', '0.110']
+    ['Indirect', '0.138', '0.108']
     """
     from bksens.report.comparison import comparison
 

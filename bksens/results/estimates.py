@@ -249,7 +249,7 @@ class Estimates(ABC):
         Examples
         --------
         >>> iron.t_test("indirect[wii_total] = indirect[anemic]").effect.round(3).tolist()
-        [0.127]
+        [0.112]
         """
         return hypotheses.t_test(self._select, r_matrix, flag("use_t", use_t))
 

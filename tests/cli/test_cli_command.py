@@ -165,7 +165,7 @@ def test_missing_arguments_and_files(run, tmp_path):
     ],
 )
 def test_a_late_failure_prints_nothing_else(run, path, monkeypatch, failure, status, message):
-    def fail(*_):
+    def fail(*_, **__):
         raise failure
 
     monkeypatch.setattr(MediationResults, "report", fail, raising=False)

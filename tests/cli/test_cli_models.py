@@ -247,3 +247,60 @@ def test_the_file_may_follow_one_treated_level(data, tmp_path):
 )
 def test_flags_that_make_no_model(run, flags, message):
     assert message in run(f"{MODEL} {flags}")
+
+
+def test_any_formula_gives_the_librarys_numbers(run, data):
+    formulas = "y ~ a + m * w + np.exp(x) + C(code, Sum)", "m ~ a * w * x"
+    flags = "--formula", formulas[0], "--mediator-formulas", formulas[1]
+    answer = run("--exposure a --randomized --alpha 0.1 --effects indirect", *flags)
+    built = BaronKenny.from_formula(
+        formulas[0],
+        data,
+        exposure="a",
+        mediators=formulas[1],
+        randomized=True,
+    )
+    results = built.fit("HC1")
+    assert list(answer["effects"]) == ["indirect"]
+    lower = results.conf_int(0.1).loc["indirect", 0]
+    assert answer["effects"]["indirect"]["ci_lower"] == pytest.approx(lower)
+    changes = {f"{w}: indirect": results.moderation(w).params["indirect"] for w in "wx"}
+    assert estimates(answer, "moderation") == pytest.approx(changes)
+
+
+def test_a_formula_may_have_a_product_as_its_exposure(run, data):
+    answer = run("--exposure a:w --mediators m", "--formula", "y ~ a * w + m")
+    assert estimates(answer)["direct"] == pytest.approx(ols("y ~ a * w + m", data)["a:w"])
+
+
+@pytest.mark.filterwarnings("ignore:Much of the strength")
+def test_the_benchmark_the_effects_and_the_level_reach_the_summary_and_the_report(
+    run, data, tmp_path, capsys
+):
+    flags = f"{MODEL} --covariates x w --benchmark x --effects indirect --alpha 0.1"
+    built = BaronKenny.from_formula("y ~ a + m + x + w", data, exposure="a", mediators="m")
+    results = built.fit("HC1", rng=0)
+    expected = results.benchmark_breakdown("x", effects="indirect", alpha=0.1)["k_ci"].item()
+    assert run(flags)["benchmarks"]["indirect"]["x"]["k_ci"] == pytest.approx(expected)
+    report = tmp_path / "report.html"
+    more = f"{flags} --cov-type HC1 --seed 0 --report".split()
+    assert main([str(tmp_path / "study.csv"), *more, str(report)]) == 0
+    assert capsys.readouterr().out.strip() == str(results.summary(0.1, j="x", effects="indirect"))
+    assert "90% Wald CI" in report.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("flags", "formula", "message"),
+    [
+        ("--mediators m --covariates x", "y ~ a + m", "so --covariates cannot add to it"),
+        ("--mediators m", "y ~ a + m + age", "'age'"),
+        ("--mediators m", "y ~ a + m +", "cannot be read"),
+        ("--mediators m --benchmark z", "y ~ a + m + x", "--benchmark z is not a covariate"),
+        ("--mediators m --effects al", "y ~ a + m", "--effects: there is no effect 'al'. "),
+        ("--mediators m --alpha 95", "y ~ a + m", "For 95%, give 0.05"),
+        ("--outcome y --mediator-formulas m~a", None, "needs the outcome's regression too"),
+        ("--mediators m", None, "required: --outcome"),
+    ],
+)
+def test_a_bad_formula_or_choice_is_named_by_its_flag(run, flags, formula, message):
+    assert message in run(f"--exposure a {flags}", *(("--formula", formula) if formula else ()))

@@ -69,7 +69,7 @@ def test_other_ways_to_build_the_model_take_it_too():
 
 def test_the_labels_of_its_factors_name_it():
     results = fit("y ~ treat:post + m", exposure="treat:post", labels={"treat": "Reform"}, **FIXED)
-    assert "Reform x post" in words(results.summary())
+    assert "Reform * post" in words(results.summary())
 
 
 def test_the_level_of_a_text_factor_that_counts_is_named():

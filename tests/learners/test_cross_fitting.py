@@ -267,7 +267,7 @@ def test_only_effects_that_need_a_mediator_s_level_are_refused_away_from_the_mea
 
 def test_the_paragraph_names_the_learner_and_its_folds():
     text = model(formula=FORMULA).fit("HC1", folds=4).interpret()
-    assert "3 covariates by DecisionTreeRegressor, cross-fitted in 4 folds" in text
+    assert "x3 by DecisionTreeRegressor, cross-fitted in 4 folds" in text
     assert "partially linear models" in text
     forest = make_pipeline(RandomForestRegressor(3, min_samples_leaf=20))
     built = LinearOVB.from_formula(f"y ~ a{X}", DATA, exposure="a", learner=forest)

@@ -60,7 +60,7 @@ def test_rows_without_a_cluster_or_a_group_are_left_out_and_counted(level):
 def test_arrays_and_crossed_names_give_the_same_clusters(level):
     arrays = BaronKenny(DATA.y, DATA.a, DATA.m, DATA.x, **{level: DATA.g.to_numpy()}).fit(rng=0)
     assert_allclose(arrays.bse, fitted(level).bse)
-    assert f"{level.title()} clusters, the indirect" in arrays.interpret()
+    assert f"{level} clusters, a was" in arrays.interpret()
     crossed = model(FORMULA, DATA, **{level: "school:arm"}).fit("jackknife")
     assert_allclose(crossed.bse, fitted(level, "jackknife").bse)
 

@@ -21,6 +21,8 @@ def numbers(table):
     """The table's cells, without its labels and its headings."""
 
     def number(cell):
+        if "–" in cell:  # A dash or a range.
+            return np.nan
         return float(cell.strip().lstrip("<>≤").replace("−", "-").replace("none", "inf") or "nan")
 
     return np.array([[number(cell) for cell in row[1:]] for row in table.rows if row[1:]])

@@ -32,30 +32,42 @@ def summary(name):
     return fit(name).summary()
 
 
-def stated(row, kind="95% Wald CI"):
-    return f"{row['estimate']:.3f} ({kind} {row['ci_lower']:.3f} to {row['ci_upper']:.3f})"
+def stated(row, kind=""):
+    return f"{row['estimate']:.3f} ({kind}{row['ci_lower']:.3f} to {row['ci_upper']:.3f}"
 
 
-@pytest.mark.parametrize("name", ["iron", "negative", "bare", "clusters"])
+@pytest.mark.parametrize("name", ["iron", "negative", "bare", "clusters", "covariance"])
 def test_the_paragraph_is_short_and_passes_no_verdict(name):
-    assert len(paragraph(name).split()) <= 170
+    assert len(paragraph(name).split()) < 200
     assert not re.search(r"\b(robust|nan|inf|None)\b", paragraph(name))
 
 
-def test_the_paragraph_has_the_effects_then_their_sensitivity_then_the_assumptions():
+def test_the_paragraph_has_the_paths_the_effects_their_sensitivity_and_the_assumptions():
     results, text = case("negative"), paragraph("negative")
-    frame = results.summary_frame()
-    indirect, multiple = frame.loc["indirect"], results.benchmark_breakdown("age")["k_ci"]
+    frame, paths = results.summary_frame(), results.paths().iloc[0]
+    multiple = results.benchmark_breakdown("age")["k_ci"]
+    pairs = results.robustness_by_pair().loc["indirect"]
+    weakest = pairs.loc["mediator-outcome"]
+    share, lower, upper = results.proportion_mediated().iloc[0]
+    assert weakest["rv_ci"] == pairs["rv_ci"].min()
     phrases = [
-        f"increase in overtime on wellbeing through stress was {stated(indirect)}",
-        f"direct effect {stated(frame.loc['direct'], 'CI')}",
-        f"total effect {stated(frame.loc['total'], 'CI')}",
-        "300 observations",
-        f"explained {indirect['rv_ci']:.0%} of the remaining variance of each of the exposure, the",
-        f"{indirect['rv_estimate']:.0%} could bring the estimate to 0",
+        f"300 observations, overtime was positively associated with stress (a = {paths.a:.3f})",
+        f"stress (b = {paths.b:.3f}) was negatively associated with wellbeing",
+        "adjusting for age and income",
+        f"the indirect effect was {stated(frame.loc['indirect'], '95% Wald CI ')}",
+        "500 bootstrap draws",
+        f"direct effect {stated(frame.loc['direct'])}",
+        f"total effect {stated(frame.loc['total'])}",
+        f"proportion mediated was {share:.0%} ({lower:.0%} to {upper:.0%})",
+        "the weakest link is mediator-outcome",
+        f"explained {weakest['rv_ci']:.0%} of the remaining variance of both stress and wellbeing",
+        f"(a partial correlation of {weakest['rv_ci'] ** 0.5:.2f})",
+        f"{weakest['rv_estimate']:.0%} the estimate (Zhang and Ding, 2022)",
+        f"exposure-mediator link would take {pairs['rv_ci']['exposure-mediator']:.0%}",
         f"{multiple['indirect']:.1f} times as strong as age",
-        "The analysis assumes",
+        "A causal reading assumes",
     ]
+    assert not re.search("effect o[fn]", text)
     places = [text.index(phrase) for phrase in phrases]
     assert places == sorted(places)
 
@@ -63,19 +75,19 @@ def test_the_paragraph_has_the_effects_then_their_sensitivity_then_the_assumptio
 @pytest.mark.parametrize(
     ("name", "present", "absent"),
     [
-        ("iron", "indirect effect, the interval already covers 0", "could do the first"),
+        ("iron", "already covers 0 for the indirect effect", "could bring"),
         ("iron", "a randomized exposure", "of the exposure"),
         ("iron", "treatment (Physician versus Placebo)", "one-unit"),
-        ("bare", "a one-unit increase in a on", "times as strong"),
+        ("bare", "Per unit of a, the indirect", "times as strong"),
         ("clusters", "in 50 clusters", "randomized"),
         ("covariance", "classical", "bootstrap"),
         ("hostile", HOSTILE["mediators"][0], "&amp;"),
         ("percentile", "(95% percentile CI", "Wald"),
         ("interaction", "natural indirect effect", "no exposure-mediator interaction"),
-        ("at", "With w at 4, the indirect effect", "its mean"),
+        ("at", "with w at 4, a", "its mean"),
         ("index", "per unit of w (95% Wald CI", "through m was"),
-        ("between", "as w goes from 2 to 4", "With w at"),
-        ("completed", "With w at its mean (2.981)", "adds"),
+        ("between", "as w goes from 2 to 4", "w at"),
+        ("completed", "with w at its mean (2.981)", "completed"),
         ("one arm", "arm (High versus Low)", "Placebo"),
         ("chain", "from exposure to m to m2 to outcome", "cause one another"),
         ("contrast", "dose (2 versus 0.5)", "one-unit"),
@@ -117,18 +129,28 @@ def test_a_moderated_model_shows_its_index_its_conditional_effects_and_its_compl
     results, shown = fit("model 7"), summary("model 7")
     index = results.moderation("w").summary_frame(effects="indirect").iloc[0]
     completed = results.complete().summary_frame(effects=MAIN)
-    assert f"mediation (per unit of w) is {stated(index, 'Wald CI')}" in prose(shown)
+    assert f"changes by {stated(index)}), the index of moderated mediation" in prose(shown)
     row = numbers(table_under(shown, "Effects"))[-1]
     assert_allclose(row[[0, 6, 7]], index[["estimate", "rv_ci", "rv_estimate"]], atol=5e-4)
-    conditional = numbers(table_under(shown, "Conditional"))[:, [0, 4, 5]]
-    assert_allclose(conditional, results.conditional_effects("w")[LIMITS], atol=5e-4)
+    conditional = numbers(table_under(shown, "Conditional"))[:, [0, 3, 4, 5, 6]]
+    expected = results.conditional_effects("w")[[*LIMITS, "rv_ci", "rv_estimate"]]
+    assert_allclose(conditional, expected, atol=5e-4)
     both = numbers(table_under(shown, "The model as written"))[:3]
     assert_allclose(both[:, 0], results.params[MAIN], atol=5e-4)
     assert_allclose(both[:, 3:], completed[LIMITS], atol=5e-4)
-    assert "adds w and a x w to the regression of y" in prose(shown)
+    assert "adds w and a * w to the regression of y" in prose(shown)
     assert abs(both[0, 0] - both[0, 3]) < results.bse["indirect"]
     assert "over a standard error" not in prose(shown)
+    assert "adds w and a-by-w" in paragraph("model 7")
     assert f"indirect effect {completed['estimate']['indirect']:.3f}" in paragraph("model 7")
+
+
+def test_a_completed_model_that_agrees_gets_a_line_and_no_table():
+    results = model("m2 ~ a + m", "m ~ a * w").fit("HC1")
+    assert_allclose(results.params, results.complete().params, atol=results.bse.min() / 2)
+    assert "As written" not in prose(results.summary())
+    assert "after adding w and a * w" in prose(results.summary())
+    assert "much the same estimates" in results.interpret()
 
 
 def test_a_value_far_outside_the_data_is_warned_of_once_and_stays_in_the_summary():
@@ -191,7 +213,10 @@ def test_each_arm_has_its_own_rows_and_sentences():
     assert [row[0] for row in table.rows[::4]] == [f"{arm} versus Placebo" for arm in arms]
     expected = results.params[[f"{arm}: {effect}" for arm in arms for effect in MAIN]]
     assert_allclose(numbers(table)[:, 0], expected, atol=5e-4)
-    assert f"effect of Low versus Placebo is {results.params['Low: indirect']:.3f}" in prose(shown)
+    assert (
+        f"Low versus Placebo, the indirect effect is {results.params['Low: indirect']:.3f}"
+        in prose(shown)
+    )
 
 
 def test_a_chain_shows_each_path():
@@ -219,14 +244,17 @@ def test_an_interaction_shows_the_four_parts_and_where_the_mediator_is_held():
 def test_stated_values_are_named_as_values_of_the_variable_inside_a_transform():
     data = trial().assign(p=np.exp(trial()["dose"]))
     results = model("y ~ np.log(p) + m", exposure="np.log(p)", data=data).fit("HC1")
-    assert "a one-unit increase in np.log(p) on y" in results.interpret()
-    assert "effect of p (2 versus 1) on y" in results.at(treated=2, control=1).interpret()
+    assert "Per unit of np.log(p), the" in results.interpret()
+    assert "p (2 versus 1) had a" in results.at(treated=2, control=1).interpret()
 
 
 def test_an_exposure_with_two_values_is_said_to_be_per_unit_between_them():
     results = model("y ~ a * m", data=trial().assign(a=2 * trial()["a"] - 1)).fit("HC1")
     half = results.at(treated=1, control=-1).params["indirect"] / 2
-    assert f"of a (1 versus -1, per unit) on y through m was {half:.3f}" in results.interpret()
+    assert (
+        f"For a (1 versus -1, per unit), the natural indirect effect was {half:.3f}"
+        in results.interpret()
+    )
 
 
 def test_a_curved_effect_says_where_its_unit_starts():
@@ -240,7 +268,7 @@ def test_a_logit_model_leads_with_odds_ratios():
     assert_allclose(numbers(results.table().blocks[0])[:, :3], expected, atol=5e-4)
     for text in (prose(shown), paragraph("logit")):
         assert f"an odds ratio of {expected.iloc[0, 0]:.3f}" in text
-        assert "and the log odds of ill could bring" in text and "latent" not in text
+        assert "and the log odds of ill (a partial" in text and "latent" not in text
         assert f"{trial()['ill'].sum()} events" in text
     for other in (fit("probit"), results.standardized()):
         assert "dds ratio" not in prose(other.table("indirect"))
@@ -249,7 +277,7 @@ def test_a_logit_model_leads_with_odds_ratios():
 def test_a_two_level_outcome_says_which_level_counts():
     data = trial().assign(job=np.where(trial()["ill"], "lost", "kept"))
     assert (
-        "on job (lost versus kept) through"
+        "associated with job (lost versus kept)"
         in model("job ~ a + m", data=data).fit("HC1").interpret()
     )
 

@@ -53,7 +53,7 @@ def test_the_report_is_complete_and_self_contained(name, n_images, phrases, writ
     results, page = case(name), Page(written(name))
     rv_ci = results.robustness_value(alpha=0.1).loc["direct", "rv_ci"]
     always = [
-        results.interpret(0.1).replace(" -", " −"),
+        re.sub(r"(?<=[ (])-", "−", results.interpret(0.1)),
         f"{rv_ci:.3f}",
         "Seed7",
         f"bksens {bksens.__version__}",

@@ -32,20 +32,17 @@ def test_text_is_ascii_within_80_columns(name):
     assert not re.search(r"\b(nan|None)\b", text)
 
 
-def test_the_answer_is_in_the_first_12_lines_of_50():
-    results, lines = case("iron"), str(summary("iron")).splitlines()
+def test_the_answer_is_in_the_first_12_lines_of_under_55():
+    results, lines = case("negative"), str(summary("negative")).splitlines()
     row = results.summary_frame().loc["indirect"]
     worst = results.benchmark(effects="indirect")
-    strongest = worst["covariate"].iloc[worst["worst_estimate"].argmin()]
-    multiple = results.benchmark_breakdown(strongest, effects="indirect").loc[
-        "indirect", "k_estimate"
-    ]
+    strongest = worst["covariate"].iloc[worst["worst_estimate"].argmax()]
+    multiple = results.benchmark_breakdown(strongest, effects="indirect")["k_ci"].item()
     opening = " ".join(lines[:12])
     assert f"{row.estimate:.3f} (95% Wald CI {row.ci_lower:.3f} to {row.ci_upper:.3f}" in opening
-    assert f"explained {row.rv_estimate:.0%} of" in opening
-    assert strongest == "C(class_level)"
-    assert f"{multiple:.1f} times as strong as class_level, the strongest" in opening
-    assert len(lines) <= 50
+    assert "The weakest link is mediator-outcome" in opening
+    assert f"{multiple:.1f} times as strong as {strongest}, the strongest" in opening
+    assert max(len(str(summary(n)).splitlines()) for n in ("negative", "iron", "clusters")) < 55
 
 
 @pytest.mark.parametrize("name", ["negative", "tiny", "vast", "clusters", "covariance"])
@@ -96,17 +93,17 @@ def test_a_statistic_is_headed_as_its_distribution_is():
 
 
 def test_a_factor_is_found_by_the_name_that_the_summary_gives_it():
-    text = case("iron").interpret(j="class_level", effects="direct")
+    text = case("iron").interpret(0.4, j="class_level", effects="direct")
     assert "as strong as class_level could" in text
 
 
 def test_j_and_effects_choose_what_is_assessed():
     results, gap = case("iron"), {"gap": {"direct": 1, "indirect": -1}}
-    shown = results.summary(j=["male", 1], effects=["direct", gap])
+    shown = results.summary(0.8, j=["male", 1], effects=["direct", gap])
     assert prose(shown).count("The direct effect of treatment") == 1
     labels = [row[0] for row in table_under(shown, "One confounder").rows]
     assert labels == [f"{e}: {j}" for e in ("Direct", "gap") for j in ("male", "anemic_base_re")]
-    multiple = results.benchmark_breakdown("male", effects="direct").loc["direct", "k_estimate"]
+    multiple = results.benchmark_breakdown("male", effects="direct", alpha=0.8)["k_ci"].item()
     assert f"{multiple:.1f} times as strong as male could" in prose(shown)
     assert "strongest" not in prose(shown)
 
@@ -126,11 +123,12 @@ def test_bad_arguments_are_named(method, options, message):
 
 
 def test_the_table_has_the_effects_their_intervals_and_their_robustness_values():
-    results, effects = case("iron"), ["indirect", "a[anemic]"]
-    shown = results.table(effects, alpha=0.1, digits=2)
+    results, effects = case("iron"), ["indirect", "indirect[wii_total]"]
+    shown = results.table(effects, alpha=0.2, digits=2)
     (table,) = shown.blocks
     columns = ["estimate", "std_err", "ci_lower", "ci_upper", "p_value", "rv_ci", "rv_estimate"]
-    assert_allclose(numbers(table), results.summary_frame(0.1, effects=effects)[columns], atol=5e-3)
+    expected = results.summary_frame(0.2, effects=effects)[columns]
+    assert_allclose(numbers(table), expected, atol=5e-3)
     assert table.rows[0][1].strip() == "0.14"
     assert "140 observations" in prose(shown)
     assert shown.as_latex().startswith(r"\begin{table}\caption{Effects of treatment")
