@@ -20,7 +20,9 @@ class Formatter:
         self.findings, self.view, self.alpha = findings, findings.cache.view, findings.cache.alpha
         self.names, self.digits = Labels(self.view), digits
         self.interval = self.names.interval(self.alpha)
-        self._of_outcome = self._suiting([r for r in findings.effects if self._is_of_outcome(r)])
+        own = [each for each in findings.effects if self._is_of_outcome(each)]
+        # A path that carries next to nothing would add decimals to all the rest.
+        self._of_outcome = self._suiting([each for each in own if not each.is_path] or own)
         self.share, self.percent = self._of_outcome.share, self._of_outcome.percent
         self.multiple = self._of_outcome.multiple
         kinds = {each.effect.kind for each in findings.effects if self.view.names.mediators}

@@ -230,7 +230,7 @@ def _tabular(table: Table, rows: Sequence[Sequence[str]], columns: int) -> Itera
             yield " & ".join([name, *map(_number, cells)]) + r" \\"
         else:
             box = rf"\parbox[t]{{\linewidth}}{{\raggedright\strut\itshape {escape(label)}\strut}}"
-            yield rf"\rlap{{{box}}} \\"
+            yield rf"\multicolumn{{1}}{{@{{}}l}}{{\rlap{{{box}}}}} \\"
     yield r"\hline\end{tabular*}\par"
 
 

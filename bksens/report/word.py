@@ -106,10 +106,11 @@ def _table(document: Any, whole: Table) -> None:
     for number, table in enumerate([whole] if whole.is_whole else whole.panels(room, _GAP)):
         if number:
             document.add_paragraph(style="Note")
-        digits = table.widths(_GAP)
-        digits[1:] = table.wrapped_widths() if table.is_whole else digits[1:]
-        shrink = min(room / (sum(digits[1:]) + _GAP * len(digits[1:])), 1) if table.is_whole else 1
-        sizes = [(size + _GAP) * _DIGIT_INCHES * shrink for size in digits]
+        digits, shrink = table.widths(_GAP), 1.0
+        if table.is_whole:
+            digits[1:] = table.wrapped_widths()
+            shrink = min(max(room - _GAP * len(digits), 1) / (sum(digits[1:]) + len(digits)), 1.0)
+        sizes = [((size + table.is_whole) * shrink + _GAP) * _DIGIT_INCHES for size in digits]
         sizes[0] = min(sizes[0] + 0.15 * table.is_grouped, _PAGE_INCHES - sum(sizes[1:]))
         spare = (_PAGE_INCHES - sum(sizes)) / len(sizes)
         heads = ([[""] * len(sizes)] if any(table.spans) else []) + [list(table.header)]
@@ -120,7 +121,7 @@ def _table(document: Any, whole: Table) -> None:
                 look.alignment = WD_ALIGN_PARAGRAPH.RIGHT if column else None
                 look.keep_with_next = len(rows) <= _ROWS_KEPT_TOGETHER
                 if shrink < 1:
-                    cell.paragraphs[0].runs[0].font.size = Pt(int(20 * shrink) / 2)
+                    cell.paragraphs[0].runs[0].font.size = Pt(max(int(20 * shrink) / 2, 4))
         for row, texts in zip(rows[len(heads) :], table.rows, strict=True):
             first, *_, last = row.cells
             if len(texts) == 1:

@@ -121,7 +121,7 @@ def test_a_comparison_compiles_within_the_page(tmp_path):
 def test_a_summary_has_its_facts_and_then_its_effects_as_tables():
     facts, effects, *others = case("hostile").summary().tables
     assert ["Outcome", HOSTILE["outcome"]] in facts.data
-    assert effects.data[1][:2] == ["Indirect", f"{case('hostile').params['indirect']:.4f}"]
+    assert effects.data[1][:2] == ["Indirect", f"{case('hostile').params['indirect']:.3f}"]
     assert list(csv.reader(io.StringIO(effects.as_csv()))) == effects.data
     assert "a_b &amp; c%" in effects.as_html() and r"a\_b \& c\%" in effects.as_latex()
     assert str(others[0]).startswith("Paths")
