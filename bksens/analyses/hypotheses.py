@@ -10,7 +10,7 @@ import numpy as np
 from bksens.analyses.effects import Catalogue, Selection
 from bksens.analyses.view import View
 from bksens.design.syntax import read_constraints
-from bksens.errors import BksensError, choices, option
+from bksens.errors import BksensError, choices, named, option
 from bksens.linalg import Array, norm
 
 # From effects' names, or None for those of `params`.
@@ -47,14 +47,14 @@ def _hypotheses(select: Select, r_matrix: Any) -> Hypotheses:
             f"{choices(r_matrix, names, 'effects')}"
         ) from None
     if not (np.isfinite(coefficients).all() and np.isfinite(nulls).all()):
-        raise BksensError(f"{option('r_matrix')} has a value that is not finite. Give numbers.")
+        raise BksensError(f"{named('r_matrix')} has a value that is not finite. Give numbers.")
     used = coefficients.any(axis=0)
     weights, wanted = coefficients[:, used], [names[j] for j in np.flatnonzero(used)]
     values = select(wanted).summarised()
     combined = weights @ values
     if (norm(combined[:, 1:]) <= _CANCELLED * np.abs(weights) @ norm(values[:, 1:])).any():
         raise BksensError(
-            f"{option('r_matrix')} has a combination with no sampling error, since the model "
+            f"{named('r_matrix')} has a combination with no sampling error, since the model "
             f"fixes it, as it does direct + indirect - total. Leave that one out."
         )
     return Hypotheses(view, combined[:, 0], nulls, combined[:, 1:])
@@ -93,7 +93,7 @@ def wald_test(select: Select, r_matrix: Any, use_f: bool | None, scalar: bool) -
     along = gaps @ axes[:, :rank]
     if norm(gaps - axes[:, :rank] @ along) > 1e-6 * (1 + norm(gaps)):
         raise BksensError(
-            f"{option('r_matrix')} has hypotheses that contradict one another, or more of them "
+            f"{named('r_matrix')} has hypotheses that contradict one another, or more of them "
             f"than the clusters or the draws can test together. Leave some out."
         )
     statistic = float(norm(along / lengths[:rank]) ** 2) / (1 if df is None else rank)

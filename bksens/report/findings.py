@@ -131,9 +131,14 @@ class Result:
 
     @property
     def holds(self) -> bool:
-        """Whether its interval excludes 0, as written and completed. If not, nothing is at risk."""
+        """Whether its interval excludes 0, as written and completed."""
         both = (self.estimate, self.completed or self.estimate)
         return all(each.lower > 0 for each in both) or all(each.upper < 0 for each in both)
+
+    @property
+    def is_at_risk(self) -> bool:
+        """Whether it holds, and confounding could overturn it."""
+        return self.holds and self.robustness.interval < 1
 
     def _values(self, cache: AnalysisCache, **held: float) -> RobustnessValues:
         held = {"rho_a": 0.0} | held if cache.view.randomized else held
@@ -217,13 +222,13 @@ class Findings:
 
     @cached_property
     def featured(self) -> Result | None:
-        """The first effect that holds, whose sensitivity is told in full."""
-        return next((each for each in self.at_stake if each.holds), None)
+        """The first effect that could be overturned, whose sensitivity is told in full."""
+        return next((each for each in self.at_stake if each.is_at_risk), None)
 
     @cached_property
     def benchmarks(self) -> dict[Result, list[Benchmark]]:
-        """Those of the effects that hold. A single path has one only if it is featured or asked."""
-        holding = [each for each in self.at_stake if each.holds]
+        """Those of the effects at risk. A single path has one only if it is featured or asked."""
+        holding = [each for each in self.at_stake if each.is_at_risk]
         if self.asked is None:
             holding = [each for each in holding if each is self.featured or not each.is_path]
         holding, found = holding[: self.n_benchmarked], dict[Result, list[Benchmark]]()
@@ -234,7 +239,7 @@ class Findings:
         first = self.featured
         if first in found and self.cache.view.fit.interval == "wald":
             assert first is not None
-            if first.robustness.interval < 1 and (mark := found[first][0]).k_interval > 0:
+            if (mark := found[first][0]).k_interval > 0:
                 found[first][0] = with_wald_multiple(
                     first.selection, self.j, mark, self.cache.alpha
                 )

@@ -244,7 +244,9 @@ class Labels:
     def effect(self, effect: Selected) -> str:
         """An effect's name in a sentence, without its arm."""
         kind, ends = effect.kind, [self(name) for name in effect.mediators]
-        if kind is None or not self.view.names.mediators:
+        if not self.view.names.mediators:
+            return f"coefficient of {self.row(effect, ' on ')}"
+        if kind is None:
             return self.row(effect)
         if kind in ("a", "b", "d"):
             cause, response = {"a": [self.exposure, *ends], "b": [*ends, self.outcome]}.get(
@@ -256,11 +258,11 @@ class Labels:
         natural = "natural " if self.view.interacts and kind != "total" else ""
         return _KINDS.get(kind, f"{natural}{kind} effect")
 
-    def row(self, effect: Selected) -> str:
+    def row(self, effect: Selected, on: str = " → ") -> str:
         """An effect's name in a table or a legend, without its arm."""
         if not self.view.names.mediators:
             outcome, _, exposure = effect.label.rpartition(" ~ ")
-            return f"{self(exposure)} → {self(outcome)}" if outcome else self(exposure)
+            return f"{self(exposure)}{on}{self(outcome)}" if outcome else self(exposure)
         if effect.kind is None:
             return effect.label.removeprefix(f"{effect.arm}: ")
         if effect.kind in ("indirect", "path") and effect.mediators:

@@ -18,22 +18,30 @@ _UNPROVEN = " (found by a search: less may suffice)"
 
 
 def told(fmt: Formatter, results: Sequence[Result], source: str = "") -> list[str]:
-    """The first effect that holds in full, the others in brief, and those that do not hold.
+    """The first effect that can be overturned in full, the others in brief, and then the rest.
 
     ``source`` names the method.
     """
-    holding, is_alone = [each for each in results if each.holds], len(results) == 1
-    failing = list(_failing(fmt, [each for each in results if not each.holds], is_alone))
+    at_risk, is_alone = [each for each in results if each.is_at_risk], len(results) == 1
+    rest = list(_immune(fmt, [each for each in results if each.holds and not each.is_at_risk]))
+    rest += _failing(fmt, [each for each in results if not each.holds], is_alone)
     sentences = []
-    if holding:
-        first, *others = holding
+    if at_risk:
+        first, *others = at_risk
         opening = "" if is_alone else f"for {fmt.name(first)}, "
         text = f"{opening}{_weakest_link(fmt, first, source)}"
         sentences = [capital(text), *_further(fmt, first), *_briefly(fmt, others)]
     elif source:
-        failing[-1] = f"{failing[-1][:-1]}, so no robustness value ({source}) is given."
-    doubts = list(_unsettled(fmt, [each for each in results if each not in holding[1:]]))
-    return [*sentences, *doubts, *failing] if results[0].holds else [*failing, *doubts, *sentences]
+        rest[-1] = f"{rest[-1][:-1]}, so no robustness value ({source}) is given."
+    doubts = list(_unsettled(fmt, [each for each in results if each not in at_risk[1:]]))
+    return [*sentences, *doubts, *rest] if results[0].is_at_risk else [*rest, *doubts, *sentences]
+
+
+def _immune(fmt: Formatter, results: Sequence[Result]) -> Iterator[str]:
+    if results:
+        roles, names = listed(fmt.names.confounded()), listed(list(map(fmt.name, results)), "or", 6)
+        doubt = "" if all(r.robustness.proven for r in results) else ", as far as a search found"
+        yield f"No confounding of {roles} could bring the interval to {fmt.null} for {names}{doubt}."
 
 
 def _failing(fmt: Formatter, results: Sequence[Result], is_alone: bool) -> Iterator[str]:
@@ -52,9 +60,6 @@ def _weakest_link(fmt: Formatter, result: Result, source: str) -> str:
     names, joint = fmt.names, result.robustness
     pairs = sorted(result.pairs.items(), key=lambda item: (item[1].interval, item[1].estimate))
     opening, cited = "", f" ({source})" if source else ""
-    if joint.interval == 1:
-        text = f"no confounding of {listed(names.confounded())} could bring the interval"
-        return f"{text} to {fmt.null}{cited}{'' if joint.proven else ', as far as a search found'}."
     if pairs and pairs[0][1].interval == 1:
         return f"{_overturned(fmt, joint, every_role(fmt))}{cited}."
     pair, values = "exposure-outcome", joint
@@ -113,7 +118,7 @@ def _further(fmt: Formatter, result: Result) -> Iterator[str]:
             f"Even confounders that explained all of the outcome's {fmt.names.variance} would "
             f"need {fmt.percent(share)} of the exposure's to bring the estimate to {fmt.null}."
         )
-    if result in fmt.findings.benchmarks and result.robustness.interval < 1:
+    if result in fmt.findings.benchmarks:
         yield from _benchmarked(fmt, result)
     if fmt.view.family.link:
         text = "A rare, strong confounder can do more than its share of the variance suggests"

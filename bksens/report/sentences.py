@@ -164,7 +164,7 @@ def _opening(
     is_held = effect.kind in ("controlled_direct", "reference_interaction")
     at = _where(fmt, is_held)
     if not fmt.view.names.mediators:
-        subject = f"the coefficient of {names.row(effect)}"
+        subject = f"the {names.effect(effect)}"
         subject += "" if fmt.view.names.outcomes[1:] else f" on {names.outcome}"
     elif after_paths and effect.kind in CONTRASTS and not is_held:
         at, subject = _per(fmt, effect.arm), f"the {names.effect(effect)}"

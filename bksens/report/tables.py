@@ -12,7 +12,7 @@ from bksens.analyses.e_values import has_ratio_scale
 from bksens.analyses.effects import PARALLEL_MEDIATORS, Catalogue, Selection
 from bksens.analyses.estimates import Estimate
 from bksens.bounds.robustness import RobustnessValues
-from bksens.errors import Message, option
+from bksens.errors import Message, named, option
 from bksens.regression.learned import LearnerSummary
 from bksens.report import facts, sensitivity, sentences, wording
 from bksens.report.document import Table, aligned
@@ -222,7 +222,7 @@ def unshown(fmt: Formatter) -> Iterator[str]:
     if (count := len(Catalogue(view).paths)) > MOST_PATHS:
         yield Message(
             f"The {count:,} paths are too many to assess one by one. Name some in "
-            f"{option('effects')}."
+            f"{named('effects')}."
         )
     if view.interacted_covariates and not view.changes:
         yield Message(

@@ -83,7 +83,7 @@ def test_too_many_paths_are_counted():
     rows = trial().assign(**{f"k{i}": np.random.default_rng(i).normal(size=400) for i in range(9)})
     names = [f"k{i}" for i in range(9)]
     shown = model(f"y ~ a + {' + '.join(names)}", names, data=rows).fit("HC1").summary()
-    assert "The 9 paths are too many to assess one by one. Name some in effects=" in prose(shown)
+    assert "The 9 paths are too many to assess one by one. Name some in effects." in prose(shown)
 
 
 def test_a_null_effect_has_no_robustness_value_in_text_or_tables():
@@ -189,3 +189,9 @@ def test_the_contour_plot_has_both_borders_and_room_outside_them():
         across, up = (ax.transAxes + ax.transData.inverted()).transform(places).T
         limits = results.worst_case(0, across, up, effects=effect, alpha=alpha)["ci_lower"]
         assert 0.1 < (limits <= 0).mean() < 0.8
+
+
+def test_an_effect_that_randomization_protects_gives_way_to_one_at_risk():
+    text = model("y ~ a + m").fit("HC1").interpret(effects=["total", "a[m]", "indirect"])
+    assert "could bring the interval to 0 for the total effect or the effect of a on m." in text
+    assert "For the indirect effect, the weak link is" in text
