@@ -41,7 +41,8 @@ def _immune(fmt: Formatter, results: Sequence[Result]) -> Iterator[str]:
     if results:
         roles, names = listed(fmt.names.confounded()), listed(list(map(fmt.name, results)), "or", 6)
         doubt = "" if all(r.robustness.proven for r in results) else ", as far as a search found"
-        yield f"No confounding of {roles} could bring the interval to {fmt.null} for {names}{doubt}."
+        deed = f"could bring the interval to {fmt.null} for {names}"
+        yield f"No confounding of {roles} {deed}{doubt}."
 
 
 def _failing(fmt: Formatter, results: Sequence[Result], is_alone: bool) -> Iterator[str]:
