@@ -10,7 +10,7 @@ import numpy as np
 
 from bksens.analyses.cache import AnalysisCache
 from bksens.analyses.effects import CONTRASTS, PARALLEL_MEDIATORS, Selected
-from bksens.analyses.estimates import Estimate
+from bksens.analyses.estimates import Estimate, unsettled
 from bksens.report.labels import Labels, capital
 from bksens.report.wording import Decimals, listed, plural
 
@@ -41,6 +41,7 @@ class Captions(Labels):
         self.effects, self.written = list(selection.items.values()), cache.estimates(selection)
         completed = replace(selection, view=replace(cache.view, completed=True))
         self.completed = {} if selection.is_complete else cache.estimates(completed)
+        self.is_unsettled = bool(unsettled(selection, cache.alpha))
         self.number = Decimals.suiting(digits, [each.std_err for each in self.written.values()])
 
     def analysed(self, effect: Selected) -> Estimate:
@@ -191,6 +192,8 @@ class Captions(Labels):
     def context(self) -> list[str]:
         """The notes that end every plot of a worst case."""
         notes = self.values()
+        if self.is_unsettled:
+            notes.append("A limit is so near 0 at the start that the seed decides where it fails.")
         if self.level:
             notes.append(f"A partial R² is a share of the {self.variance}.")
         if self.completed:

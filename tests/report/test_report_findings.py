@@ -115,6 +115,7 @@ def test_a_borderline_robustness_value_has_a_range_that_holds_other_seeds():
         low, high = results.table("indirect").blocks[0].rows[0][-2].split("–")
         assert float(low) == 0 and max(values) <= float(high) < 0.25
         assert f"could be 0 to {float(high):.0%} for the indirect effect" in results.interpret()
+    assert "the seed decides" in note(fits[0].plot_robustness(benchmarks=False))
     assert built.fit("HC1").summary_frame().attrs["unsettled"] == []
     assert "seed" not in prose(fits[0].table("indirect", alpha=0.2))
 
