@@ -90,20 +90,18 @@ def unsettled(selection: Selection, alpha: float) -> dict[str, float]:
         tables.append(
             estimates_table(replace(selection, view=replace(view, completed=True)), alpha)
         )
-    p_values, reach = (
-        np.max([each["p_value"] for each in tables], axis=0),
-        np.array([[-1.0], [1.0]]),
-    )
+    p_values = np.max([each["p_value"] for each in tables], axis=0)
+    reach = _MONTE_CARLO_ERRORS * np.array([[-1.0], [1.0]])
     if fit.interval == "wald":
         # The relative Monte Carlo error of a standard deviation, from the draws' fourth moment.
         squares = selection.summarised()[:, 1 : 1 + fit.n_draws] ** 2
         error = t_statistic(squares.std(axis=1), squares.mean(axis=1)) / (2 * fit.n_draws**0.5)
-        criticals = fit.reference.critical(alpha) * (1 - _MONTE_CARLO_ERRORS * reach * error)
+        criticals = fit.reference.critical(alpha) * (1 - reach * error)
         least, most = fit.reference.p_value(np.maximum(criticals, 1e-6))
     else:
         tail = fit.reference.tail(alpha)
-        margin = np.full(len(selection), _MONTE_CARLO_ERRORS * (tail / fit.n_draws) ** 0.5)
-        least, most = _p_of_tail(fit, np.clip(tail + reach * margin, 1e-300, 0.499))
+        error = np.full(len(selection), (tail / fit.n_draws) ** 0.5)
+        least, most = _p_of_tail(fit, np.clip(tail + reach * error, 1e-300, 0.499))
     # Where no draw is beyond 0, the draws may be too few for any limit, and the fit has said so.
     is_open = (p_values > np.maximum(least, least_p_value(view))) & (p_values < most)
     rows = zip(selection.items, most.tolist(), is_open, strict=True)

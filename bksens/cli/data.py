@@ -52,10 +52,7 @@ def load(arguments: Namespace) -> pd.DataFrame | LargeTable:
         except UnknownColumnError as error:
             if error.name in numbering:
                 numbering = []
-            elif error.name in auxiliary and (inside := _columns_in(str(error.name))) not in (
-                [],
-                [error.name],
-            ):
+            elif error.name in auxiliary and (inside := _columns_inside(str(error.name))):
                 auxiliary = [*(name for name in auxiliary if name != error.name), *inside]
             elif error.name in identifiers and ":" in error.name:
                 # state:year is two columns, unless the file has one of that name.
@@ -83,6 +80,11 @@ def _columns_in(code: str) -> list[str]:
     others += [each for node in calls if is_call(node, "C") for each in node.args[1:]]
     names = (column_name(node, code.strip()) for node in nodes if node not in others)
     return [name for name in names if name and name != "np"]
+
+
+def _columns_inside(code: str) -> list[str]:
+    """Those of an expression that is more than a column's name."""
+    return [name for name in _columns_in(code) if name != code]
 
 
 def _columns_of(formulas: list[str]) -> list[str]:

@@ -38,10 +38,10 @@ class Captions(Labels):
     ) -> None:
         super().__init__(cache.view)
         selection, self.alpha, self.held = cache.select(effects), cache.alpha, dict(held or {})
+        self.selection = selection
         self.effects, self.written = list(selection.items.values()), cache.estimates(selection)
         completed = replace(selection, view=replace(cache.view, completed=True))
         self.completed = {} if selection.is_complete else cache.estimates(completed)
-        self.is_unsettled = bool(unsettled(selection, cache.alpha))
         self.number = Decimals.suiting(digits, [each.std_err for each in self.written.values()])
 
     def analysed(self, effect: Selected) -> Estimate:
@@ -192,7 +192,7 @@ class Captions(Labels):
     def context(self) -> list[str]:
         """The notes that end every plot of a worst case."""
         notes = self.values()
-        if self.is_unsettled:
+        if unsettled(self.selection, self.alpha):
             notes.append("A limit is so near 0 at the start that the seed decides where it fails.")
         if self.level:
             notes.append(f"A partial R² is a share of the {self.variance}.")

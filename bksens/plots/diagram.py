@@ -141,14 +141,16 @@ def _moderations(
     view: View, stated: Mapping[str, Any]
 ) -> Iterator[tuple[tuple[Change, ...], View, bool]]:
     """Each change to look for, the view of it, and whether to write its coefficients."""
-    singles, shown = list[View](), list[View]()
+    shown = list[View]()
     for name in view.scenarios.moderators:
-        if name in stated or name not in view.interacted_covariates:
-            pairs = [stated[name]] if stated.get(name) else moderators.level_pairs(view, name)
-            own = [moderation(view, name, pair) for pair in pairs[: _MOST_LEVELS - 1]]
-            singles, shown = singles + own, shown + (own if len(pairs) < _MOST_LEVELS else [])
-    for changed in singles:
-        yield changes_of(changed), changed, any(changed is each for each in shown)
+        if name in view.interacted_covariates and name not in stated:
+            continue
+        pairs = [stated[name]] if stated.get(name) else moderators.level_pairs(view, name)
+        is_shown = len(pairs) < _MOST_LEVELS
+        for pair in pairs[: _MOST_LEVELS - 1]:
+            changed = moderation(view, name, pair)
+            shown += [changed] if is_shown else []
+            yield changes_of(changed), changed, is_shown
     for changed in moderators.joint_changes(shown):
         if moderators.moved(changed, [DIRECT, *Catalogue(view).slopes]):
             yield changes_of(changed), replace(changed, scale="predictor"), True

@@ -20,7 +20,6 @@ from bksens.report import facts, sensitivity, tables
 from bksens.report.document import Table
 from bksens.report.findings import MOST_PATHS, Result, findings_of
 from bksens.report.formatter import Formatter
-from bksens.report.labels import capital
 from bksens.report.summary import Summary
 from bksens.report.wording import DASH, for_readers, level, listed
 
@@ -54,7 +53,7 @@ def comparison(views: Mapping[str, View], effects: Any, alpha: float, digits: in
             lacking = "No" if section == _MODEL and key[1].startswith(_FIXED_EFFECTS) else ""
             rows.append(["" if key[2] else key[1], *(each.get(key, lacking) for each in columns)])
     title = "Effects and their sensitivity to unmeasured confounding"
-    notes = list(dict.fromkeys(filter(None, _notes(formatters, alpha))))
+    notes = list(dict.fromkeys(filter(None, _notes(formatters, columns, alpha))))
     return Summary(
         "", (Table(title, ["", *views], [""] * (len(views) + 1), rows, notes, is_whole=True),)
     )
@@ -101,9 +100,7 @@ def _merged(orders: Sequence[list[Any]]) -> list[Any]:
 
 
 def _label(fmt: Formatter, result: Result) -> str:
-    label = fmt.names.row(result.effect)
-    if result.effect.kind in ("direct", "indirect"):
-        label = capital(label.removeprefix("Natural "))
+    label = fmt.names.short_row(result.effect)
     arm = result.effect.arm and fmt.names.arm(result.effect.arm)
     changes = fmt.names.changes((*fmt.view.reported.changes, *result.changes))
     return ", ".join(filter(None, [label, arm, changes and f"change {changes}"]))
@@ -132,8 +129,8 @@ def _shares(fmt: Formatter) -> Iterator[tuple[str, str]]:
         return
     paths = Catalogue(view).paths
     parts = [*(paths if len(paths) <= MOST_PATHS else []), *([INDIRECT] if paths[1:] else [])]
+    effects = select_components(view, parts).items.values()
     for arm, total in zip(view.arms, fmt.findings.cache.estimates("total").values(), strict=True):
-        effects = select_components(view, parts).items.values()
         own = [each for each in effects if each.arm in (arm, None)]
         shares = [None] * len(own) if total.covers_zero else estimates.shares(view, arm, parts)
         for effect, share in zip(own, shares, strict=True):
@@ -166,13 +163,14 @@ def _model(fmt: Formatter) -> Iterator[tuple[str, str]]:
     yield "N", f"{fit.checked.nobs:,}"
 
 
-def _notes(formatters: Mapping[str, Formatter], alpha: float) -> Iterator[str]:
+def _notes(
+    formatters: Mapping[str, Formatter], columns: list[Cells], alpha: float
+) -> Iterator[str]:
     kinds = list(dict.fromkeys(fmt.interval for fmt in formatters.values()))
     interval = f"{level(alpha)} intervals" if kinds[1:] else f"{kinds[0]}s"
     has_errors = not all(fmt.ratio for fmt in formatters.values())
-    yield capital(
-        f"{'standard errors are in parentheses, and ' * has_errors}{interval} in brackets."
-    )
+    errors = "Standard errors are in parentheses, and " if has_errors else ""
+    yield f"{errors}{interval} in brackets."
     yield (
         "Robustness value: the share of the remaining variance of each of the exposure (unless it "
         "is randomized), any mediators and the outcome at which unmeasured confounders could "
@@ -184,7 +182,7 @@ def _notes(formatters: Mapping[str, Formatter], alpha: float) -> Iterator[str]:
             by_note.setdefault(note, []).append(name)
     for fmt in formatters.values():
         yield from tables.marks(fmt, fmt.findings.effects)
-    if any(share == DASH for fmt in formatters.values() for _, share in _shares(fmt)):
+    if any(key[0] == _SHARES and text == DASH for cells in columns for key, text in cells.items()):
         yield "A total whose interval covers 0 has no shares."
     for names in sorted(dict.fromkeys(map(tuple, by_note.values())), key=len, reverse=True):
         notes = " ".join(note for note, own in by_note.items() if tuple(own) == names)

@@ -102,8 +102,7 @@ class Result:
         return self.is_indirect and bool(self.effect.mediators)
 
     def _in(self, view: View) -> Estimate:
-        table = estimates_table(replace(self.selection, view=view), self.cache.alpha)
-        return as_estimates(table)[self.effect.label]
+        return self.cache.estimates(replace(self.selection, view=view))[self.effect.label]
 
     @cached_property
     def completed(self) -> Estimate | None:
@@ -145,11 +144,11 @@ class Result:
         (row,) = cache.robustness(self.selection, held).itertuples()
         return RobustnessValues(row.rv_estimate, row.rv_ci, row.global_optimum)
 
-    @property
+    @cached_property
     def robustness(self) -> RobustnessValues:
         return self._values(self.cache)
 
-    @property
+    @cached_property
     def pairs(self) -> dict[str, RobustnessValues]:
         """For confounders of each pair of roles alone, where there are more roles than two."""
         if self.cache.view.randomized or not self.cache.view.names.mediators:
@@ -228,21 +227,18 @@ class Findings:
     @cached_property
     def benchmarks(self) -> dict[Result, list[Benchmark]]:
         """Those of the effects at risk. A single path has one only if it is featured or asked."""
-        holding = [each for each in self.at_stake if each.is_at_risk]
+        at_risk = [each for each in self.at_stake if each.is_at_risk]
         if self.asked is None:
-            holding = [each for each in holding if each is self.featured or not each.is_path]
-        holding, found = holding[: self.n_benchmarked], dict[Result, list[Benchmark]]()
-        for cache in dict.fromkeys(each.cache for each in holding):
-            own = [each for each in holding if each.cache is cache]
+            at_risk = [each for each in at_risk if each is self.featured or not each.is_path]
+        chosen, found = at_risk[: self.n_benchmarked], dict[Result, list[Benchmark]]()
+        for cache in dict.fromkeys(each.cache for each in chosen):
+            own = [each for each in chosen if each.cache is cache]
             by_label = against(cache, selection_of(own), self.j)
             found |= {each: by_label[each.effect.label] for each in own if by_label}
-        first = self.featured
-        if first in found and self.cache.view.fit.interval == "wald":
-            assert first is not None
-            if (mark := found[first][0]).k_interval > 0:
-                found[first][0] = with_wald_multiple(
-                    first.selection, self.j, mark, self.cache.alpha
-                )
+        if found and self.cache.view.fit.interval == "wald":
+            marks, selection = found[chosen[0]], chosen[0].selection
+            if marks[0].k_interval > 0:
+                marks[0] = with_wald_multiple(selection, self.j, marks[0], self.cache.alpha)
         return {each: found[each] for each in self.effects if each in found}
 
     @property

@@ -269,6 +269,11 @@ class Labels:
             return f"Through {self.route(effect, ' → ')}"
         return capital(self.effect(effect).removesuffix("" if effect.mediators else " effect"))
 
+    def short_row(self, effect: Selected) -> str:
+        """`row` without the word "natural", for a table whose notes have it."""
+        is_main = effect.kind in ("direct", "indirect")
+        return capital(self.row(effect).removeprefix("Natural ")) if is_main else self.row(effect)
+
     def interval(self, alpha: float, kind: str | None = None) -> str:
         """Such as "95% Wald CI"."""
         fit = self.view.fit

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from bksens.analyses.estimates import wald_columns
 from bksens.errors import BksensError
+from bksens.inference.fit import Reference
 from bksens.interop.regressions import Fitted, each_regression
 from bksens.report import wording
 from bksens.report.document import Block, Paragraph, Table
@@ -36,22 +38,20 @@ def _coefficients(fmt: Formatter, fitted: Fitted) -> Table:
     wide = [term for term, own in fitted.terms.items() if len(own) > _MOST_DUMMIES]
     rows = [j for j in range(len(fitted.labels)) if not any(j in fitted.terms[t] for t in wide)]
     values, errors = np.asarray(results.params)[rows], np.sqrt(np.diag(fitted.covariance))[rows]
-    margins = errors * fitted.reference.critical(fmt.alpha)
+    tests = wald_columns(values, errors, fitted.reference, fmt.alpha)
     numbers = [Decimals.suiting(fmt.digits, [error]) for error in errors]
 
     def cells(column: Any) -> list[str]:
         return [number(value) for number, value in zip(numbers, column.tolist(), strict=True)]
 
-    with np.errstate(divide="ignore", invalid="ignore"):
-        statistics = values / errors
     span = f"{level(fmt.alpha)} Wald CI"
     columns = [
         Field("", "Coefficient", cells(values)),
         Field("", "SE", cells(errors)),
-        Field("", "t" if fitted.reference.df else "z", list(map(wording.statistic, statistics))),
-        Field("", "p", list(map(wording.p_value, fitted.reference.p_value(statistics)))),
-        Field(span, "Lower", cells(values - margins)),
-        Field(span, "Upper", cells(values + margins)),
+        Field("", "t" if fitted.reference.df else "z", list(map(wording.statistic, tests["t"]))),
+        Field("", "p", list(map(wording.p_value, tests["p_value"]))),
+        Field(span, "Lower", cells(tests["ci_lower"])),
+        Field(span, "Upper", cells(tests["ci_upper"])),
     ]
     labels = [("", _label(fmt, fitted, j)) for j in rows]
     notes = [f"Standard errors are {fitted.kind.words}.", *_remarks(fmt, fitted)]
@@ -113,8 +113,6 @@ def _wald(values: Any, covariance: Any, columns: Sequence[int]) -> float:
 
 
 def _tests(fmt: Formatter, fitted: Fitted) -> Table:
-    from scipy import special
-
     results, products = fitted.results, _highest_products(fmt, fitted)
     tested = [
         [j for own in fitted.terms.values() for j in own],
@@ -123,7 +121,10 @@ def _tests(fmt: Formatter, fitted: Fitted) -> Table:
     sizes = np.array([len(each) for each in tested])
     wald = np.array([_wald(results.params, fitted.covariance, each) for each in tested])
 
-    def test(span: str, name: str, statistics: Any, p_values: Any) -> list[Field]:
+    def test(span: str, values: Any, df: float | None) -> list[Field]:
+        """F, or without ``df`` chi-squared."""
+        name, statistics = ("Chi-squared", values) if df is None else ("F", values / sizes)
+        p_values = [float(p) for p in map(Reference(df).wald_p_value, values, sizes)]
         shown = ["" if np.isnan(each) else wording.p_value(each) for each in p_values]
         return [
             Field(span, name, list(map(wording.statistic, statistics))),
@@ -133,7 +134,7 @@ def _tests(fmt: Formatter, fitted: Fitted) -> Table:
     columns = [Field("", "df", [f"{size:,}" for size in sizes])]
     notes = ["A blank: there are too few clusters for that test." if np.isnan(wald).any() else ""]
     if fitted.has_link:
-        columns += test("Wald", "Chi-squared", wald, special.chdtrc(sizes, wald))
+        columns += test("Wald", wald, None)
     else:
         df = fitted.reference.df
         classical = results.scale * np.asarray(results.normalized_cov_params)
@@ -142,13 +143,12 @@ def _tests(fmt: Formatter, fitted: Fitted) -> Table:
         columns.insert(0, Field("", "R-squared", list(map(fmt.share, shares))))
         is_classical = fitted.kind.method == "normal theory"
         span = "Classical" if is_classical else "Robust"
-        columns += test(span, "F", wald / sizes, special.fdtrc(sizes, df, wald / sizes))
+        columns += test(span, wald, df)
         notes.append(f"Each F has {df:,.10g} degrees of freedom in its denominator.")
         design = fmt.view.fit.checked.design
         # PROCESS prints the classical tests, which hold only for independent, unweighted rows.
         if not (is_classical or fmt.view.fit.sampling.groups) and design.weights is None:
-            p_values = special.fdtrc(sizes, results.df_resid, plain / sizes)
-            columns += test("Classical", "F", plain / sizes, p_values)
+            columns += test("Classical", plain, results.df_resid)
         notes.append("A product's R-squared is what it adds." if products else "")
         notes.append("R-squared is of what the fixed effects leave." if design.absorb else "")
     labels = [("", "All terms"), *(("", fmt.names.term(term)) for term in products)]

@@ -15,7 +15,7 @@ from bksens.report.wording import counted, for_readers, listed, with_article
 
 # The groups of effects, each of one arm and change, that the answer and the paragraph state.
 _IN_ANSWER, _IN_PARAGRAPH = 4, 6
-_MOST_SLOPES, _MOST_CONDITIONAL = 8, 6
+_MOST_IN_GROUP, _MOST_SLOPES, _MOST_CONDITIONAL = 12, 8, 6
 
 
 def answer(fmt: Formatter) -> str:
@@ -78,7 +78,7 @@ def _groups(results: Sequence[Result]) -> list[list[Result]]:
 
 
 def _first_groups(results: Sequence[Result], count: int) -> list[Result]:
-    return [each for group in _groups(results)[:count] for each in group[: _MOST_SLOPES + 4]]
+    return [each for group in _groups(results)[:count] for each in group[:_MOST_IN_GROUP]]
 
 
 def _unstated(fmt: Formatter, results: Sequence[Result], stated: Sequence[Result]) -> list[str]:

@@ -76,9 +76,7 @@ def row_labels(
             heading.append(f"{'change' if heading else 'Change'} {names.changes(result.changes)}")
         elif has_changes and (settings := names.settings(fmt.view.reported.at)):
             heading.append(f"{'with' if heading else 'With'} {settings}")
-        label = names.row(result.effect)
-        if not whole and result.effect.kind in ("direct", "indirect"):
-            label = capital(label.removeprefix("Natural "))
+        label = names.row(result.effect) if whole else names.short_row(result.effect)
         if whole and not result.is_path:
             label = capital(fmt.index(result)) or label
         if result.at:

@@ -108,9 +108,10 @@ def _table(document: Any, whole: Table) -> None:
             document.add_paragraph(style="Note")
         digits, shrink = table.widths(_GAP), 1.0
         if table.is_whole:
-            digits[1:] = table.wrapped_widths()
-            shrink = min(max(room - _GAP * len(digits), 1) / (sum(digits[1:]) + len(digits)), 1.0)
-        sizes = [((size + table.is_whole) * shrink + _GAP) * _DIGIT_INCHES for size in digits]
+            # A digit of slack, since Word would break a number that just fails to fit.
+            digits = [size + 1 for size in (digits[0], *table.wrapped_widths())]
+            shrink = min(max(room - _GAP * len(digits), 1) / (sum(digits[1:]) + 1), 1.0)
+        sizes = [(size * shrink + _GAP) * _DIGIT_INCHES for size in digits]
         sizes[0] = min(sizes[0] + 0.15 * table.is_grouped, _PAGE_INCHES - sum(sizes[1:]))
         spare = (_PAGE_INCHES - sum(sizes)) / len(sizes)
         heads = ([[""] * len(sizes)] if any(table.spans) else []) + [list(table.header)]
