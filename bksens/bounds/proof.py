@@ -103,14 +103,52 @@ def on_two_spheres(form: Array, lift: Lift, x: Array, z: Array) -> Flags:
     """Prove wᵀ form w ≥ 0 for all unit x and z by multipliers, given the minimiser."""
     if not lift.full:
         return _semidefinite(_lagrangian(form, lift, x, z, np.zeros(len(form))), form)
+    proven = _semidefinite(_tensor_lagrangian(_in_tensor(form, lift), x, z), form)
+    if proven.all():
+        return proven
     curvature = np.abs(np.linalg.eigvalsh(form[:, lift.products, lift.products])[:, 0])
-    proven = np.zeros(len(form), bool)
     for multiple in _STIFFNESS:
         rows = np.flatnonzero(~proven)
         if len(rows):
             stiffened = _lagrangian(form[rows], lift, x[rows], z[rows], multiple * curvature[rows])
             proven[rows] = _semidefinite(stiffened, form[rows])
     return proven
+
+
+def _in_tensor(form: Array, lift: Lift) -> Array:
+    """Forms in w as forms in (1, x) ⊗ (1, z)."""
+    side = lift.dimension + 1
+    n_products = form.shape[-1] - 2 * lift.dimension - 1
+    picks = np.zeros((form.shape[-1], side, side))
+    picks[0, 0, 0] = 1
+    picks[lift.x, 1:, 0] = picks[lift.z, 0, 1:] = np.eye(lift.dimension)
+    picks[lift.products, 1:, 1:] = lift.bilinear(np.eye(n_products))
+    flat = picks.reshape(len(picks), -1)
+    return flat.T @ form @ flat
+
+
+def _tensor_lagrangian(form: Array, x: Array, z: Array) -> Array:
+    """The Lagrangian of a form in (1, x) ⊗ (1, z), where each multiplier is itself a form.
+
+    On one sphere, the right multiplier cancels the form between the minimiser and its antipode.
+    Here that is done on each sphere, for every value of the other.
+    """
+    count, side = len(x), x.shape[1] + 1
+    sphere = np.diag(np.r_[-1.0, np.ones(side - 1)])
+    # Entry (i, j, k, l) multiplies xᵢzⱼxₖzₗ, so i and k can trade places.
+    tensor = form.reshape(count, *(side,) * 4)
+    tensor = (tensor + tensor.swapaxes(1, 3)) / 2
+    for point in (x, z):
+        ends = with_one(point)[:, :, None] * with_one(-point)[:, None]
+        across = np.einsum("nijkl,nik->njl", tensor, ends) / 2
+        across = (across + transpose(across)) / 2
+        tensor = tensor + sphere[:, None, :, None] * across[:, None, :, None]
+        tensor = tensor.transpose(0, 2, 1, 4, 3)
+    # Such a trade takes away what is left of the gradient at the minimiser.
+    at = with_one(x)[:, :, None] * with_one(z)[:, None]
+    trade = at[..., None, None] * np.einsum("nijkl,nij->nkl", tensor, at)[:, None, None] / 4
+    trade -= trade.swapaxes(1, 3).copy()
+    return (tensor - trade + trade.swapaxes(2, 4)).reshape(form.shape)
 
 
 def weakest_direction(form: Array, lift: Lift, x: Array, z: Array) -> Array:
@@ -202,13 +240,6 @@ def _least_tensor(form: Array, lift: Lift) -> float:
     import cvxpy as cp
 
     side = lift.dimension + 1
-    n_products = len(form) - 2 * lift.dimension - 1
-    picks = np.zeros((len(form), side, side))
-    picks[0, 0, 0] = 1
-    picks[lift.x, 1:, 0] = picks[lift.z, 0, 1:] = np.eye(lift.dimension)
-    picks[lift.products, 1:, 1:] = lift.bilinear(np.eye(n_products))
-    flat = picks.reshape(len(form), -1)
-
     moments = cp.Variable((side**2, side**2), PSD=True)
     # Entry (i, j, k, l) stands for xᵢzⱼxₖzₗ. Each constraint is stated once.
     entries = cp.vec(moments, order="C")
@@ -222,7 +253,7 @@ def _least_tensor(form: Array, lift: Lift) -> float:
     for ordered, count in ((index, len(low)), (index.transpose(1, 0, 3, 2), len(low) - 1)):
         squares = [entries[ordered[i, low[:count], i, high[:count]]] for i in range(side)]
         constraints.append(sum(squares[1:]) == squares[0])
-    return _least(flat.T @ form @ flat, moments, constraints)
+    return _least(_in_tensor(form, lift), moments, constraints)
 
 
 def _least(form: Array, moments: Any, constraints: list[Any], may_be_empty: bool = False) -> float:

@@ -37,6 +37,8 @@ from bksens.linalg import (
 Key = tuple[int | None, int | None]
 _DIRECT: Key = (None, None)
 _PARALLEL = 1e-9
+# Up to this many columns of mediators, the products of φ₂ and φ₃ are far fewer than the replicates.
+_FEW_COLUMNS = 10
 
 
 def join(first: Array, second: Array, third: Array) -> Array:
@@ -69,8 +71,9 @@ class ReducedEffect(Effect):
     left, right
         (J, p, N).
     table
-        (2p + 3, 1 + r): ``linear`` as a column μ, then a root of V, so that the estimate is μ·ψ and
-        its variance ψᵀVψ. Where J > 0 it keeps a column for each replicate.
+        (·, 1 + r): ``linear`` as a column μ, then a root of V, so that the estimate is μ·ψ and its
+        variance ψᵀVψ. Where J > 0, ψ is followed by every product of φ₂ and φ₃. If those are too
+        many, the table leaves them out and keeps a column for each replicate.
     """
 
     contrast: Array
@@ -91,7 +94,8 @@ class ReducedEffect(Effect):
         """``products`` has the two (N, p) factors of each."""
         shape = (len(products), 2, linear.shape[1], sizes[1])
         left, right = np.ascontiguousarray(np.reshape(products, shape).transpose(1, 0, 3, 2))
-        table = replication.summarise(linear)
+        table = replication.summarise(_coefficients(linear, left, right))
+        is_whole = not products or len(table) > len(linear)
         return cls(
             sizes=sizes,
             replication=replication,
@@ -100,7 +104,7 @@ class ReducedEffect(Effect):
             linear=linear,
             left=left,
             right=right,
-            table=table if products else _compressed(table),
+            table=_compressed(table) if is_whole else table,
         )
 
     @property
@@ -113,10 +117,19 @@ class ReducedEffect(Effect):
         return len(self.left) > 0
 
     @property
+    def is_tabled(self) -> bool:
+        """Whether the table holds the whole effect."""
+        return not self.singles_out or len(self.table) > len(self.linear)
+
+    @property
+    def _in_psi(self) -> Array:
+        return self.table[: len(self.linear)]
+
+    @property
     def uses(self) -> tuple[bool, bool, bool]:
         """Whether the effect depends on φ₁, on φ₂ and on φ₃."""
-        first, second, third = split(self.table[1:-1].T)
-        product = self.singles_out or bool(self.table[-1].any())
+        first, second, third = split(self._in_psi[1:-1].T)
+        product = self.singles_out or bool(self._in_psi[-1].any())
         return bool(first.any()), product or bool(second.any()), product or bool(third.any())
 
     @property
@@ -149,9 +162,13 @@ class ReducedEffect(Effect):
         return _psi(phi) @ self.linear + self._products(phi)
 
     def _summarised(self, phi: Array) -> Array:
-        values = _psi(phi) @ self.table
-        if self.singles_out:
+        values = _psi(phi) @ self._in_psi
+        if not self.is_tabled:
             values += self.replication.summarise(self._products(phi))
+        elif self.singles_out:
+            _, second, third = split(phi)
+            products = (second[:, :, None] * third[:, None]).reshape(len(phi), -1)
+            values += products @ self.table[len(self.linear) :]
         return values
 
     def _each(self, phi: Array) -> Array:
@@ -165,10 +182,10 @@ class ReducedEffect(Effect):
         """(·, p): the estimate depends on φ₂ and φ₃ through these rows and through φ₂·φ₃."""
         samples = slice(self.replication.n_samples)
         factors = np.vstack([self.left, self.right])[..., samples].transpose(0, 2, 1)
-        return np.vstack([*split(self.table[1:-1, 0])[1:], *factors])
+        return np.vstack([*split(self._in_psi[1:-1, 0])[1:], *factors])
 
     def directions(self) -> tuple[Array, Array, Array]:
-        in_phi = split(self.sign * self.table[1:-1, 0])[1:]
+        in_phi = split(self.sign * self._in_psi[1:-1, 0])[1:]
         slopes = [unit(slope) for slope in in_phi if slope.any()]
         if len(slopes) == 2 and self.n_mediators > 1:
             slopes += [unit(slopes[0] + slopes[1]), unit(slopes[0] - slopes[1])]
@@ -177,11 +194,18 @@ class ReducedEffect(Effect):
         return self.contrast[None], np.array(slopes), np.ones((1, 1))
 
     def grows(self, exposure_confounded: bool) -> tuple[bool, bool]:
-        first, second, _ = split(self.table[1:-1].T)
+        first, second, _ = split(self._in_psi[1:-1].T)
         # As Rₘ comes to 1, φ₁ and φ₂·φ₃ grow alike, and in the total effect they cancel.
-        cancels = np.abs(first + self.table[-1]).max() <= 1e-12 * np.abs(first).max()
+        cancels = np.abs(first + self._in_psi[-1]).max() <= 1e-12 * np.abs(first).max()
         by_exposure = exposure_confounded and (self.singles_out or not cancels)
         return self.uses[0] or self.uses[2], bool(second.any()) or by_exposure
+
+
+def _coefficients(linear: Array, left: Array, right: Array) -> Array:
+    """The rows of a `ReducedEffect`'s table, in the sample and in each replicate."""
+    if not len(left) or left.shape[1] > _FEW_COLUMNS:
+        return linear
+    return np.vstack([linear, *np.einsum("jin,jkn->ikn", left, right)])
 
 
 def _compressed(table: Array) -> Array:
@@ -192,13 +216,14 @@ def _compressed(table: Array) -> Array:
 def aligned(effects: Sequence[Effect]) -> list[Effect]:
     """The effects with deviations that line up, so that their inner products are covariances."""
     tables = {
-        i: effect.replication.summarise(effect.linear)
+        i: effect.replication.summarise(_coefficients(effect.linear, effect.left, effect.right))
         for i, effect in enumerate(effects)
         if isinstance(effect, ReducedEffect)
     }
-    if all(isinstance(effect, ReducedEffect) and not effect.singles_out for effect in effects):
+    if all(isinstance(effect, ReducedEffect) and effect.is_tabled for effect in effects):
         stacked = _compressed(np.concatenate(list(tables.values())))
-        tables = dict(enumerate(np.split(stacked, len(effects))))
+        ends = np.cumsum([len(table) for table in tables.values()])
+        tables = dict(enumerate(np.split(stacked, ends[:-1])))
     return [
         replace(effect, table=tables[i]) if isinstance(effect, ReducedEffect) else effect
         for i, effect in enumerate(effects)
