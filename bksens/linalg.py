@@ -102,6 +102,11 @@ def solve_lower(lower: Array, right: Array) -> Array:
     return solution
 
 
+def inverse_factor(matrices: Array) -> Array:
+    """The inverses of the Cholesky factors of a stack of tiny matrices."""
+    return np.linalg.inv(np.linalg.cholesky(matrices))
+
+
 def orthogonal_part(matrices: Array) -> Array:
     """The nearest matrix with orthonormal rows or columns."""
     left, _, right = np.linalg.svd(matrices, full_matrices=False)

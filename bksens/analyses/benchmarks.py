@@ -21,7 +21,7 @@ from bksens.analyses.settings import MULTIPLE, Columns, Settings, argument, broa
 from bksens.arguments import one_of
 from bksens.bounds.benchmark import CovariateStrength, WorstAlong
 from bksens.bounds.region import ESTIMATE, Interval, Optimum, minimize_t
-from bksens.bounds.search import first_crossings
+from bksens.bounds.roots import first_crossings
 from bksens.effects.effect import Effect, sign_of
 from bksens.effects.estimator import Estimator
 from bksens.errors import UnboundedWarning, warn

@@ -122,7 +122,7 @@ def towards_zero(
     for part in chunks(region, effect, advance, share):
         optima = [part.minimize(positive, ESTIMATE, "auto")]
         if interval is not None:
-            optima.append(interval.minimize(part, positive, "auto"))
+            optima.append(interval.minimize(part, positive, "auto", optima[0]))
         if with_t:
             optima.append(minimize_t(part, positive, optima[0], "auto"))
         proven.append(np.all([each.proven for each in optima], axis=0))
@@ -169,6 +169,7 @@ def robustness_table(
     """``rhos`` has the bounds to hold fixed, and None for those that grow."""
     settings, rows = broadcast(target(q, null) | held_bounds(rhos), grid), {}
     interval, solver = selection.view.interval(alpha), solver_from(solver)
+    has_search = False
     with progress_bar("Robustness values", selection.view.fit.progress) as advance:
         for label, effect in selection:
             region_of, targets = regions([effect], n_confounders), nulls(settings, effect)
@@ -185,8 +186,11 @@ def robustness_table(
                 "rv_estimate": holds[0] * [each.estimate for each in solved],
                 "rv_ci": holds[1] * [each.interval for each in solved],
                 "global_optimum": [each.proven for each in solved],
+                "estimate_proven": [each.estimate_proven for each in solved],
             }
-    return selection.noted(by_effect(rows, settings.count, settings.listed))
+            has_search |= isinstance(effect, GeneralEffect) and effect.sizes[1] > 0
+    table = by_effect(rows, settings.count, settings.listed)
+    return selection.noted(table if has_search else table.drop(columns="estimate_proven"))
 
 
 def pairs_table(selection: Selection, randomized: bool, alpha: float) -> pd.DataFrame:

@@ -26,8 +26,8 @@ from bksens.effects.estimand import (
     Summand,
     UnknownLevelError,
 )
-from bksens.effects.general import TableTooLargeError
 from bksens.effects.natural import Lines
+from bksens.effects.table import TableTooLargeError
 from bksens.errors import BksensError, InferenceWarning, choices, named, option, quoted, warn
 from bksens.limits import MAX_PATHS
 from bksens.linalg import Array, norm

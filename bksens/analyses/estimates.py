@@ -21,7 +21,7 @@ from bksens.analyses.effects import (
 from bksens.analyses.settings import Columns
 from bksens.analyses.view import View, as_differences
 from bksens.arguments import one_of
-from bksens.bounds.search import root
+from bksens.bounds.roots import root
 from bksens.effects.effect import t_statistic
 from bksens.effects.estimand import Component
 from bksens.effects.estimator import Estimator

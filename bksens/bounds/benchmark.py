@@ -14,7 +14,7 @@ import numpy as np
 
 from bksens.bounds import search, spheres
 from bksens.bounds.region import ESTIMATE, Objective, Optimum, Region, one_confounder_starts
-from bksens.bounds.search import first_crossings
+from bksens.bounds.roots import first_crossings
 from bksens.effects.confounders import Confounders, Sizes, Whitening, by_block
 from bksens.effects.effect import Effect
 from bksens.effects.reduced import ReducedEffect
@@ -38,7 +38,7 @@ _FEW_MEDIATORS = 8
 # A partial R² below this is rounding error, as for a covariate that is exactly balanced.
 _NO_STRENGTH = 1e-14
 # Relative distances between multiples, within which a worst point is kept, or only polished.
-_SAME, _NEAR = 1e-5, 0.01
+_SAME, _NEAR = 1e-5, 0.5
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,9 @@ class Multiples(Region):
     def starts(self, effect: Effect) -> Array:
         return one_confounder_starts(*effect.directions())
 
+    def plan(self, objective: Objective) -> search.Plan:
+        return search.THINNING
+
     def can_prove(self, effect: Effect) -> bool:
         return False
 
@@ -96,19 +99,19 @@ class Multiples(Region):
         axes = self._active_directions(effect) if objective.is_estimate else None
         if axes is None:
             return super().search(effect, objective, start)
-        whole, sizes = (
-            self.function(effect, objective),
-            (self.blocks[0], axes.shape[1], self.blocks[2]),
-        )
+        whole = self.problems(effect, objective)
+        sizes = (self.blocks[0], axes.shape[1], self.blocks[2])
 
         def turned(points: Array, known: tuple[int, ...], by: Array) -> Array:
             on_a, on_m, on_y = by_block(points, known)
             return np.concatenate([on_a, on_m @ by, on_y], axis=-1)
 
         starts = turned(self.all_starts([effect], start), self.blocks, transpose(axes))
-        value, point = search.multistart(
-            lambda points, rows: whole(turned(points, sizes, axes[rows]), rows), sizes, starts
-        )
+
+        def values(points: Array, rows: Positions) -> Array:
+            return whole.function(turned(points, sizes, axes[rows]), rows)
+
+        value, point = search.multistart(replace(whole, function=values, sizes=sizes), starts)
         return Optimum(value, turned(point[:, None], sizes, axes)[:, 0], np.zeros(len(self), bool))
 
     def _active_directions(self, effect: Effect) -> Array | None:
@@ -144,8 +147,10 @@ class Multiples(Region):
         on_m: Array = np.empty((len(self), 0))
         # Given one block's direction, the other's is a trust-region problem.
         for _ in range((1 if n_a == 1 else _ALTERNATIONS) if n_m else 0):
-            on_m = _longest(apply(by_a, on_a), by_m)
+            before, on_m = on_a, _longest(apply(by_a, on_a), by_m)
             on_a = on_a if n_a == 1 else _longest(apply(by_m, on_m), by_a)
+            if np.abs(on_a - before).max() < 1e-9:
+                break
         return np.hstack([on_a, on_m, unit(np.ones((len(self), n_y)))])
 
     def _grows(self, effect: Effect) -> tuple[bool, Flags]:
@@ -156,7 +161,16 @@ class Multiples(Region):
         with_a, with_m = self._grows(effect)
         corner = self.conversion.block(slice(self.blocks[0]))
         growth = corner[:, 0, 0] if self.blocks[0] == 1 else np.linalg.norm(corner, 2, axis=(1, 2))
-        return (with_a & (self.bounds[:, 0] * growth**2 >= CAP)) | (with_m & (self.reach() >= CAP))
+        by_mediators = with_m & (self._most_reach() >= CAP)
+        if by_mediators.any():
+            by_mediators &= self.reach() >= CAP
+        return (with_a & (self.bounds[:, 0] * growth**2 >= CAP)) | by_mediators
+
+    def _most_reach(self) -> Array:
+        """No less than `reach`, and far quicker."""
+        head, (rho_a, rho_m, _) = slice(self._n_regressors), self.bounds.T
+        stretch = np.linalg.norm(self.conversion.block(head), 2, axis=(1, 2))
+        return stretch**2 * (rho_a + (1 - rho_a) * rho_m)
 
     def _covariances(self, points: Array) -> Array:
         """The confounder's covariances with (a, m, y), whitened given all the covariates."""
@@ -199,7 +213,7 @@ class Multiples(Region):
         """
         corner = np.concatenate([unit(each) for each in by_block(point, self.blocks)])
         points = np.vstack([point, self.sign_patterns(corner[None])[0]])
-        covariances = self._covariances(points[None])
+        covariances = np.asfortranarray(self._covariances(points[None]))
         values = effect.each(effect.phi(self._with_covariances(covariances)))
         with_a, with_m = self._grows(effect)
         on_a, head = covariances[..., : self.blocks[0]], covariances[..., : self._n_regressors]

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bksens.bounds import proof, spheres
-from bksens.bounds.region import Objective, Optimum, Region, Solver, one_confounder_starts
+from bksens.bounds.region import Objective, Optimum, Region, Solver, of_rows, one_confounder_starts
 from bksens.effects.confounders import Confounders, by_block
 from bksens.effects.effect import Effect
 from bksens.effects.general import GeneralEffect
@@ -36,7 +36,7 @@ class Bounded(Region):
 
     @abstractmethod
     def solve_in_general(
-        self, effect: ReducedEffect, objective: Objective, solver: Solver
+        self, effect: ReducedEffect, objective: Objective, solver: Solver, start: Array | None
     ) -> Optimum:
         """The optimum where it need not lie on the two spheres."""
 
@@ -44,14 +44,18 @@ class Bounded(Region):
         one = np.ones((1, 1))
         return self.from_one(one_confounder_starts(one, effect.directions()[1], one))
 
-    def solve(self, effect: Effect, objective: Objective, solver: Solver) -> Optimum:
+    def solve(
+        self, effect: Effect, objective: Objective, solver: Solver, start: Array | None
+    ) -> Optimum:
         assert isinstance(effect, ReducedEffect)
         on_spheres = (self.bounds == 0).any(axis=1) | self._spheres_suffice(effect)
         if on_spheres.all():
             return self._solve_on_spheres(effect, objective, solver)
         optimum = Optimum.blank(len(self), sum(self.sizes))
         rows = np.flatnonzero(~on_spheres)
-        optimum.put(rows, self.take(rows).solve_in_general(effect, objective, solver))
+        optimum.put(
+            rows, self.take(rows).solve_in_general(effect, objective, solver, of_rows(start, rows))
+        )
         if on_spheres.any():
             rows = np.flatnonzero(on_spheres)
             optimum.put(rows, self.take(rows)._solve_on_spheres(effect, objective, solver))
@@ -113,9 +117,9 @@ class AnyNumber(Bounded):
         return np.concatenate([r_y * r_m, 0 * r_y, r_a * r_m, 0 * r_a], axis=-1)
 
     def solve_in_general(
-        self, effect: ReducedEffect, objective: Objective, solver: Solver
+        self, effect: ReducedEffect, objective: Objective, solver: Solver, start: Array | None
     ) -> Optimum:
-        return spheres.minimize_bilinear(self, effect, objective, solver)
+        return spheres.minimize_bilinear(self, effect, objective, solver, start)
 
 
 @dataclass(frozen=True)
@@ -135,13 +139,13 @@ class OneConfounder(Bounded):
         return points
 
     def solve_in_general(
-        self, effect: ReducedEffect, objective: Objective, solver: Solver
+        self, effect: ReducedEffect, objective: Objective, solver: Solver, start: Array | None
     ) -> Optimum:
         """A search, which is proven only where it meets the bound for any number."""
         wider = AnyNumber(self.bounds, self.n_mediators, self.contrast).solve(
-            effect, objective, solver
+            effect, objective, solver, None
         )
-        searched = Region.solve(self, effect, objective, solver)
+        searched = Region.solve(self, effect, objective, solver, start)
         size = np.abs(wider.value) + (0.0 if objective.ratio else abs(effect.observed))
         return Optimum(
             searched.value,
@@ -190,11 +194,13 @@ class SpectralBall(Region):
 
     def starts(self, effect: Effect) -> Array:
         assert isinstance(effect, GeneralEffect)
-        steepest = self._turned(effect.gradient()[0].reshape(self.shape))
+        steepest = self._turned(effect.gradient[0])
         slope = orthogonal_part(steepest).reshape(1, -1)
         return np.vstack([slope, -slope]) / np.sqrt(self._columns)
 
-    def solve(self, effect: Effect, objective: Objective, solver: Solver) -> Optimum:
+    def solve(
+        self, effect: Effect, objective: Objective, solver: Solver, start: Array | None
+    ) -> Optimum:
         mean, cov = spheres.affine_form(
             lambda flat: effect.values(effect.phi(self._scaled(self._matrices(flat)))),
             self.sizes[0],

@@ -140,7 +140,7 @@ class CorrelationBox(Region):
     def search(self, effect: Effect, objective: Objective, start: Array | None = None) -> Optimum:
         """A local search cannot get from one corner to another, so compare corners first."""
         function, candidates = (
-            self.function(effect.approximate(), objective),
+            self.problems(effect.approximate(), objective).function,
             self.all_starts([effect], start),
         )
         if self._own[1] <= _EVERY_SIGN:

@@ -17,11 +17,16 @@ from bksens.effects.effect import Effect, sign_of, t_statistic
 from bksens.linalg import Array, Flags, Positions, outer, slices
 
 # Where a proof comes from. "auto" tries the multipliers, then the semidefinite relaxation.
-# "quick" is for a step on the way to a root: it does not search on where the multipliers fail.
-Solver = Literal["auto", "multipliers", "sdp", "quick"]
+Solver = Literal["auto", "multipliers", "sdp"]
+# What a search is for: a bound; a confounder that a percentile is to try; or a step on the way to a
+# root, which another search confirms. The last two make do with an approximate standard error.
+Purpose = Literal["bound", "candidate", "step"]
 _ROUNDING = 1e-14
 _SIGNS = ((1, 1), (1, -1), (-1, 1), (-1, -1))
 _BLOCK_CELLS = 1 << 21
+# A search stops when a step would gain less than this share of the effect.
+_SETTLED, _NEARLY_SETTLED = 1e-9, 1e-7
+_MOST_STEPS = {"bound": 400, "candidate": 12, "step": 4}
 
 
 @dataclass(frozen=True)
@@ -30,13 +35,23 @@ class Objective:
 
     critical: float = 0.0
     ratio: bool = False
+    purpose: Purpose = "bound"
 
     @property
     def is_estimate(self) -> bool:
         return self.critical == 0 and not self.ratio
 
+    def as_step(self) -> Objective:
+        return replace(self, purpose="step")
+
     def value(self, estimate: Array, error: Array) -> Array:
         return t_statistic(estimate, error) if self.ratio else estimate - self.critical * error
+
+    def derivatives(self, estimate: Array, error: Array) -> tuple[Array | float, Array | float]:
+        """Those of `value`, in the estimate and in the error."""
+        if not self.ratio:
+            return 1.0, -self.critical
+        return t_statistic(np.ones(1), error), -t_statistic(estimate, error**2)
 
     def form(self, mean: Array, cov: Array, level: Array) -> Array:
         """The quadratic form in w = (1, …) that is non-negative where this is above a level.
@@ -75,6 +90,10 @@ class Optimum:
     def blank(cls, count: int, dimension: int) -> Optimum:
         """Infinite values, to be filled in with `put`."""
         return cls(np.full(count, -np.inf), np.zeros((count, dimension)), np.ones(count, bool))
+
+    @classmethod
+    def at(cls, point: Array) -> Optimum:
+        return cls(np.zeros(len(point)), point, np.zeros(len(point), bool))
 
     def put(self, rows: Positions, part: Optimum) -> None:
         self.value[rows], self.point[rows], self.proven[rows] = part.value, part.point, part.proven
@@ -116,21 +135,34 @@ class Region(ABC):
         """Where the effect's bias has no bound."""
         return np.zeros(len(self), bool)
 
-    def minimize(self, effect: Effect, objective: Objective, solver: Solver = "auto") -> Optimum:
-        """The least value in each region. A ratio needs a positive estimate throughout."""
+    def minimize(
+        self,
+        effect: Effect,
+        objective: Objective,
+        solver: Solver = "auto",
+        start: Array | None = None,
+    ) -> Optimum:
+        """The least value in each region. A ratio needs a positive estimate throughout.
+
+        ``start`` has the (N, d) points of the least estimates, if they are known.
+        """
         if objective.is_estimate:
             effect = effect.without_error()
         optimum = Optimum.blank(len(self), sum(self.sizes))
         rows = np.flatnonzero(~self.unbounded(effect))
         if len(rows):
-            optimum.put(rows, self.take(rows).solve(effect, objective, solver))
+            optimum.put(
+                rows, self.take(rows).solve(effect, objective, solver, of_rows(start, rows))
+            )
         return optimum
 
-    def solve(self, effect: Effect, objective: Objective, solver: Solver) -> Optimum:
+    def solve(
+        self, effect: Effect, objective: Objective, solver: Solver, start: Array | None
+    ) -> Optimum:
         """`minimize` where it is finite. A region with an exact method puts it here."""
-        if objective.is_estimate:
-            return self.search(effect, objective)
-        return self.search(effect, objective, self.minimize(effect, ESTIMATE, solver).point)
+        if start is None and not objective.is_estimate:
+            start = self.minimize(effect, Objective(purpose=objective.purpose), solver).point
+        return self.search(effect, objective, start)
 
     def can_prove(self, effect: Effect) -> bool:
         return True
@@ -140,21 +172,38 @@ class Region(ABC):
         if self.can_prove(effect):
             return None
         effect = effect.without_error() if objective.is_estimate else effect
-        value, point = search.polish(self.function(effect, objective), self.sizes, point)
+        return self._polished(
+            effect.approximate() if objective.purpose == "step" else effect, objective, point
+        )
+
+    def _polished(self, effect: Effect, objective: Objective, point: Array) -> Optimum:
+        approximate = effect.approximate()
+        rough = None if approximate is effect else self.problems(approximate, objective)
+        value, point = search.polish(self.problems(effect, objective), point, rough)
         return Optimum(value, point, np.zeros(len(self), bool))
 
-    def function(self, effect: Effect, objective: Objective) -> search.Function:
+    def problems(self, effect: Effect, objective: Objective) -> search.Problems:
+        """The objective in each region. One that has its gradient adds it here."""
+
         def values(points: Array, rows: Positions) -> Array:
             return objective.value(*effect.at(self.take(rows).phi(effect, points)))
 
-        return values
+        size = 1.0 if objective.ratio else abs(effect.observed)
+        tolerance = size * (_SETTLED if objective.purpose == "bound" else _NEARLY_SETTLED)
+        plan = search.ONE_START if objective.purpose == "step" else self.plan(objective)
+        return search.Problems(
+            values, self.sizes, None, tolerance, plan, _MOST_STEPS[objective.purpose]
+        )
+
+    def plan(self, objective: Objective) -> search.Plan:
+        return search.EVERY_START
 
     def search(self, effect: Effect, objective: Objective, start: Array | None = None) -> Optimum:
         """A local search from many starts, and from ``start`` if given. It proves nothing."""
         approximate, starts = effect.approximate(), self.all_starts([effect], start)
-        value, point = search.multistart(self.function(approximate, objective), self.sizes, starts)
-        if approximate is not effect:
-            value, point = search.polish(self.function(effect, objective), self.sizes, point)
+        value, point = search.multistart(self.problems(approximate, objective), starts)
+        if approximate is not effect and objective.purpose != "step":
+            return self._polished(effect, objective, point)
         return Optimum(value, point, np.zeros(len(self), bool))
 
     def all_starts(self, effects: list[Effect], extra: Array | None = None) -> Array:
@@ -173,13 +222,18 @@ class Region(ABC):
         return point[:, None] * np.array(signs)
 
 
+def of_rows(points: Array | None, rows: Positions) -> Array | None:
+    return None if points is None else points[rows]
+
+
 def one_confounder_starts(on_exposure: Array, on_mediators: Array, on_outcomes: Array) -> Array:
     """Every combination of a row from each, in every sign pattern.
 
     Negating a confounder changes nothing, so the outcomes' rows keep their sign.
     """
-    rows = [(a, m, y) for a in on_exposure for m in on_mediators for y in on_outcomes]
-    return np.array([np.concatenate([s * a, t * m, y]) for s, t in _SIGNS for a, m, y in rows])
+    a, m, y = np.indices((len(on_exposure), len(on_mediators), len(on_outcomes))).reshape(3, -1)
+    patterns = [[s * on_exposure[a], t * on_mediators[m], on_outcomes[y]] for s, t in _SIGNS]
+    return np.block(patterns)
 
 
 @dataclass(frozen=True)
@@ -189,31 +243,41 @@ class Interval:
     critical: float
     tail: float | None = None
 
+    @property
+    def wald(self) -> Objective:
+        return Objective(self.critical, purpose="bound" if self.tail is None else "candidate")
+
     def minimize(
-        self, region: Region, effect: Effect, solver: Solver, near: Array | None = None
+        self, region: Region, effect: Effect, solver: Solver, estimate: Optimum | None = None
     ) -> Optimum:
-        """The least lower limit in each region.
+        """The least lower limit in each region. ``estimate`` has the least estimates, if known.
 
         For percentiles, take the worst confounders for the estimate and for Wald's limit, in every
-        sign pattern. The limit is a percentile of each draw's worst effect over those. The point
-        holds both confounders, and may be given back as ``near`` for a region much like this one.
+        sign pattern. The limit is a percentile of each draw's worst effect over those.
         """
         if self.tail is None:
-            return region.minimize(effect, Objective(self.critical), solver)
-        optima = []
-        for side, objective in enumerate((ESTIMATE, Objective(self.critical))):
-            local = None if near is None else region.nearby(effect, objective, near[:, side])
-            optima.append(local or region.minimize(effect, objective, solver))
-        points = np.concatenate([region.sign_patterns(each.point) for each in optima], axis=1)
+            return region.minimize(effect, self.wald, solver, estimate and estimate.point)
+        estimate = estimate or region.minimize(effect, ESTIMATE, solver)
+        wald = region.minimize(effect, self.wald, solver, estimate.point)
         draws, limits = effect.in_draws(), np.full(len(region), -np.inf)
-        finite = np.flatnonzero(np.isfinite(optima[0].value))
-        step = max(1, _BLOCK_CELLS // (points.shape[1] * (draws.cost + draws.replication.size)))
-        for block in slices(len(finite), step):
+        finite = np.flatnonzero(np.isfinite(estimate.value))
+        for block in slices(
+            len(finite), max(1, _BLOCK_CELLS // (8 * (draws.cost + draws.replication.size)))
+        ):
             rows = finite[block]
-            worst = draws.replicates(region.take(rows).phi(draws, points[rows])).min(axis=1)
+            both = [
+                in_each_draw(region.take(rows), effect, each.point[rows])
+                for each in (estimate, wald)
+            ]
+            worst = np.minimum(*both).min(axis=1)
             limits[rows] = draws.replication.percentile(worst, self.tail)
-        both = np.stack([each.point for each in optima], axis=1)
-        return Optimum(limits, both, optima[0].proven & optima[1].proven)
+        return Optimum(limits, wald.point, estimate.proven & wald.proven)
+
+
+def in_each_draw(region: Region, effect: Effect, points: Array) -> Array:
+    """(N, 4, ·): the effect in the sample and in each draw, at (N, d) points in every sign pattern."""
+    draws = effect.in_draws()
+    return draws.replicates(region.phi(draws, region.sign_patterns(points)))
 
 
 @dataclass(frozen=True)
@@ -234,7 +298,10 @@ def minimize_t(region: Region, effect: Effect, estimate: Optimum, solver: Solver
     optimum = Optimum.blank(len(region), estimate.point.shape[1])
     positive = np.flatnonzero(estimate.value > 0)
     if len(positive):
-        optimum.put(positive, region.take(positive).minimize(effect, T_STATISTIC, solver))
+        optimum.put(
+            positive,
+            region.take(positive).minimize(effect, T_STATISTIC, solver, estimate.point[positive]),
+        )
     # Past zero, t is no longer concave and its minimum can be inside the region.
     past = np.flatnonzero(np.isfinite(estimate.value) & (estimate.value <= 0))
     if len(past):
@@ -246,7 +313,10 @@ def minimize_t(region: Region, effect: Effect, estimate: Optimum, solver: Solver
 def worst_case(region: Region, effect: Effect, interval: Interval, solver: Solver) -> WorstCase:
     sign = sign_of(effect.observed)
     lower, upper = (region.minimize(effect.times(side), ESTIMATE, solver) for side in (1, -1))
-    below, above = (interval.minimize(region, effect.times(side), solver) for side in (1, -1))
+    below, above = (
+        interval.minimize(region, effect.times(side), solver, least)
+        for side, least in ((1, lower), (-1, upper))
+    )
     estimate = lower if sign > 0 else upper
     t = minimize_t(region, effect.times(sign), estimate, solver)
     return WorstCase(

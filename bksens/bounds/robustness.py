@@ -7,22 +7,26 @@ their least Wald statistic, less the critical value.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from bksens.bounds import search
+from bksens.bounds.paths import share_left
+from bksens.bounds.percentiles import percentile_crossing
 from bksens.bounds.region import ESTIMATE, Interval, Objective, Optimum, Region, Solver
-from bksens.bounds.search import first_crossings, root
+from bksens.bounds.roots import first_crossings, root
 from bksens.effects.effect import Effect, sign_of
+from bksens.effects.general import GeneralEffect
 from bksens.linalg import Array, Positions, dot, norm, slices, solve_lower, transpose
 
 # Strengths at which to bracket the root. If none reaches the null, the robustness value is 1.
 STRENGTHS = (0.2, 0.5, 0.9, 0.999, 1 - 1e-6, 1 - 1e-12)
 _MAX_ROUNDS = 100
 # A search has found its root when this share of the effect is left.
-_SETTLED = 1e-9
+_SETTLED = 1e-8
 # The estimates count as at the null when this share of their distance from it is left.
 _AT_NULL = 1e-7
 _BLOCK_CELLS = 1 << 21
@@ -30,11 +34,20 @@ _BLOCK_CELLS = 1 << 21
 
 @dataclass(frozen=True)
 class RobustnessValues:
-    """The robustness values of an estimate and of its interval."""
+    """The robustness values of an estimate and of its interval. ``proven`` is for both."""
 
     estimate: float
     interval: float
     proven: bool
+    estimate_proven: bool
+
+
+class _Crossing(NamedTuple):
+    """A strength, whether it is proven to be the least, and any worst point that was found."""
+
+    strength: float
+    proven: bool
+    point: Array | None = None
 
 
 def bounds_at(held: Array, strength: float | Array) -> Array:
@@ -55,13 +68,30 @@ def robustness(
         return region_of(bounds_at(held, strength))
 
     effect = effect.times(sign_of(effect.observed))
-    estimate, first = _crossing(region_at, effect.without_error(), ESTIMATE, STRENGTHS, solver)
-    probes = (estimate,) if estimate < 1 else STRENGTHS
-    if interval.tail is None:
-        limit, second = _crossing(region_at, effect, Objective(interval.critical), probes, solver)
+    if isinstance(effect, GeneralEffect) and effect.observed and (slopes := effect.path_slopes()):
+        estimate = _path_crossing(slopes, held)
     else:
-        limit, second = _percentile_crossing(region_at, effect, interval, probes, solver)
-    return RobustnessValues(estimate, min(limit, estimate), first and second)
+        estimate = _crossing(region_at, effect.without_error(), ESTIMATE, STRENGTHS, solver)
+    probes = (estimate.strength,) if estimate.strength < 1 else STRENGTHS
+    if interval.tail is None:
+        limit = _crossing(region_at, effect, interval.wald, probes, solver, estimate.point)
+    else:
+        limit = _Crossing(
+            *percentile_crossing(region_at, effect, interval, probes, solver, estimate.point)
+        )
+    both = estimate.proven and limit.proven
+    return RobustnessValues(
+        estimate.strength, min(limit.strength, estimate.strength), both, estimate.proven
+    )
+
+
+def _path_crossing(slopes: list[GeneralEffect], held: Array) -> _Crossing:
+    def gap(strengths: Array, _: Positions) -> Array:
+        (bounds,) = bounds_at(held, strengths)
+        return np.array([min(share_left(slope, bounds) for slope in slopes)])
+
+    (strength,) = first_crossings(gap, np.array([[0.0, *STRENGTHS]]), 1e-14)
+    return _Crossing(min(strength, 1.0), True)
 
 
 def _crossing(
@@ -70,21 +100,27 @@ def _crossing(
     objective: Objective,
     probes: tuple[float, ...],
     solver: Solver,
-) -> tuple[float, bool]:
-    """The strength at which the objective's least value falls to 0, and whether that is proven.
+    start: Array | None = None,
+) -> _Crossing:
+    """The strength at which the objective's least value falls to 0.
 
     Take the worst point at a strength that overturns the result, and find the lower strength at
     which that same point first does. Solving again there converges as fast as Newton's method.
+    ``start`` is the estimate's worst point at the one probe.
     """
 
-    def minimize(strength: float, by: Solver = "quick") -> Optimum:
-        return region_at(strength).minimize(effect, objective, by)
+    def step(strength: float, start: Array | None = None) -> Optimum:
+        region = region_at(strength)
+        found = region.minimize(effect, objective.as_step(), "multipliers", start)
+        if found.proven[0]:
+            return found
+        return replace(found, value=region.value_at(effect, objective, found.point))
 
-    def confirmed(strength: float, optimum: Optimum, is_local: bool) -> Optimum:
+    def confirmed(strength: float, optimum: Optimum) -> Optimum:
         """The optimum by the solver asked for, unless it is known to be that already."""
-        searched_in_full = not is_local and not region_at(strength).can_prove(effect)
-        is_final = (optimum.proven[0] and solver != "sdp") or searched_in_full
-        return optimum if is_final else minimize(strength, solver)
+        if optimum.proven[0] and solver != "sdp":
+            return optimum
+        return region_at(strength).minimize(effect, objective, solver, optimum.point)
 
     def along(root_strength: float, point: Array) -> float:
         return float(region_at(root_strength**2).value_at(effect, objective, point)[0])
@@ -92,79 +128,37 @@ def _crossing(
     # With a bound held fixed, there is confounding even at strength 0.
     at_start = region_at(0.0)
     if at_start.bounds.any():
-        least = minimize(0.0, "multipliers").value[0]
+        least = at_start.minimize(effect, objective, "multipliers").value[0]
     else:
         least = along(0.0, np.zeros((1, sum(at_start.sizes))))
     if least <= 0:
-        return 0.0, True
+        return _Crossing(0.0, True)
     for strength in probes:
-        optimum = minimize(strength)
+        optimum = step(strength, start)
         if optimum.value[0] > 0 and strength == probes[-1]:
-            optimum = confirmed(strength, optimum, False)
+            optimum = confirmed(strength, optimum)
         if optimum.value[0] <= 0:
             break
     else:
-        return 1.0, bool(optimum.proven[0])
+        return _Crossing(1.0, bool(optimum.proven[0]))
 
-    is_local = False
     for _ in range(_MAX_ROUNDS):
         top, point = strength**0.5, optimum.point
         precision = (1e-12 if optimum.proven[0] else _SETTLED) * effect.observed
         if optimum.value[0] >= -precision or (at_top := along(top, point)) >= 0:
-            before, optimum = optimum.value[0], confirmed(strength, optimum, is_local)
+            before, optimum = optimum.value[0], confirmed(strength, optimum)
             if optimum.value[0] >= min(before, 0.0) - precision:
-                return strength, bool(optimum.proven[0])
-            is_local = False
+                return _Crossing(strength, bool(optimum.proven[0]), optimum.point)
             continue
-        if (at_zero := along(0.0, point)) <= 0:
-            return 0.0, True
+        if (at_zero := along(0.0, point) if at_start.bounds.any() else least) <= 0:
+            return _Crossing(0.0, True)
         lower = root(partial(along, point=point), (0.0, at_zero), (top, at_top), 1e-14)
         if lower >= top * (1 - 1e-13):
-            return strength, bool(confirmed(strength, optimum, is_local).proven[0])
+            return _Crossing(strength, bool(confirmed(strength, optimum).proven[0]), point)
         # Track the local optimum down, and search globally only to confirm the root.
-        strength, local = lower**2, region_at(lower**2).nearby(effect, objective, point)
-        optimum, is_local = local or minimize(strength), local is not None
-    return strength, False
-
-
-def _percentile_crossing(
-    region_at: Callable[[float], Region],
-    effect: Effect,
-    interval: Interval,
-    probes: tuple[float, ...],
-    solver: Solver,
-) -> tuple[float, bool]:
-    """`_crossing` for a percentile limit, which is no minimum over points and needs a bracket."""
-    optima: dict[float, Optimum] = {}
-
-    def limit(root_strength: float, near: Array | None = None) -> float:
-        if root_strength not in optima:
-            region = region_at(root_strength**2)
-            optima[root_strength] = interval.minimize(region, effect, "multipliers", near)
-        return float(optima[root_strength].value[0])
-
-    if limit(0.0) <= 0:
-        return 0.0, True
-    low = 0.0
-    for top in np.sqrt(probes).tolist():
-        if limit(top) <= 0:
-            break
-        low = top
-    else:
-        return 1.0, bool(optima[low].proven[0])
-    for _ in range(_MAX_ROUNDS):
-        # A search locates its optimum to only half the digits of its value.
-        tolerance = 1e-11 if optima[top].proven[0] else 1e-7
-        ends = ((end, limit(end)) for end in (low, top))
-        at = root(partial(limit, near=optima[top].point), next(ends), next(ends), tolerance)
-        confirmed = interval.minimize(region_at(at**2), effect, solver)
-        if confirmed.value[0] >= limit(at) - 1e3 * _SETTLED * effect.observed:
-            return at**2, bool(confirmed.proven[0])
-        # The tracked optimum was only local, so bracket the root again.
-        optima, top = {low: optima[low], at: confirmed}, at
-        if limit(top) > 0:
-            break
-    return top**2, False
+        strength = lower**2
+        optimum = region_at(strength).nearby(effect, objective, point) or step(strength)
+    return _Crossing(strength, False)
 
 
 def _deviations(effect: Effect, region: Region) -> Array:
@@ -198,7 +192,7 @@ def _least(region: Region, effects: list[Effect], measure: Callable[[Array], Arr
         parts = slices(len(rows), max(1, _BLOCK_CELLS // (cost * points.shape[1])))
         return np.concatenate([block(points[part], rows[part]) for part in parts])
 
-    return search.multistart(function, region.sizes, region.all_starts(effects))[0]
+    return search.multistart(search.Problems(function, region.sizes), region.all_starts(effects))[0]
 
 
 def least_wald(region: Region, effects: list[Effect]) -> Array:

@@ -1,31 +1,48 @@
-"""Local minima by BFGS from many starts, and bracketed roots by Chandrupatla's method.
+"""Local minima on a product of balls: BFGS from many starts, then Newton's method from the best.
 
-Both run many problems in one array. scipy's optimisers take one start at a time, so their overhead
-would be nearly all of the cost, and importing them takes longer than a whole analysis.
+Many problems run in one array. scipy's optimisers take one start at a time, so their overhead would
+be nearly all of the cost, and importing them takes longer than a whole analysis.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from bksens.linalg import Array, Flags, Positions, apply, dot, norm, outer, slices
+from bksens.linalg import Array, Flags, Positions, apply, dot, norm, outer, slices, transpose
 
 # Maps (M, P, d) points, and the problem that each of the M rows belongs to, to (M, P) values.
 Function = Callable[[Array, Positions], Array]
+# The same, with the (M, P, d) gradients.
+WithGradient = Callable[[Array, Positions], tuple[Array, Array]]
 _STEP_LENGTHS = np.array([4.0, 2.0, 1.0, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5])
-_DIFFERENCE = 1e-6
-_MAX_STEPS = 400
-# After 12 iterations, only the 4 best starts of each problem continue.
-_FIRST_STEPS, _CONTINUING = 12, 4
+_DIFFERENCE, _SECOND_DIFFERENCE = 1e-6, 1e-4
+_MAX_STEPS, _NEWTON_STEPS = 400, 30
+# Without a gradient, a Hessian is worth its differences up to this many dimensions.
+_FEW_DIMENSIONS = 10
+_FLIPPED = 4
 # The 4 best of 96 scattered points join the given starts.
 _POOL, _POOL_STARTS = 96, 4
 _BLOCK_CELLS = 1 << 21
-# An argument, and the function's value there.
-Point = tuple[float, float]
-_MAX_ROOT_STEPS = 200
+
+
+class Plan(NamedTuple):
+    """The step ``lengths`` to try from many starts, and how many are ``kept`` after so many steps."""
+
+    lengths: Array
+    kept: Mapping[int, int]
+
+
+_FEW_LENGTHS = np.array([3.0, 1.0, 0.3])
+EVERY_START = Plan(_STEP_LENGTHS, {12: 4})
+# For smooth functions, whose starts soon show where they lead.
+THINNING = Plan(_FEW_LENGTHS, {2: 48, 4: 20, 8: 4})
+BEST_STARTS = Plan(_FEW_LENGTHS, {0: 24, 3: 8, 6: 1})
+ONE_START = Plan(_FEW_LENGTHS, {0: 1})
 
 
 class Balls:
@@ -33,6 +50,7 @@ class Balls:
 
     def __init__(self, sizes: Sequence[int]) -> None:
         self._membership = np.repeat(np.eye(len(sizes)), sizes, axis=0)
+        self._together = self._membership @ self._membership.T
 
     def radii(self, points: Array) -> Array:
         """For each coordinate, the distance of the point from the centre of that ball."""
@@ -43,6 +61,17 @@ class Balls:
         flat = angles.reshape(-1, angles.shape[-1])
         radii = np.sqrt(flat**2 @ self._membership) + 1e-300
         return (flat * ((np.sin(radii) / radii) @ self._membership.T)).reshape(angles.shape)
+
+    def folded(self, angles: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """`fold`, and a function that turns gradients at its points into gradients in the angles."""
+        radii = self.radii(angles) + 1e-100
+        ratios = np.sin(radii) / radii
+
+        def in_angles(gradient: Array) -> Array:
+            along = (gradient * angles) @ self._together
+            return ratios * gradient + (np.cos(radii) - ratios) / radii**2 * along * angles
+
+        return angles * ratios, in_angles
 
     def unfold(self, points: Array) -> Array:
         """Angles a little inside the surface, where the slope across it is not zero."""
@@ -59,32 +88,109 @@ class Balls:
         return points
 
 
-def multistart(function: Function, sizes: Sequence[int], starts: Array) -> tuple[Array, Array]:
+@dataclass(frozen=True)
+class Problems:
+    """Functions to minimise, each on a product of unit balls of these ``sizes``.
+
+    Attributes
+    ----------
+    with_gradient
+        None leaves the gradients to finite differences.
+    tolerance
+        A gain that is too small to go on for. By default that is a rounding error in the value.
+    """
+
+    function: Function
+    sizes: Sequence[int]
+    with_gradient: WithGradient | None = None
+    tolerance: float = 0.0
+    plan: Plan = EVERY_START
+    most_steps: int = _MAX_STEPS
+
+    @cached_property
+    def balls(self) -> Balls:
+        return Balls(self.sizes)
+
+    def negligible(self, values: Array) -> Array:
+        return self.tolerance + 1e-14 * np.abs(values)
+
+    def at(self, angles: Array, rows: Positions) -> Array:
+        return _in_blocks(self.function, self.balls.fold(angles), rows)
+
+    def slopes(self, angles: Array, rows: Positions) -> tuple[Array, Array]:
+        """The values at (M, P, d) angles, and the gradients in those angles."""
+        with np.errstate(invalid="ignore"):
+            if self.with_gradient is None:
+                dimension = angles.shape[-1]
+                offsets = _DIFFERENCE * np.vstack([_axes(dimension), -np.eye(dimension)])
+                around = (angles[:, :, None] + offsets).reshape(len(rows), -1, dimension)
+                found = self.at(around, rows).reshape(*angles.shape[:2], -1)
+                values, up, down = np.split(found, [1, 1 + dimension], axis=-1)
+                values, slopes = values[..., 0], (up - down) / (2 * _DIFFERENCE)
+            else:
+                points, in_angles = self.balls.folded(angles)
+                values, slopes = self.with_gradient(points, rows)
+                slopes = in_angles(slopes)
+        return values, np.where(np.isfinite(slopes), slopes, 0.0)
+
+
+def _axes(dimension: int) -> Array:
+    """The origin, then each axis."""
+    return np.eye(dimension + 1, dimension, -1)
+
+
+def multistart(problems: Problems, starts: Array) -> tuple[Array, Array]:
     """The least value found for each problem, and its point. ``starts`` is (N, S, d).
 
     The best of a fixed scatter of points join the starts, and no result is worse than a start.
     """
-    balls = Balls(sizes)
-    count, given, dimension = starts.shape
-    problems = np.arange(count)
-
-    evaluate = partial(_in_blocks, function)
+    balls, (count, given, dimension) = problems.balls, starts.shape
+    each = np.arange(count)
     pool = np.broadcast_to(balls.scatter(_POOL), (count, _POOL, dimension))
-    best = np.argsort(evaluate(pool, problems), axis=1)[:, :_POOL_STARTS]
-    starts = np.concatenate([starts, pool[problems[:, None], best]], axis=1)
-    angles = _descend(
-        lambda angles, rows: evaluate(balls.fold(angles), rows),
-        balls.unfold(starts).reshape(-1, dimension),
-        given + _POOL_STARTS,
-    )
-    candidates = np.concatenate([starts, balls.fold(angles).reshape(starts.shape)], axis=1)
-    values = evaluate(candidates, problems)
+    candidates = np.concatenate([starts, pool], axis=1)
+    values = _in_blocks(problems.function, candidates, each)
+    best = given + np.argsort(values[:, given:], axis=1)[:, :_POOL_STARTS]
+    chosen = np.hstack([np.tile(np.arange(given), (count, 1)), best])
+    if 0 in problems.plan.kept:
+        chosen = np.argsort(values, axis=1)[:, : problems.plan.kept[0]]
+    angles = _best_descents(problems, balls.unfold(candidates[each[:, None], chosen]))
+    return _settled(problems, problems, angles, candidates[each, values.argmin(axis=1)])
+
+
+def polish(problems: Problems, start: Array, rough: Problems | None = None) -> tuple[Array, Array]:
+    """The local minimum of each problem near its (N, d) start, and the point there.
+
+    ``rough`` has cheaper functions of nearly the same curvature.
+    """
+    return _settled(problems, rough or problems, problems.balls.unfold(start)[:, None], start)
+
+
+def _settled(
+    problems: Problems, rough: Problems, angles: Array, start: Array
+) -> tuple[Array, Array]:
+    """The best of the local minima near (N, S, d) angles, or else the (N, d) start."""
+    count, per_problem, dimension = angles.shape
+    each = np.arange(count)
+    owners, angles = np.repeat(each, per_problem), angles.reshape(-1, dimension).copy()
+    rows = np.arange(len(angles))
+    if is_smooth := problems.with_gradient is not None or dimension <= _FEW_DIMENSIONS:
+        rows = _newton(problems, rough, angles, per_problem)
+    # Newton's method stalls at a kink, which BFGS follows.
+    descent = _Descent(problems, angles, owners, rows)
+    for _ in range(problems.most_steps - _NEWTON_STEPS * is_smooth):
+        if not descent.step(_STEP_LENGTHS):
+            break
+    found = problems.balls.fold(angles).reshape(count, per_problem, dimension)
+    candidates = np.concatenate([start[:, None], found], axis=1)
+    values = _in_blocks(problems.function, candidates, each)
     winner = values.argmin(axis=1)
-    return values[problems, winner], candidates[problems, winner]
+    return values[each, winner], candidates[each, winner]
 
 
 def _in_blocks(function: Function, points: Array, rows: Positions) -> Array:
     blocks = slices(len(rows), max(1, _BLOCK_CELLS // points[0].size))
+    if len(blocks) == 1:
+        return function(points, rows)
     return np.concatenate([function(points[block], rows[block]) for block in blocks])
 
 
@@ -95,7 +201,7 @@ def best_by_flipping(function: Function, candidates: Array, flips: Array) -> Arr
     """
     count, _, dimension = candidates.shape
     problems = np.arange(count)
-    best = np.argsort(_in_blocks(function, candidates, problems), axis=1)[:, :_CONTINUING]
+    best = np.argsort(_in_blocks(function, candidates, problems), axis=1)[:, :_FLIPPED]
     points = candidates[problems[:, None], best].reshape(-1, dimension)
     owners, active = np.repeat(problems, best.shape[1]), np.arange(len(points))
     flips = np.vstack([np.ones(dimension), flips])
@@ -107,58 +213,103 @@ def best_by_flipping(function: Function, candidates: Array, flips: Array) -> Arr
     return points.reshape(count, -1, dimension)
 
 
-def polish(function: Function, sizes: Sequence[int], start: Array) -> tuple[Array, Array]:
-    """The local minimum of each problem near its (N, d) start, and the point there."""
-    balls, problems = Balls(sizes), np.arange(len(start))
-    angles = _descend(lambda at, rows: function(balls.fold(at), rows), balls.unfold(start), 1)
-    candidates = np.stack([start, balls.fold(angles)], axis=1)
-    values = function(candidates, problems)
-    winner = values.argmin(axis=1)
-    return values[problems, winner], candidates[problems, winner]
+def _best_descents(problems: Problems, starts: Array) -> Array:
+    """A few steps from (N, S, d) angles, with ever fewer of them. Returns each problem's best."""
+    count, per_problem, dimension = starts.shape
+    angles, owners = starts.reshape(-1, dimension), np.repeat(np.arange(count), per_problem)
+    descent = _Descent(problems, angles, owners, np.arange(len(angles)))
+    lengths, kept = problems.plan
+    for step in range(1, max(kept) + 1):
+        descent.step(lengths)
+        if step in kept:
+            ranks = descent.values.reshape(count, per_problem).argsort(axis=1).argsort(axis=1)
+            descent.keep(ranks.ravel()[descent.rows] < kept[step])
+    best = descent.values.reshape(count, per_problem).argsort(axis=1)[:, : kept[max(kept)], None]
+    return np.take_along_axis(angles.reshape(starts.shape), best, axis=1)
 
 
-def _descend(function: Function, angles: Array, per_problem: int) -> Array:
-    """Run BFGS from each row of ``angles``. Each problem has ``per_problem`` rows in turn."""
-    count, dimension = angles.shape
-    identity = np.eye(dimension)
-    offsets = _DIFFERENCE * np.concatenate([identity, -identity])
+class _Descent:
+    """BFGS from some ``rows`` of (M, d) angles, which it moves. ``owners`` are their problems."""
 
-    def slope_at(rows: Positions) -> Array:
-        values = function(angles[rows, None] + offsets, rows // per_problem)
-        with np.errstate(invalid="ignore"):
-            slope = (values[:, :dimension] - values[:, dimension:]) / (2 * _DIFFERENCE)
-        return np.where(np.isfinite(slope), slope, 0.0)
+    def __init__(
+        self, problems: Problems, angles: Array, owners: Positions, rows: Positions
+    ) -> None:
+        self.problems, self.angles, self.owners, self.rows = problems, angles, owners, rows
+        self.values = np.full(len(angles), np.inf)
+        self._slope, self._move = np.zeros((2, len(rows), angles.shape[1]))
+        self._inverse: Array = np.zeros((len(rows), angles.shape[1], angles.shape[1]))
+        # Whether the last step went straight downhill, and whether the next has to.
+        self._was_fresh, self._fresh = np.ones((2, len(rows)), bool)
 
-    rows = np.arange(count)
-    values = function(angles[:, None], rows // per_problem)[:, 0]
-    slope = slope_at(rows)
-    inverse: Array = np.zeros((count, dimension, dimension))
-    fresh = np.ones(count, bool)
-    for iteration in range(_MAX_STEPS):
-        inverse[fresh] = identity * (0.3 / (norm(slope[fresh]) + 1e-150))[:, None, None]
-        direction = -apply(inverse, slope)
+    def keep(self, which: Flags) -> None:
+        for name in ("rows", "_slope", "_move", "_inverse", "_was_fresh", "_fresh"):
+            setattr(self, name, getattr(self, name)[which])
+
+    def step(self, lengths: Array) -> bool:
+        """Try each length along the next direction. Returns whether any row goes on."""
+        rows, fresh = self.rows, self._fresh
+        if not len(rows):
+            return False
+        angles, owners = self.angles[rows, None], self.owners[rows]
+        values, slope = (each[:, 0] for each in self.problems.slopes(angles, owners))
+        if not fresh.all():
+            self._inverse = _update(self._inverse, self._move, slope - self._slope, self._was_fresh)
+        size = 0.3 / (norm(slope[fresh]) + 1e-150)
+        self._inverse[fresh] = np.eye(slope.shape[1]) * size[:, None, None]
+        direction = -apply(self._inverse, slope)
         direction /= np.maximum(norm(direction), 1.0)[:, None]
-        moves = _STEP_LENGTHS[:, None] * direction[:, None]
-        trials = function(angles[rows, None] + moves, rows // per_problem)
+        moves = lengths[:, None] * direction[:, None]
+        trials = self.problems.at(angles + moves, owners)
         choice = np.arange(len(rows)), trials.argmin(axis=1)
         with np.errstate(invalid="ignore"):
-            gained = values[rows] - trials[choice] > 1e-14 * np.abs(values[rows])
-        move = moves[choice] * gained[:, None]
-        angles[rows] += move
-        values[rows[gained]] = trials[choice][gained]
-
+            gained = values - trials[choice] > self.problems.negligible(values)
+        self._slope, self._move = slope, moves[choice] * gained[:, None]
+        self.angles[rows] += self._move
+        self.values[rows] = np.where(gained, trials[choice], values)
         # A start that stalls gets one more try, straight downhill.
-        going = gained | ~fresh
-        if iteration == _FIRST_STEPS:
-            ranks = values.reshape(-1, per_problem).argsort(axis=1).argsort(axis=1)
-            going &= ranks.ravel()[rows] < _CONTINUING
+        self._was_fresh, self._fresh = fresh, ~gained
+        if not (going := gained | ~fresh).all():
+            self.keep(going)
+        return bool(going.any())
+
+
+def _newton(problems: Problems, rough: Problems, angles: Array, per_problem: int) -> Positions:
+    """Move (M, d) angles by damped Newton steps. Returns the rows that reached no minimum."""
+    count, dimension = angles.shape
+    offsets = _SECOND_DIFFERENCE * _axes(dimension)
+    values, damping = np.full(count, np.inf), np.full(count, 1.0)
+    (slopes, curvatures), axes = (
+        np.ones((2, count, dimension)),
+        np.zeros((count, dimension, dimension)),
+    )
+    rows, trial, is_done = np.arange(count), angles.copy(), np.zeros(count, bool)
+    for _ in range(min(problems.most_steps, _NEWTON_STEPS)):
+        value, slope = rough.slopes(trial[:, None] + offsets, rows // per_problem)
+        hessian = (slope[:, 1:] - slope[:, :1]) / _SECOND_DIFFERENCE
+        if rough is not problems:
+            value, slope = problems.slopes(trial[:, None], rows // per_problem)
+        gained = value[:, 0] < values[rows]
+        moved, hessian = rows[gained], hessian[gained]
+        angles[moved], values[moved] = trial[gained], value[gained, 0]
+        curvatures[moved], axes[moved] = np.linalg.eigh((hessian + transpose(hessian)) / 2)
+        slopes[moved] = apply(transpose(axes[moved]), slope[gained, 0])
+        # The damping shrinks with the gradient, which keeps the convergence quadratic.
+        damping[rows] = np.where(gained, np.maximum(damping[rows] / 3, 0.05), damping[rows] * 6)
+        slope, bent = slopes[rows], np.abs(curvatures[rows])
+        steepness = norm(slope)[:, None] + 1e-300
+        expected = dot(slope, slope / (bent + steepness)) / 2
+        move = -apply(axes[rows], slope / (bent + damping[rows, None] * steepness))
+        done = expected <= problems.negligible(values[rows])
+        angles[rows[done]] += move[done]
+        # Of a problem's starts, only the lowest needs all its digits.
+        behind = values[rows] - values.reshape(-1, per_problem).min(axis=1)[rows // per_problem]
+        done |= (behind > 0) & (expected <= 1e-3 * behind + 1e2 * problems.tolerance)
+        is_done[rows], going = done, ~done & (damping[rows] < 200)
         if not going.any():
             break
-        rows, move, old_slope = rows[going], move[going], slope[going]
-        slope = slope_at(rows)
-        inverse = _update(inverse[going], move, slope - old_slope, fresh[going])
-        fresh = ~gained[going]
-    return angles
+        rows = rows[going]
+        trial = angles[rows] + move[going]
+    return np.flatnonzero(~is_done)
 
 
 def _update(inverse: Array, move: Array, change: Array, fresh: Flags) -> Array:
@@ -173,75 +324,3 @@ def _update(inverse: Array, move: Array, change: Array, fresh: Flags) -> Array:
     cross = move[:, :, None] * bent[:, None, :]
     stretch = (1 + dot(change, bent))[:, None] * weight
     return inverse + stretch[..., None] * outer(move) - cross - cross.swapaxes(1, 2)
-
-
-def _chandrupatla(low: Point, high: Point, tolerance: float) -> Generator[float, float, float]:
-    """Yield each argument to try, take its value, and return the root to a relative tolerance."""
-    (newest, at_newest), (other, at_other), share = low, high, 0.5
-    for _ in range(_MAX_ROOT_STEPS):
-        best, at_best = min((newest, at_newest), (other, at_other), key=lambda p: abs(p[1]))
-        margin = (tolerance * abs(best) + 1e-300) / abs(other - newest)
-        if at_best == 0 or margin > 0.5:
-            break
-        trial = newest + min(max(share, margin), 1 - margin) * (other - newest)
-        value = yield trial
-        if (value > 0) == (at_newest > 0):
-            oldest, at_oldest = newest, at_newest
-        else:
-            oldest, at_oldest, other, at_other = other, at_other, newest, at_newest
-        newest, at_newest, share = trial, value, 0.5
-        if newest == other:
-            return newest
-        across = (newest - other) / (oldest - other)
-        up = (at_newest - at_other) / (at_oldest - at_other)
-        # Interpolate the inverse by a parabola where that is monotone, and otherwise bisect.
-        if up**2 < across and (1 - up) ** 2 < 1 - across:
-            first = at_oldest / (at_other - at_newest) / (at_other - at_oldest)
-            second = at_other / (at_oldest - at_newest) / (at_oldest - at_other)
-            share = at_newest * (first + second * (oldest - newest) / (other - newest))
-    return best
-
-
-def root(function: Callable[[float], float], low: Point, high: Point, tolerance: float) -> float:
-    """The root between two points whose values differ in sign."""
-    steps = _chandrupatla(low, high, tolerance)
-    try:
-        trial = next(steps)
-        while True:
-            trial = steps.send(function(trial))
-    except StopIteration as done:
-        return float(done.value)
-
-
-def first_crossings(gap: Callable[[Array, Positions], Array], probes: Array) -> Array:
-    """For N falling functions, the least argument at which each reaches 0; inf if none does.
-
-    ``gap(arguments, rows)`` is of order 1 at 0 and may be -inf. ``probes`` is (N, L), rising from
-    0. The bounds grow with the square root of the argument, so the root is sought on that scale.
-    """
-    result, rows = np.full(len(probes), np.inf), np.arange(len(probes))
-    before: dict[int, Point] = {}
-    solving = {}
-    for column in probes.T:
-        values = np.arctan(gap(column[rows], rows))
-        for row, value in zip(rows.tolist(), values.tolist(), strict=True):
-            point = float(np.sqrt(column[row])), value
-            if value <= 0 and row in before:
-                solving[row] = _chandrupatla(before[row], point, 1e-10)
-            elif value <= 0:
-                result[row] = 0.0
-            before[row] = point
-        if not len(rows := rows[values > 0]):
-            break
-    answers: dict[int, float | None] = dict.fromkeys(solving)
-    while True:
-        trials = {}
-        for row, answer in answers.items():
-            try:
-                trials[row] = next(solving[row]) if answer is None else solving[row].send(answer)
-            except StopIteration as done:
-                result[row] = done.value**2
-        if not trials:
-            return result
-        values = np.arctan(gap(np.array(list(trials.values())) ** 2, np.array(list(trials))))
-        answers = dict(zip(trials, values.tolist(), strict=True))

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from bksens.bounds import search
+from bksens.bounds import proof, search, spheres
 from bksens.bounds.exact import AnyNumber, OneConfounder, SpectralBall
-from bksens.bounds.region import Objective, Optimum, Region, Solver, one_confounder_starts
+from bksens.bounds.region import Objective, Optimum, Region, Solver, of_rows, one_confounder_starts
 from bksens.effects.confounders import Confounders, Sizes, by_block
 from bksens.effects.effect import Effect
 from bksens.effects.general import GeneralEffect
 from bksens.effects.reduced import ReducedEffect
-from bksens.linalg import Array, Flags, solve_lower, transpose
+from bksens.linalg import Array, Positions, inverse_factor, transpose
 
 RegionOf = Callable[[Array], Region]
 
@@ -47,17 +47,46 @@ class Searched(Region):
         return tuple(size * self.n_confounders for size in self.blocks)
 
     def confounders(self, points: Array) -> Confounders:
+        return self._with_chain_rule(points)[0]
+
+    def _with_chain_rule(self, points: Array) -> tuple[Confounders, Callable[[Confounders], Array]]:
+        """The confounders, and a function that turns a gradient in them into one in the points."""
         rho_a, rho_m, rho_y = self.bounds.T[:, :, None, None, None]
-        on_a, on_m, on_y = (
+        r_a, r_m, r_y = np.sqrt(rho_a / (1 - rho_a)), np.sqrt(rho_m), np.sqrt(rho_y)
+        (on_a, from_a), (on_m, from_m), (on_y, _) = (
             _in_spectral_ball(flat.reshape(*flat.shape[:-1], -1, self.n_confounders))
             for flat in by_block(points, self.sizes)
         )
-        loadings = np.sqrt(rho_m) * on_m
+        loadings, identity = r_m * on_m, np.eye(self.n_confounders)
         # The outcome's bound is on the confounders as the mediators leave them.
-        remaining = np.eye(self.n_confounders) - transpose(loadings) @ loadings
-        upper = transpose(np.linalg.cholesky(remaining))[..., ::-1, ::-1]
-        eta = transpose(solve_lower(upper, transpose(on_y)[..., ::-1, :]))[..., ::-1]
-        return Confounders(np.sqrt(rho_a / (1 - rho_a)) * on_a, loadings, np.sqrt(rho_y) * eta)
+        inverse = inverse_factor(identity - transpose(loadings) @ loadings)
+
+        def in_points(gradient: Confounders) -> Array:
+            in_y = r_y * gradient.eta @ transpose(inverse)
+            lower = transpose(on_y) * in_y * (np.tri(len(identity)) - identity / 2)
+            in_remaining = transpose(inverse) @ (lower + transpose(lower)) @ inverse
+            in_loadings = gradient.loadings + loadings @ in_remaining
+            parts = from_a(r_a * gradient.alpha), from_m(r_m * in_loadings), in_y
+            return np.concatenate([each.reshape(*points.shape[:-1], -1) for each in parts], axis=-1)
+
+        return Confounders(r_a * on_a, loadings, r_y * on_y @ inverse), in_points
+
+    def problems(self, effect: Effect, objective: Objective) -> search.Problems:
+        assert isinstance(effect, GeneralEffect)
+
+        def with_gradient(points: Array, rows: Positions) -> tuple[Array, Array]:
+            confounders, in_points = self.take(rows)._with_chain_rule(points)
+            estimate, error, in_phi = effect.with_gradient(
+                effect.phi(confounders), objective.derivatives
+            )
+            gradient = in_points(effect.in_confounders(in_phi, confounders))
+            return objective.value(estimate, error), gradient
+
+        return replace(super().problems(effect, objective), with_gradient=with_gradient)
+
+    def plan(self, objective: Objective) -> search.Plan:
+        # The worst estimate's point is among a candidate's starts.
+        return search.BEST_STARTS if objective.purpose == "candidate" else search.THINNING
 
     def _from_one(self, points: Array) -> Array:
         """This region's coordinates for one confounder whose three directions have length 1."""
@@ -74,34 +103,44 @@ class Searched(Region):
         nudged = single + 0.1 * np.random.default_rng(0).standard_normal(single.shape)
         return nudged / np.maximum(search.Balls(self.sizes).radii(nudged), 1.0)
 
-    def solve(self, effect: Effect, objective: Objective, solver: Solver) -> Optimum:
-        optimum = Optimum.blank(len(self), sum(self.sizes))
-        unbiased = np.flatnonzero(self._no_bias())
-        optimum.value[unbiased] = objective.value(
-            *effect.at(self.phi(effect, optimum.point[:, None])[0, 0])
-        )
-        exact = self._exact(effect) & ~self._no_bias()
-        if len(rows := np.flatnonzero(exact)):
-            assert isinstance(effect, GeneralEffect)
-            linear = effect.with_exposure_unconfounded()
-            region = OneConfounder(self.bounds[rows], self.blocks[1], np.eye(self.blocks[0])[0])
-            solved = region.solve(linear, objective, solver)
-            point = self._from_one(np.pad(solved.point, [(0, 0), (self.blocks[0] - 1, 0)]))
-            optimum.put(rows, Optimum(solved.value, point, solved.proven))
-        if len(rows := np.flatnonzero(~exact & ~self._no_bias())):
-            optimum.put(rows, Region.solve(self.take(rows), effect, objective, solver))
+    def solve(
+        self, effect: Effect, objective: Objective, solver: Solver, start: Array | None
+    ) -> Optimum:
+        assert isinstance(effect, GeneralEffect)
+        optimum, linear = Optimum.blank(len(self), sum(self.sizes)), self._linear_in(effect)
+        for number in np.unique(linear).tolist():
+            rows = np.flatnonzero(linear == number)
+            part = self.take(rows)
+            if number:
+                optimum.put(rows, part._solve_linear(effect, number, objective, solver))
+            else:
+                optimum.put(
+                    rows, Region.solve(part, effect, objective, solver, of_rows(start, rows))
+                )
         return optimum
 
-    def _no_bias(self) -> Flags:
-        """Where the confounders can move nothing."""
-        return self.bounds[:, :2].max(axis=1) == 0
+    def _linear_in(self, effect: Effect) -> Positions:
+        """(N,): 1 or 2 where the confounders move only Φ₁ or only Φ₂, and 0 elsewhere."""
+        assert isinstance(effect, GeneralEffect)
+        no_a, no_m, _ = (self.bounds == 0).T
+        return np.where(no_m, 1, 2 * (no_a & (not effect.has_chains)))
 
-    def _exact(self, effect: Effect) -> Flags:
-        has_chains = not isinstance(effect, GeneralEffect) or effect.has_chains
-        return (self.bounds[:, 0] == 0) & (not has_chains)
+    def _solve_linear(
+        self, effect: GeneralEffect, number: int, objective: Objective, solver: Solver
+    ) -> Optimum:
+        """That matrix is a vector in a ball, whose whole surface one confounder reaches."""
+        rho, table = self.bounds[:, number - 1], effect.linear_in(number)
+        radius = np.sqrt(self.bounds[:, 2] * rho / (1 - rho))
+        table = np.where(np.arange(len(table)) > 0, radius[:, None], 1.0)[..., None] * table
+        mean, cov = table[..., 0], table[..., 1:] @ transpose(table[..., 1:])
+        value, direction = spheres.minimize_on_sphere(mean, cov, objective)
+        proven = proof.on_sphere(objective.form(mean, cov, value), direction, solver)
+        parts = [np.zeros((len(self), size)) for size in self.blocks[:2]]
+        parts[number - 1] = direction
+        return Optimum(value, self._from_one(np.hstack([*parts, np.ones((len(self), 1))])), proven)
 
     def can_prove(self, effect: Effect) -> bool:
-        return bool((self._exact(effect) | self._no_bias()).all())
+        return bool(self._linear_in(effect).all())
 
 
 def _reach(rows: int, columns: int) -> float:
@@ -110,11 +149,22 @@ def _reach(rows: int, columns: int) -> float:
     return 1.0 if rank == 1 else 1.25 * rank**0.5
 
 
-def _in_spectral_ball(matrices: Array) -> Array:
-    """Map the unit ball smoothly onto the matrices of spectral norm up to 1: 2X(I + XᵀX)⁻¹."""
+def _in_spectral_ball(matrices: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """Map the unit ball smoothly onto the matrices of spectral norm up to 1: 2X(I + XᵀX)⁻¹.
+
+    The function turns a gradient in the result into one in ``matrices``.
+    """
     rows, columns = matrices.shape[-2:]
     if min(rows, columns) == 1:
-        return matrices
-    wide = _reach(rows, columns) * (matrices if rows <= columns else transpose(matrices))
-    mapped = 2 * np.linalg.solve(np.eye(wide.shape[-2]) + wide @ transpose(wide), wide)
-    return mapped if rows <= columns else transpose(mapped)
+        return matrices, np.asarray
+    reach = _reach(rows, columns)
+    x = reach * matrices
+    twice_inverse = 2 * np.linalg.inv(np.eye(columns) + transpose(x) @ x)
+    mapped = x @ twice_inverse
+
+    def chain_rule(gradient: Array) -> Array:
+        pull = gradient @ twice_inverse
+        cross = transpose(mapped) @ pull
+        return reach * (pull - x @ (cross + transpose(cross)) / 2)
+
+    return mapped, chain_rule

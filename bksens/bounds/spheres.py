@@ -96,15 +96,16 @@ def minimize_on_sphere(
 
 
 def minimize_bilinear(
-    region: Region, effect: ReducedEffect, objective: Objective, solver: Solver
+    region: Region, effect: ReducedEffect, objective: Objective, solver: Solver, start: Array | None
 ) -> Optimum:
     """Minimise the objective over a region whose two balls hold x and z."""
     if objective.is_estimate:
         return _minimize_estimate(region, effect, solver)
-    start = _minimize_estimate(region, effect.without_error(), "multipliers").point
+    if start is None:
+        start = _minimize_estimate(region, effect.without_error(), "multipliers").point
     optimum = _alternate(region, effect, objective, start, solver)
     rows = np.flatnonzero(~optimum.proven)
-    if len(rows) and solver != "quick":
+    if len(rows) and objective.purpose != "step":
         # A proof also fails at a mere local optimum, so search from other starts.
         rest = region.take(rows)
         start = rest.search(effect, objective, optimum.point[rows]).point

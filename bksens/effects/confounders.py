@@ -98,6 +98,13 @@ class Confounders:
             covariances.append((given_a, with_a.T, with_m.T, covariance_given(given_m, on_y)[0].T))
         return cls.of_covariances(*map(np.stack, zip(*covariances, strict=True)))
 
+    def stacked(self) -> Array:
+        """(..., k, q): α, Rₘ and η, one below the other."""
+        blocks = [self.alpha, self.loadings, self.eta]
+        if self.alpha.shape[:-2] != self.eta.shape[:-2]:
+            blocks[0] = np.broadcast_to(self.alpha, self.eta.shape[:-2] + self.alpha.shape[-2:])
+        return np.concatenate(blocks, axis=-2)
+
     def correlations(self) -> tuple[Array, Array, Array]:
         """Rₐ, Rₘ and Rᵧ of one confounder: the inverse of `one`."""
         alpha, r_m, eta = self.alpha[..., 0], self.loadings[..., 0], self.eta[..., 0]
@@ -134,6 +141,7 @@ class WhitenedBlock:
 
     def __init__(self, lower: Array) -> None:
         self.lower = lower
+        self._rows: dict[int, Array] = {}
 
     @cached_property
     def rotation(self) -> Array:
@@ -145,7 +153,9 @@ class WhitenedBlock:
 
     def row(self, column: int) -> Array:
         """(N, k): one row of the root."""
-        return apply(self.rotation, self.lower[:, column])
+        if column not in self._rows:
+            self._rows[column] = apply(self.rotation, self.lower[:, column])
+        return self._rows[column]
 
     def from_correlations(self, own: list[int], n_samples: int) -> Array:
         """(k, own): turns plain partial correlations with some columns into whitened ones.

@@ -101,11 +101,15 @@ class Effect(ABC):
         """About how many numbers `values` holds for each φ."""
         return self.replication.size
 
+    def blocks(self, count: int) -> list[slice]:
+        """That many values of φ, in as many at a time as the processor's cache holds."""
+        return slices(count, max(4, _BLOCK_CELLS // self.cost))
+
     def at(self, phi: Array) -> tuple[Array, Array]:
         """The estimate and its standard error."""
         flat = phi.reshape(-1, phi.shape[-1])
         estimate, error = np.empty((2, len(flat)))
-        for block in slices(len(flat), max(16, _BLOCK_CELLS // self.cost)):
+        for block in self.blocks(len(flat)):
             values = self.values(flat[block])
             estimate[block], error[block] = values[:, 0], norm(values[:, 1:])
         return estimate.reshape(phi.shape[:-1]), error.reshape(phi.shape[:-1])

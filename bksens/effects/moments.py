@@ -6,6 +6,7 @@ Rubin's: the mean of those, plus (1 + 1/M) times the variance between the imputa
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -82,12 +83,34 @@ class Replication:
         parts = [estimate]
         for sample, replicates, scale in self._parts():
             own = values[..., replicates]
-            centre = values[..., [sample]] if self.about_sample else own.mean(-1, keepdims=True)
+            centre = values[..., sample, None] if self.about_sample else own.mean(-1, keepdims=True)
             parts.append((own - centre) * np.sqrt(scale / samples))
         if samples > 1:
-            between = (1 + 1 / samples) / (samples - 1)
-            parts.append((values[..., :samples] - estimate) * np.sqrt(between))
+            parts.append((values[..., :samples] - estimate) * np.sqrt(self._between))
         return np.concatenate(parts, axis=-1)
+
+    def weights(self, summarised: Array) -> Array:
+        """The (P, N) weights on values that equal (P, 1 + r) weights on their `summarise`."""
+        samples = self.n_samples
+        weights = np.zeros((len(summarised), self.size))
+        weights[:, :samples] = summarised[:, :1] / samples
+        if summarised.shape[1] == 1:
+            return weights
+        for sample, replicates, scale in self._parts():
+            own = summarised[:, 1 + replicates.start - samples : 1 + replicates.stop - samples]
+            weights[:, replicates] = own = own * (scale / samples) ** 0.5
+            if self.about_sample:
+                weights[:, sample] -= own.sum(axis=1)
+            else:
+                weights[:, replicates] -= own.mean(axis=1, keepdims=True)
+        if samples > 1:
+            between = summarised[:, -samples:] * self._between**0.5
+            weights[:, :samples] += between - between.mean(axis=1, keepdims=True)
+        return weights
+
+    @property
+    def _between(self) -> float:
+        return (1 + 1 / self.n_samples) / (self.n_samples - 1)
 
     def draws(self, values: Array) -> Array:
         """The replicates in (..., N) values, which must be of full size and may be infinite.
@@ -99,7 +122,10 @@ class Replication:
             own, centre = values[..., replicates], values[..., [sample]]
             with np.errstate(invalid="ignore"):
                 stretched = centre + np.sqrt(scale * (own.shape[-1] - 1)) * (own - centre)
-            parts.append(np.where(np.isinf(centre), centre, stretched))
+            is_infinite = np.isinf(centre)
+            parts.append(
+                np.where(is_infinite, centre, stretched) if is_infinite.any() else stretched
+            )
         return np.concatenate(parts, axis=-1)
 
     def tail_share(self, values: Array) -> Array:
@@ -112,8 +138,11 @@ class Replication:
         """A percentile of the `draws`."""
         draws = self.draws(values)
         position = share * (draws.shape[-1] - 1)
-        ranks = [int(np.floor(position)), int(np.ceil(position))]
-        below, above = np.moveaxis(np.partition(draws, ranks, axis=-1)[..., ranks], -1, 0)
+        rank = math.ceil(position)
+        # One pivot is several times quicker than two.
+        draws.partition(rank, axis=-1)
+        above = draws[..., rank]
+        below = draws[..., :rank].max(axis=-1) if rank > position else above
         with np.errstate(invalid="ignore"):
             between = below + (position % 1) * (above - below)
         return np.where(np.isfinite(between), between, np.where(np.isinf(below), below, above))

@@ -142,7 +142,8 @@ class Result:
     def _values(self, cache: AnalysisCache, **held: float) -> RobustnessValues:
         held = {"rho_a": 0.0} | held if cache.view.randomized else held
         (row,) = cache.robustness(self.selection, held).itertuples()
-        return RobustnessValues(row.rv_estimate, row.rv_ci, row.global_optimum)
+        proofs = row.global_optimum, getattr(row, "estimate_proven", row.global_optimum)
+        return RobustnessValues(row.rv_estimate, row.rv_ci, *proofs)
 
     @cached_property
     def robustness(self) -> RobustnessValues:

@@ -135,7 +135,9 @@ def _share(fmt: Formatter, value: float, proven: bool) -> str:
 
 def _values(fmt: Formatter, span: str, values: Sequence[RobustnessValues | None]) -> list[Field]:
     cells = [
-        [_share(fmt, each, v.proven) for each in (v.interval, v.estimate)] if v else [DASH] * 2
+        [_share(fmt, v.interval, v.proven), _share(fmt, v.estimate, v.estimate_proven)]
+        if v
+        else [DASH] * 2
         for v in values
     ]
     return [

@@ -78,7 +78,11 @@ def improvement(fit, name, rhos, row, seed):
             return objective.value(side * estimate, error)
 
         gains.append(
-            (side * claimed - search.multistart(function, region.sizes, starts)[0][0]) / size
+            (
+                side * claimed
+                - search.multistart(search.Problems(function, region.sizes), starts)[0][0]
+            )
+            / size
         )
     return max(gains)
 

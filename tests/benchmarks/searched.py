@@ -142,7 +142,8 @@ def examine(seed):
         starts = rng.standard_normal((STARTS, sum(problem.sizes)))
         starts *= rng.uniform(0.2, 1, (STARTS, 1)) / search.Balls(problem.sizes).radii(starts)
         values, points = search.polish(
-            lambda at, _, side=side: side * problem.estimate(at), problem.sizes, starts
+            search.Problems(lambda at, _, side=side: side * problem.estimate(at), problem.sizes),
+            starts,
         )
         gain = side * (claimed - problem.refitted(points[values.argmin()], rng))
         case = {"seed": seed, "case": f"{name}: {effect}", "proven": row["global_optimum"]}

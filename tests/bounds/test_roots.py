@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from bksens.bounds.search import first_crossings, root
+from bksens.bounds.roots import first_crossings, root
 
 
 @pytest.mark.parametrize(
