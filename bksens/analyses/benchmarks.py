@@ -291,7 +291,7 @@ def _confirmed(quick: Gap, thorough: Gap, probes: Array) -> Array:
 
     Near k_max another local minimum can overtake the one that is being followed.
     """
-    roots = first_crossings(quick, probes)
+    roots = first_crossings(quick, probes, 1e-8)
     crossing = np.flatnonzero((roots > 0) & np.isfinite(roots))
     late = (
         crossing[thorough(_JUST_BEFORE * roots[crossing], crossing) <= 0]

@@ -8,6 +8,7 @@ So one block triangular matrix converts its strengths without the covariate into
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -33,6 +34,7 @@ from bksens.linalg import (
 
 CAP = 1 - 1e-12
 _ALTERNATIONS = 30
+_MANY_DRAWS, _LOW_RANK = 256, 8
 # Up to this many mediators, every direction is searched.
 _FEW_MEDIATORS = 8
 # A partial R² below this is rounding error, as for a covariate that is exactly balanced.
@@ -56,7 +58,16 @@ class Conversion:
 
     def apply(self, vectors: Array) -> Array:
         """Convert (N, P, k) vectors."""
+        if np.isfortran(vectors) and len(vectors) > _MANY_DRAWS and self.left.shape[2] <= _LOW_RANK:
+            left, right = self._by_draw
+            return vectors + np.einsum(
+                "npr,nkr->npk", np.einsum("npk,nkr->npr", vectors, right), left
+            )
         return vectors + vectors @ self.right @ transpose(self.left)
+
+    @cached_property
+    def _by_draw(self) -> tuple[Array, Array]:
+        return np.asfortranarray(self.left), np.asfortranarray(self.right)
 
     def block(self, part: slice) -> Array:
         """The square part of the matrices at these rows and columns."""
@@ -212,8 +223,13 @@ class Multiples(Region):
         It is the worst over ``point``, which is the sample's worst, and the corners in its line.
         """
         corner = np.concatenate([unit(each) for each in by_block(point, self.blocks)])
-        points = np.vstack([point, self.sign_patterns(corner[None])[0]])
-        covariances = np.asfortranarray(self._covariances(points[None]))
+        points = self.sign_patterns(corner[None])[0]
+        if np.abs(point - corner).max() > 1e-12:
+            points = np.vstack([point, points])
+        # In Fortran's order the draws are side by side, which is several times quicker.
+        covariances = self._covariances(
+            np.asfortranarray(np.broadcast_to(points, (len(self), *points.shape)))
+        )
         values = effect.each(effect.phi(self._with_covariances(covariances)))
         with_a, with_m = self._grows(effect)
         on_a, head = covariances[..., : self.blocks[0]], covariances[..., : self._n_regressors]

@@ -27,7 +27,7 @@ from bksens.linalg import Array
 _MAX_ROUNDS = 100
 # Relative distances between square roots of strengths. The first two are the root's tolerance, and
 # how far confounders stay as they are: with an exact solver, and with a search.
-_EXACT, _SEARCHED = (1e-11, 1e-7), (1e-6, 5e-3)
+_EXACT, _SEARCHED = (1e-11, 1e-7), (1e-5, 5e-3)
 # A search from many starts is due once trials are this close, and it serves this far.
 _NEAR = 0.03
 _CANDIDATE = Objective(purpose="candidate")
@@ -57,10 +57,11 @@ class _Confounders:
         self.solved_at = self.searched_at = at
 
     def follow(self, at: float) -> None:
-        region, ends = self.region_at(at**2), (self.optima[0], self.optima[-1])
-        pairs = zip((ESTIMATE, self.wald), ends, strict=True)
-        local = [region.nearby(self.effect, each.as_step(), end.point) for each, end in pairs]
-        self.optima, self.solved_at = [each for each in local if each], at
+        """Wald's confounder alone decides most draws, so it serves until a search is due."""
+        region, step = self.region_at(at**2), self.wald.as_step()
+        wald = region.nearby(self.effect, step, self.optima[-1].point)
+        assert wald is not None
+        self.optima, self.solved_at = [self.optima[0], wald], at
 
     @property
     def proven(self) -> bool:
@@ -163,6 +164,8 @@ def _interpolated_root(
     for share in (0.05, 0.3, 1.0):
         far = (at := nodes[0] + share * (end - nodes[0])), interpolated(at)
         if (far[1] > 0) != (near[1] > 0):
-            return root(interpolated, near, far, tolerance / 2)
+            return root(
+                interpolated, near, far, max(tolerance / 2, 1e-3 * abs(near[0] / nodes[0] - 1))
+            )
         near = far
     return (nodes[0] + end) / 2

@@ -73,14 +73,18 @@ class Lift:
         return diagonal[:, :, None] * np.eye(self.dimension)
 
 
-def _semidefinite(lagrangian: Array, form: Array) -> Flags:
-    return np.linalg.eigvalsh(lagrangian)[:, 0] >= -_TOLERANCE * np.abs(form).max(axis=(1, 2))
+def _semidefinite(lagrangian: Array, form: Array, rounding: Array | float = 0.0) -> Flags:
+    tolerance = _TOLERANCE * np.abs(form).max(axis=(1, 2)) + rounding
+    return np.asarray(np.linalg.eigvalsh(lagrangian)[:, 0] >= -tolerance)
 
 
-def on_sphere(form: Array, point: Array, solver: Solver, columns: int = 1) -> Flags:
+def on_sphere(
+    form: Array, point: Array, solver: Solver, columns: int = 1, rounding: Array | float = 0.0
+) -> Flags:
     """Prove (1, e)ᵀ form (1, e) ≥ 0 for every unit e, given the (N, d) minimiser.
 
-    With several ``columns``, e is a flattened matrix with that many orthonormal columns.
+    With several ``columns``, e is a flattened matrix with that many orthonormal columns. ``rounding``
+    is the error of a form that is the difference of far larger ones.
     """
     proven = np.zeros(len(form), bool)
     if solver != "sdp":
@@ -92,7 +96,7 @@ def on_sphere(form: Array, point: Array, solver: Solver, columns: int = 1) -> Fl
         lagrangian[:, 0, 0] += np.trace(multipliers, axis1=1, axis2=2)
         blocks = np.einsum("ij,nkl->nikjl", np.eye(matrix.shape[1]), multipliers)
         lagrangian[:, 1:, 1:] -= blocks.reshape(form[:, 1:, 1:].shape)
-        proven = _semidefinite(lagrangian, form)
+        proven = _semidefinite(lagrangian, form, rounding)
     if solver in ("auto", "sdp") and not proven.all():
         for row in np.flatnonzero(~proven):
             proven[row] = holds_on_sphere(form[row], columns)

@@ -114,6 +114,10 @@ class Region(ABC):
     def take(self, rows: Positions) -> Self:
         return replace(self, bounds=self.bounds[rows])
 
+    def for_rows(self, rows: Positions) -> Self:
+        """`take`, for use with points. A lone region broadcasts against them."""
+        return self if len(self) == 1 else self.take(rows)
+
     @property
     @abstractmethod
     def sizes(self) -> tuple[int, ...]:
@@ -179,17 +183,24 @@ class Region(ABC):
     def _polished(self, effect: Effect, objective: Objective, point: Array) -> Optimum:
         approximate = effect.approximate()
         rough = None if approximate is effect else self.problems(approximate, objective)
-        value, point = search.polish(self.problems(effect, objective), point, rough)
+        problems = self.problems(effect, objective)
+        if rough and objective.purpose == "candidate":
+            problems = replace(problems, most_steps=3)
+        value, point = search.polish(problems, point, rough)
         return Optimum(value, point, np.zeros(len(self), bool))
 
     def problems(self, effect: Effect, objective: Objective) -> search.Problems:
         """The objective in each region. One that has its gradient adds it here."""
 
         def values(points: Array, rows: Positions) -> Array:
-            return objective.value(*effect.at(self.take(rows).phi(effect, points)))
+            return objective.value(*effect.at(self.for_rows(rows).phi(effect, points)))
 
         size = 1.0 if objective.ratio else abs(effect.observed)
-        tolerance = size * (_SETTLED if objective.purpose == "bound" else _NEARLY_SETTLED)
+        tolerance = size * (
+            (1e-9 if objective.is_estimate else 1e-11)
+            if objective.purpose == "bound"
+            else _NEARLY_SETTLED
+        )
         plan = search.ONE_START if objective.purpose == "step" else self.plan(objective)
         return search.Problems(
             values, self.sizes, None, tolerance, plan, _MOST_STEPS[objective.purpose]

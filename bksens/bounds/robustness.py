@@ -27,6 +27,8 @@ STRENGTHS = (0.2, 0.5, 0.9, 0.999, 1 - 1e-6, 1 - 1e-12)
 _MAX_ROUNDS = 100
 # A search has found its root when this share of the effect is left.
 _SETTLED = 1e-8
+# A step towards a root needs few digits, until the steps are shorter than this share of it.
+_CLOSE = 3e-3
 # The estimates count as at the null when this share of their distance from it is left.
 _AT_NULL = 1e-7
 _BLOCK_CELLS = 1 << 21
@@ -109,10 +111,11 @@ def _crossing(
     ``start`` is the estimate's worst point at the one probe.
     """
 
-    def step(strength: float, start: Array | None = None) -> Optimum:
-        region = region_at(strength)
-        found = region.minimize(effect, objective.as_step(), "multipliers", start)
-        if found.proven[0]:
+    def step(strength: float, start: Array | None, near: Array | None = None) -> Optimum:
+        region, rough = region_at(strength), objective.as_step()
+        local = None if near is None else region.nearby(effect, rough, near)
+        found = local or region.minimize(effect, rough, "multipliers", start)
+        if effect.approximate() is effect or found.proven[0]:
             return found
         return replace(found, value=region.value_at(effect, objective, found.point))
 
@@ -152,12 +155,18 @@ def _crossing(
             continue
         if (at_zero := along(0.0, point) if at_start.bounds.any() else least) <= 0:
             return _Crossing(0.0, True)
-        lower = root(partial(along, point=point), (0.0, at_zero), (top, at_top), 1e-14)
+        lower = root(
+            partial(along, point=point),
+            (0.0, at_zero),
+            (top, at_top),
+            1e-14 if optimum.proven[0] else 1e-10,
+        )
         if lower >= top * (1 - 1e-13):
             return _Crossing(strength, bool(confirmed(strength, optimum).proven[0]), point)
         # Track the local optimum down, and search globally only to confirm the root.
-        strength = lower**2
-        optimum = region_at(strength).nearby(effect, objective, point) or step(strength)
+        strength, is_close = lower**2, lower > (1 - _CLOSE) * top
+        local = region_at(strength).nearby(effect, objective, point) if is_close else None
+        optimum = local or step(strength, None, point)
     return _Crossing(strength, False)
 
 

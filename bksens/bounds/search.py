@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ _STEP_LENGTHS = np.array([4.0, 2.0, 1.0, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5])
 _DIFFERENCE, _SECOND_DIFFERENCE = 1e-6, 1e-4
 _MAX_STEPS, _NEWTON_STEPS = 400, 30
 # Without a gradient, a Hessian is worth its differences up to this many dimensions.
-_FEW_DIMENSIONS = 10
+_FEW_DIMENSIONS = 16
 _FLIPPED = 4
 # The 4 best of 96 scattered points join the given starts.
 _POOL, _POOL_STARTS = 96, 4
@@ -42,6 +42,7 @@ EVERY_START = Plan(_STEP_LENGTHS, {12: 4})
 # For smooth functions, whose starts soon show where they lead.
 THINNING = Plan(_FEW_LENGTHS, {2: 48, 4: 20, 8: 4})
 BEST_STARTS = Plan(_FEW_LENGTHS, {0: 24, 3: 8, 6: 1})
+SLOW_THINNING = Plan(_FEW_LENGTHS, {4: 48, 8: 16, 12: 6})
 ONE_START = Plan(_FEW_LENGTHS, {0: 1})
 
 
@@ -134,6 +135,7 @@ class Problems:
         return values, np.where(np.isfinite(slopes), slopes, 0.0)
 
 
+@cache
 def _axes(dimension: int) -> Array:
     """The origin, then each axis."""
     return np.eye(dimension + 1, dimension, -1)
@@ -254,8 +256,9 @@ class _Descent:
         values, slope = (each[:, 0] for each in self.problems.slopes(angles, owners))
         if not fresh.all():
             self._inverse = _update(self._inverse, self._move, slope - self._slope, self._was_fresh)
-        size = 0.3 / (norm(slope[fresh]) + 1e-150)
-        self._inverse[fresh] = np.eye(slope.shape[1]) * size[:, None, None]
+        if fresh.any():
+            size = 0.3 / (norm(slope[fresh]) + 1e-150)
+            self._inverse[fresh] = np.eye(slope.shape[1]) * size[:, None, None]
         direction = -apply(self._inverse, slope)
         direction /= np.maximum(norm(direction), 1.0)[:, None]
         moves = lengths[:, None] * direction[:, None]
@@ -316,11 +319,11 @@ def _update(inverse: Array, move: Array, change: Array, fresh: Flags) -> Array:
     """The BFGS update of the inverse Hessians, skipped where the curvature is not positive."""
     curvature = dot(move, change)
     usable = curvature > 1e-10 * norm(move) * norm(change)
-    first = usable & fresh
-    size = curvature[first] / dot(change[first], change[first])
-    inverse[first] = np.eye(move.shape[1]) * size[:, None, None]
+    if (first := usable & fresh).any():
+        size = curvature[first] / dot(change[first], change[first])
+        inverse[first] = np.eye(move.shape[1]) * size[:, None, None]
     weight = (usable / np.where(usable, curvature, 1.0))[:, None]
     bent = apply(inverse, change) * weight
-    cross = move[:, :, None] * bent[:, None, :]
-    stretch = (1 + dot(change, bent))[:, None] * weight
-    return inverse + stretch[..., None] * outer(move) - cross - cross.swapaxes(1, 2)
+    half = (1 + dot(change, bent))[:, None] * weight / 2 * move - bent
+    inverse += np.stack([move, half], axis=-1) @ np.stack([half, move], axis=-2)
+    return inverse

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -21,6 +21,8 @@ RegionOf = Callable[[Array], Region]
 
 # In every study two confounders did as much as more. That is unproven, so search with three.
 _CONFOUNDERS = 3
+_IDENTITY = np.eye(_CONFOUNDERS)
+_LOWER_HALF = np.tri(_CONFOUNDERS) - _IDENTITY / 2
 
 
 def bounded_regions(effects: Sequence[Effect], single: bool) -> RegionOf:
@@ -42,7 +44,12 @@ class Searched(Region):
     blocks: Sizes
     n_confounders: int
 
-    @property
+    @cached_property
+    def _radii(self) -> tuple[Array, Array, Array]:
+        rho_a, rho_m, rho_y = self.bounds.T[:, :, None, None, None]
+        return np.sqrt(rho_a / (1 - rho_a)), np.sqrt(rho_m), np.sqrt(rho_y)
+
+    @cached_property
     def sizes(self) -> tuple[int, ...]:
         return tuple(size * self.n_confounders for size in self.blocks)
 
@@ -51,19 +58,18 @@ class Searched(Region):
 
     def _with_chain_rule(self, points: Array) -> tuple[Confounders, Callable[[Confounders], Array]]:
         """The confounders, and a function that turns a gradient in them into one in the points."""
-        rho_a, rho_m, rho_y = self.bounds.T[:, :, None, None, None]
-        r_a, r_m, r_y = np.sqrt(rho_a / (1 - rho_a)), np.sqrt(rho_m), np.sqrt(rho_y)
+        r_a, r_m, r_y = self._radii
         (on_a, from_a), (on_m, from_m), (on_y, _) = (
             _in_spectral_ball(flat.reshape(*flat.shape[:-1], -1, self.n_confounders))
             for flat in by_block(points, self.sizes)
         )
-        loadings, identity = r_m * on_m, np.eye(self.n_confounders)
+        loadings, own = r_m * on_m, (slice(self.n_confounders),) * 2
         # The outcome's bound is on the confounders as the mediators leave them.
-        inverse = inverse_factor(identity - transpose(loadings) @ loadings)
+        inverse = inverse_factor(_IDENTITY[own] - transpose(loadings) @ loadings)
 
         def in_points(gradient: Confounders) -> Array:
             in_y = r_y * gradient.eta @ transpose(inverse)
-            lower = transpose(on_y) * in_y * (np.tri(len(identity)) - identity / 2)
+            lower = transpose(on_y) * in_y * _LOWER_HALF[own]
             in_remaining = transpose(inverse) @ (lower + transpose(lower)) @ inverse
             in_loadings = gradient.loadings + loadings @ in_remaining
             parts = from_a(r_a * gradient.alpha), from_m(r_m * in_loadings), in_y
@@ -75,7 +81,7 @@ class Searched(Region):
         assert isinstance(effect, GeneralEffect)
 
         def with_gradient(points: Array, rows: Positions) -> tuple[Array, Array]:
-            confounders, in_points = self.take(rows)._with_chain_rule(points)
+            confounders, in_points = self.for_rows(rows)._with_chain_rule(points)
             estimate, error, in_phi = effect.with_gradient(
                 effect.phi(confounders), objective.derivatives
             )
@@ -86,7 +92,9 @@ class Searched(Region):
 
     def plan(self, objective: Objective) -> search.Plan:
         # The worst estimate's point is among a candidate's starts.
-        return search.BEST_STARTS if objective.purpose == "candidate" else search.THINNING
+        if objective.purpose == "candidate":
+            return search.BEST_STARTS
+        return search.THINNING if objective.is_estimate else search.SLOW_THINNING
 
     def _from_one(self, points: Array) -> Array:
         """This region's coordinates for one confounder whose three directions have length 1."""
@@ -159,7 +167,7 @@ def _in_spectral_ball(matrices: Array) -> tuple[Array, Callable[[Array], Array]]
         return matrices, np.asarray
     reach = _reach(rows, columns)
     x = reach * matrices
-    twice_inverse = 2 * np.linalg.inv(np.eye(columns) + transpose(x) @ x)
+    twice_inverse = 2 * np.linalg.inv(_IDENTITY + transpose(x) @ x)
     mapped = x @ twice_inverse
 
     def chain_rule(gradient: Array) -> Array:

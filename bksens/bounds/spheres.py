@@ -131,7 +131,9 @@ def _minimize_estimate(region: Region, effect: ReducedEffect, solver: Solver) ->
     cov, objective = pull @ transpose(pull), Objective(1.0)
     value, x = minimize_on_sphere(mean, cov, objective)
     z = unit(-(with_one(x)[:, None] @ pull)[:, 0])
-    proven = proof.on_sphere(objective.form(mean, cov, value), x, solver)
+    # Where a slope can just reach 0, the form's two squares cancel and leave only rounding error.
+    rounding = 1e-13 * cov.max(axis=(1, 2))
+    proven = proof.on_sphere(objective.form(mean, cov, value), x, solver, rounding=rounding)
     point = np.concatenate([x, z], axis=1)
     return Optimum(region.value_at(effect, Objective(), point), point, proven)
 

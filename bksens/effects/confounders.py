@@ -28,6 +28,8 @@ from bksens.linalg import (
 
 # The columns in the exposure's, the mediators' and the outcomes' blocks.
 Sizes = tuple[int, int, int]
+# A block of up to this many columns keeps its inverse root, which a wider one has no memory for.
+_FEW_COLUMNS = 16
 
 
 def by_block(values: Array, sizes: tuple[int, ...]) -> list[Array]:
@@ -149,7 +151,13 @@ class WhitenedBlock:
 
     def whiten(self, columns: Array) -> Array:
         """The inverse root times (N or 1, k, m) matrices, in as many replicates as there are."""
+        if self.lower.shape[-1] <= _FEW_COLUMNS:
+            return self._inverse @ columns
         return self.rotation @ solve_lower(self.lower, columns)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return self.rotation @ solve_lower(self.lower, np.eye(self.lower.shape[-1]))
 
     def row(self, column: int) -> Array:
         """(N, k): one row of the root."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -49,8 +50,8 @@ class Effect(ABC):
         """(N, P, ·) to (N, P)."""
 
     @abstractmethod
-    def without_error(self) -> Self:
-        """The estimate alone, which is cheaper to evaluate."""
+    def _in_samples(self) -> Self:
+        """The same with no replicates."""
 
     @abstractmethod
     def directions(self) -> tuple[Array, Array, Array]:
@@ -59,6 +60,14 @@ class Effect(ABC):
     @abstractmethod
     def grows(self, exposure_confounded: bool) -> tuple[bool, bool]:
         """Whether the bias is unbounded as a confounder comes to fix the exposure; a mediator."""
+
+    @cached_property
+    def _estimate(self) -> Self:
+        return self._in_samples()
+
+    def without_error(self) -> Self:
+        """The estimate alone, which is cheaper to evaluate."""
+        return self._estimate if any(self.replication.counts) else self
 
     def approximate(self) -> Effect:
         """A cheaper effect with nearly this one's error, for the first stage of a search."""

@@ -14,9 +14,9 @@ from bksens.effects.effect import Effect
 from bksens.effects.estimand import Polynomial
 from bksens.effects.moments import Replication
 from bksens.effects.table import ChainSlope, Table, table_of
-from bksens.linalg import Array, Positions, dot, gram_factor, norm, transpose, unit
+from bksens.linalg import Array, Positions, gram_factor, norm, transpose, unit
 
-_PRINCIPAL_DIRECTIONS, _SMALL_STEP = 10, 1e-4
+_PRINCIPAL_DIRECTIONS, _PROBES, _SMALL_STEP = 10, 16, 1e-4
 _MOST_SIGNED_COLUMNS = 5
 # A function's derivatives in an estimate and in its standard error, given those two.
 Derivatives = Callable[[Array, Array], tuple[Array | float, Array | float]]
@@ -37,8 +37,9 @@ class GeneralEffect(Effect):
         return len(self.table.rows) * self.replication.size
 
     def phi(self, confounders: Confounders) -> Array:
-        blocks, (left, right) = confounders.stacked(), self._pairs
-        return dot(blocks[..., left, :], blocks[..., right, :])
+        # With the stack on the last axes, numpy's inner loops are long.
+        blocks, (left, right) = np.ascontiguousarray(confounders.stacked().T), self._pairs
+        return np.einsum("q...,q...->...", blocks.take(left, axis=1), blocks.take(right, axis=1)).T
 
     @cached_property
     def _pairs(self) -> Positions:
@@ -101,18 +102,14 @@ class GeneralEffect(Effect):
             gradient.reshape(phi.shape),
         )
 
-    @cached_property
-    def _estimate(self) -> Self:
+    def _in_samples(self) -> Self:
         table = self.table.mapped(lambda each: each[:, : self.replication.n_samples].copy())
         return replace(self, table=table, replication=self.replication.without_replicates())
-
-    def without_error(self) -> Self:
-        return self._estimate if any(self.replication.counts) else self
 
     @cached_property
     def _approximation(self) -> Self:
         """Small steps along the few directions of the replicates that move this effect most."""
-        probes = np.random.default_rng(0).standard_normal((24, self.table.edges[-1]))
+        probes = np.random.default_rng(0).standard_normal((_PROBES, self.table.edges[-1]))
         probes = 0.3 * unit(probes)
         deviations = np.vstack([self.values(probes[each]) for each in self.blocks(len(probes))])[
             :, 1:

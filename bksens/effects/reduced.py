@@ -9,8 +9,9 @@ out. These effects have exact solvers.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -71,7 +72,7 @@ class ReducedEffect(Effect):
     left, right
         (J, p, N).
     table
-        (·, 1 + r): ``linear`` as a column μ, then a root of V, so that the estimate is μ·ψ and its
+        Makes (·, 1 + r), once: ``linear`` as a column μ, then a root of V, so that the estimate is μ·ψ and its
         variance ψᵀVψ. Where J > 0, ψ is followed by every product of φ₂ and φ₃. If those are too
         many, the table leaves them out and keeps a column for each replicate.
     """
@@ -80,7 +81,7 @@ class ReducedEffect(Effect):
     linear: Array
     left: Array
     right: Array
-    table: Array
+    table: Callable[[], Array]
 
     @classmethod
     def of(
@@ -94,17 +95,15 @@ class ReducedEffect(Effect):
         """``products`` has the two (N, p) factors of each."""
         shape = (len(products), 2, linear.shape[1], sizes[1])
         left, right = np.ascontiguousarray(np.reshape(products, shape).transpose(1, 0, 3, 2))
-        table = replication.summarise(_coefficients(linear, left, right))
-        is_whole = not products or len(table) > len(linear)
         return cls(
             sizes=sizes,
             replication=replication,
-            unconfounded=float(table[0, 0]),
+            unconfounded=float(replication.pooled(linear[0])),
             contrast=contrast,
             linear=linear,
             left=left,
             right=right,
-            table=_compressed(table) if is_whole else table,
+            table=cache(partial(_table, replication, linear, left, right)),
         )
 
     @property
@@ -119,22 +118,22 @@ class ReducedEffect(Effect):
     @property
     def is_tabled(self) -> bool:
         """Whether the table holds the whole effect."""
-        return not self.singles_out or len(self.table) > len(self.linear)
+        return not self.singles_out or self.n_mediators <= _FEW_COLUMNS
 
     @property
-    def _in_psi(self) -> Array:
-        return self.table[: len(self.linear)]
+    def _in_sample(self) -> Array:
+        return self.replication.pooled(self.linear.T)
 
-    @property
+    @cached_property
     def uses(self) -> tuple[bool, bool, bool]:
         """Whether the effect depends on φ₁, on φ₂ and on φ₃."""
-        first, second, third = split(self._in_psi[1:-1].T)
-        product = self.singles_out or bool(self._in_psi[-1].any())
+        first, second, third = split(self.linear[1:-1].T)
+        product = self.singles_out or bool(self.linear[-1].any())
         return bool(first.any()), product or bool(second.any()), product or bool(third.any())
 
     @property
     def cost(self) -> int:
-        return self.table.shape[1]
+        return self.table().shape[1]
 
     def phi(self, confounders: Confounders) -> Array:
         alpha = np.einsum("a,...aq->...q", self.contrast, confounders.alpha)
@@ -142,15 +141,17 @@ class ReducedEffect(Effect):
         second, third = (dot(confounders.loadings, each[..., None, :]) for each in (eta, alpha))
         return join(dot(alpha, eta), second, third)
 
-    def without_error(self) -> Self:
-        samples = slice(self.replication.n_samples)
+    def _in_samples(self) -> Self:
+        replication, samples = self.replication.without_replicates(), self.replication.n_samples
+        linear, left, right = (each[..., :samples] for each in (self.linear, self.left, self.right))
+        table = replication.summarise(_coefficients(linear, left, right))
         return replace(
             self,
-            replication=self.replication.without_replicates(),
-            linear=self.linear[:, samples],
-            left=self.left[..., samples],
-            right=self.right[..., samples],
-            table=self.table[:, :1],
+            replication=replication,
+            linear=linear,
+            left=left,
+            right=right,
+            table=lambda: table,
         )
 
     def _products(self, phi: Array) -> Array:
@@ -162,18 +163,20 @@ class ReducedEffect(Effect):
         return _psi(phi) @ self.linear + self._products(phi)
 
     def _summarised(self, phi: Array) -> Array:
-        values = _psi(phi) @ self._in_psi
+        table, size = self.table(), len(self.linear)
+        values = _psi(phi) @ table[:size]
         if not self.is_tabled:
             values += self.replication.summarise(self._products(phi))
         elif self.singles_out:
             _, second, third = split(phi)
             products = (second[:, :, None] * third[:, None]).reshape(len(phi), -1)
-            values += products @ self.table[len(self.linear) :]
+            values += products @ table[size:]
         return values
 
     def _each(self, phi: Array) -> Array:
         _, second, third = split(phi)
-        values = np.einsum("rcd,dr->rc", _psi(phi), self.linear)
+        values = self.linear[0, :, None] + dot(phi, self.linear[1:-1].T[:, None])
+        values += self.linear[-1, :, None] * dot(second, third)
         for left, right in zip(self.left, self.right, strict=True):
             values += dot(second, left.T[:, None]) * dot(third, right.T[:, None])
         return values
@@ -182,10 +185,10 @@ class ReducedEffect(Effect):
         """(·, p): the estimate depends on φ₂ and φ₃ through these rows and through φ₂·φ₃."""
         samples = slice(self.replication.n_samples)
         factors = np.vstack([self.left, self.right])[..., samples].transpose(0, 2, 1)
-        return np.vstack([*split(self._in_psi[1:-1, 0])[1:], *factors])
+        return np.vstack([*split(self._in_sample[1:-1])[1:], *factors])
 
     def directions(self) -> tuple[Array, Array, Array]:
-        in_phi = split(self.sign * self._in_psi[1:-1, 0])[1:]
+        in_phi = split(self.sign * self._in_sample[1:-1])[1:]
         slopes = [unit(slope) for slope in in_phi if slope.any()]
         if len(slopes) == 2 and self.n_mediators > 1:
             slopes += [unit(slopes[0] + slopes[1]), unit(slopes[0] - slopes[1])]
@@ -194,9 +197,9 @@ class ReducedEffect(Effect):
         return self.contrast[None], np.array(slopes), np.ones((1, 1))
 
     def grows(self, exposure_confounded: bool) -> tuple[bool, bool]:
-        first, second, _ = split(self._in_psi[1:-1].T)
+        first, second, _ = split(self.linear[1:-1].T)
         # As Rₘ comes to 1, φ₁ and φ₂·φ₃ grow alike, and in the total effect they cancel.
-        cancels = np.abs(first + self._in_psi[-1]).max() <= 1e-12 * np.abs(first).max()
+        cancels = np.abs(first + self.linear[-1]).max() <= 1e-12 * np.abs(first).max()
         by_exposure = exposure_confounded and (self.singles_out or not cancels)
         return self.uses[0] or self.uses[2], bool(second.any()) or by_exposure
 
@@ -206,6 +209,11 @@ def _coefficients(linear: Array, left: Array, right: Array) -> Array:
     if not len(left) or left.shape[1] > _FEW_COLUMNS:
         return linear
     return np.vstack([linear, *np.einsum("jin,jkn->ikn", left, right)])
+
+
+def _table(replication: Replication, linear: Array, left: Array, right: Array) -> Array:
+    table = replication.summarise(_coefficients(linear, left, right))
+    return table if len(left) and len(table) == len(linear) else _compressed(table)
 
 
 def _compressed(table: Array) -> Array:
@@ -225,7 +233,9 @@ def aligned(effects: Sequence[Effect]) -> list[Effect]:
         ends = np.cumsum([len(table) for table in tables.values()])
         tables = dict(enumerate(np.split(stacked, ends[:-1])))
     return [
-        replace(effect, table=tables[i]) if isinstance(effect, ReducedEffect) else effect
+        replace(effect, table=partial(tables.__getitem__, i))
+        if isinstance(effect, ReducedEffect)
+        else effect
         for i, effect in enumerate(effects)
     ]
 
