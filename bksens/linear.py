@@ -19,6 +19,7 @@ from bksens.model import Link, Model, checked_formula
 from bksens.regression.checked import CheckedDesign, check_design
 from bksens.results.estimates import Estimates
 from bksens.results.presentation import Summarising, canvas_on
+from bksens.results.watching import with_progress
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,6 +59,7 @@ class LinearOVBResults(Estimates, Summarising):
     def _select(self, contrast: Any) -> Selection:
         return select_coefficients(self._view, contrast)
 
+    @with_progress
     def summary_frame(self, alpha: float = 0.05, *, effects: Any = None) -> pd.DataFrame:
         """The coefficients with their inference and robustness values.
 
@@ -75,6 +77,7 @@ class LinearOVBResults(Estimates, Summarising):
         """
         return bounds.overview(self._select(effects), _BOTH_GROW, alpha)
 
+    @with_progress
     def e_values(self, alpha: float = 0.05, *, effects: Any = None) -> pd.DataFrame:
         """The E-value of each coefficient under a logit, log or Cox link.
 
@@ -93,6 +96,7 @@ class LinearOVBResults(Estimates, Summarising):
         """
         return e_values_table(self._view, effects, alpha)
 
+    @with_progress
     def sensitivity(
         self,
         *,
@@ -128,6 +132,7 @@ class LinearOVBResults(Estimates, Summarising):
         """
         return stated.coefficient_sensitivity(self._select(contrast), r_a, r_y, cov_u, alpha, grid)
 
+    @with_progress
     def worst_case(
         self,
         rho_a: Any,
@@ -161,6 +166,7 @@ class LinearOVBResults(Estimates, Summarising):
         rhos = {"rho_a": rho_a, "rho_y": rho_y}
         return bounds.worst_case_table(self._select(contrast), rhos, None, alpha, grid, solver)
 
+    @with_progress
     def robustness_value(
         self,
         *,
@@ -197,6 +203,7 @@ class LinearOVBResults(Estimates, Summarising):
         chosen, held = self._select(contrast), {"rho_a": rho_a, "rho_y": rho_y}
         return bounds.robustness_table(chosen, held, None, alpha, q, null, grid, solver)
 
+    @with_progress
     def benchmark(
         self,
         j: Any = None,
@@ -232,6 +239,7 @@ class LinearOVBResults(Estimates, Summarising):
         chosen, given = self._select(contrast), {"k_a": k_a, "k_m": 0.0, "k_y": k_y}
         return benchmarks.benchmark(chosen, j, k, given, None, strength, alpha, grid)
 
+    @with_progress
     def benchmark_breakdown(
         self,
         j: Any = None,
@@ -260,6 +268,7 @@ class LinearOVBResults(Estimates, Summarising):
         chosen = self._select(contrast)
         return benchmarks.breakdown(chosen, j, q, null, None, strength, alpha, grid)
 
+    @with_progress
     def plot_contour(
         self,
         *,

@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 Advance = Callable[[float], None]
 Step = TypeVar("Step")
 
 DELAY_SECONDS = 2.0
+_REDRAW_SECONDS = 0.25
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left"
+_WIDTH = 79
 
 
 def is_interactive() -> bool:
@@ -22,33 +28,89 @@ def is_interactive() -> bool:
     return bool(getattr(sys.stderr, "isatty", bool)())
 
 
+@dataclass(eq=False)
+class _Work:
+    """``done`` is a share, or None for work whose length is not known."""
+
+    label: str
+    done: float | None
+    started: float = field(default_factory=time.monotonic)
+
+
+class _Line:
+    """One line for some work and all the work within it.
+
+    A thread keeps it up to date, so that it also appears during one long step.
+    """
+
+    def __init__(self, work: _Work, delay: float) -> None:
+        self.stack, self.closed = [work], threading.Event()
+        self._due, self._lock = work.started + delay, threading.Lock()
+        self._print: Callable[[str], None] | None = None
+        self._thread = threading.Thread(target=self._redraw, args=(delay,), daemon=True)
+        self._thread.start()
+
+    def _redraw(self, delay: float) -> None:
+        while not self.closed.wait(delay):
+            self.draw()
+            delay = _REDRAW_SECONDS
+
+    def draw(self) -> None:
+        if (now := time.monotonic()) < self._due:
+            return
+        # The text bar works in notebooks too, with no need for widgets.
+        from tqdm import tqdm
+
+        first = (stack := list(self.stack))[0]
+        text = f"{first.label}: {now - first.started:.0f} s so far"
+        if work := next((each for each in stack if each.done is not None), None):
+            label = ", ".join(dict.fromkeys([first.label, work.label]))
+            options = {"ncols": _WIDTH, "prefix": label, "ascii": True, "bar_format": _BAR}
+            text = tqdm.format_meter(work.done, 1.0, now - work.started, **options)
+        with self._lock:
+            if not self.closed.is_set():
+                self._print = self._print or tqdm.status_printer(sys.stderr)
+                self._print(text)
+
+    def close(self) -> None:
+        with self._lock:
+            self.closed.set()
+        if self._print is not None:
+            self._print("")
+            sys.stderr.write("\r")
+
+
+_line: ContextVar[_Line | None] = ContextVar("line", default=None)
+
+
 @contextmanager
-def progress_bar(label: str, show: bool | None) -> Iterator[Advance]:
+def progress_bar(label: str, show: bool | None, measured: bool = True) -> Iterator[Advance]:
     """Yield a function that takes each further share of the work done.
 
     With ``show=None`` the bar appears once the work has lasted a while, and never in a pipeline.
+    Work within other work shares its line, and its wait.
     """
-    wanted = is_interactive() if show is None else show
-    due = time.monotonic() + (0.0 if show else DELAY_SECONDS)
-    bar, done = None, 0.0
+    if not (is_interactive() if show is None else show):
+        yield lambda share: None
+        return
+    work, line = _Work(label, 0.0 if measured else None), _line.get()
 
     def advance(share: float) -> None:
-        nonlocal bar, done
-        done = min(done + share, 1.0)
-        if bar is not None:
-            bar.update(done - bar.n)
-        elif wanted and time.monotonic() >= due:
-            # The text bar works in notebooks too, with no need for widgets.
-            from tqdm import tqdm
+        work.done = min((work.done or 0.0) + share, 1.0)
 
-            layout = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left"
-            bar = tqdm(total=1.0, initial=done, desc=label, leave=False, bar_format=layout)
-
+    if line is None or line.closed.is_set():
+        _line.set(line := _Line(work, 0.0 if show else DELAY_SECONDS))
+    else:
+        line.stack.append(work)
     try:
+        if all(each.done is None for each in line.stack[:-1]):
+            line.draw()
         yield advance
     finally:
-        if bar is not None:
-            bar.close()
+        if work is line.stack[0]:
+            line.close()
+        else:
+            line.stack.remove(work)
 
 
 def tracked(steps: Sequence[Step], label: str, show: bool | None = None) -> Iterator[Step]:

@@ -169,7 +169,7 @@ def robustness_table(
     """``rhos`` has the bounds to hold fixed, and None for those that grow."""
     settings, rows = broadcast(target(q, null) | held_bounds(rhos), grid), {}
     interval, solver = selection.view.interval(alpha), solver_from(solver)
-    has_search = False
+    has_path = False
     with progress_bar("Robustness values", selection.view.fit.progress) as advance:
         for label, effect in selection:
             region_of, targets = regions([effect], n_confounders), nulls(settings, effect)
@@ -188,9 +188,9 @@ def robustness_table(
                 "global_optimum": [each.proven for each in solved],
                 "estimate_proven": [each.estimate_proven for each in solved],
             }
-            has_search |= isinstance(effect, GeneralEffect) and effect.sizes[1] > 0
+            has_path |= isinstance(effect, GeneralEffect) and bool(effect.path_slopes())
     table = by_effect(rows, settings.count, settings.listed)
-    return selection.noted(table if has_search else table.drop(columns="estimate_proven"))
+    return selection.noted(table if has_path else table.drop(columns="estimate_proven"))
 
 
 def pairs_table(selection: Selection, randomized: bool, alpha: float) -> pd.DataFrame:

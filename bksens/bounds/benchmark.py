@@ -34,6 +34,7 @@ from bksens.linalg import (
 
 CAP = 1 - 1e-12
 _ALTERNATIONS = 30
+_FOR_ESTIMATE = search.Plan({2: 48, 4: 20, 8: 4}, tolerance=1e-11)
 _MANY_DRAWS, _LOW_RANK = 256, 8
 # Up to this many mediators, every direction is searched.
 _FEW_MEDIATORS = 8
@@ -100,7 +101,7 @@ class Multiples(Region):
         return one_confounder_starts(*effect.directions())
 
     def plan(self, objective: Objective) -> search.Plan:
-        return search.THINNING
+        return _FOR_ESTIMATE if objective.is_estimate else search.EVERY_START
 
     def can_prove(self, effect: Effect) -> bool:
         return False
@@ -122,7 +123,9 @@ class Multiples(Region):
         def values(points: Array, rows: Positions) -> Array:
             return whole.function(turned(points, sizes, axes[rows]), rows)
 
-        value, point = search.multistart(replace(whole, function=values, sizes=sizes), starts)
+        value, point = search.multistart(
+            replace(whole, function=values, sizes=sizes), starts, self.plan(objective)
+        )
         return Optimum(value, turned(point[:, None], sizes, axes)[:, 0], np.zeros(len(self), bool))
 
     def _active_directions(self, effect: Effect) -> Array | None:

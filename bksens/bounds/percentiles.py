@@ -15,7 +15,6 @@ from bksens.bounds.region import (
     ESTIMATE,
     Interval,
     Objective,
-    Optimum,
     Region,
     Solver,
     in_each_draw,
@@ -25,47 +24,107 @@ from bksens.effects.effect import Effect
 from bksens.linalg import Array
 
 _MAX_ROUNDS = 100
-# Relative distances between square roots of strengths. The first two are the root's tolerance, and
-# how far confounders stay as they are: with an exact solver, and with a search.
+# Here ``at`` is the square root of a strength, and these are relative distances on that scale. Each
+# pair is the root's tolerance, and how far confounders stay as they are.
 _EXACT, _SEARCHED = (1e-11, 1e-7), (1e-5, 5e-3)
-# A search from many starts is due once trials are this close, and it serves this far.
+# A search from many starts is due once the trials are this close, and it serves this far.
 _NEAR = 0.03
 _CANDIDATE = Objective(purpose="candidate")
 
 
-class _Confounders:
-    """The worst confounders for the estimate and for Wald's limit, as the strength changes."""
+class _Trials:
+    """The draws at each strength tried, and the latest ``points``: the estimate's and Wald's."""
 
     def __init__(
-        self, region_at: Callable[[float], Region], effect: Effect, interval: Interval
+        self,
+        region_at: Callable[[float], Region],
+        effect: Effect,
+        interval: Interval,
+        is_exact: bool,
     ) -> None:
-        self.region_at, self.effect, self.wald = region_at, effect, interval.wald
-        self.optima: list[Optimum] = []
-        self.solved_at = self.searched_at = math.inf
+        self.region_at, self.effect, self.interval = region_at, effect, interval
+        self.is_exact, self.replication = is_exact, effect.in_draws().replication
+        self.tolerance, self._same = _EXACT if is_exact else _SEARCHED
+        self.points: list[Array] = [np.zeros((1, sum(region_at(0.0).sizes)))] * 2
+        self.proven, self._solved_at, self._searched_at = False, math.inf, math.inf
+        self._draws: dict[float, Array] = {}
 
-    def guess(self, at: float, start: Array | None) -> None:
-        region, step = self.region_at(at**2), ESTIMATE.as_step()
-        optimum = region.minimize(self.effect, step) if start is None else Optimum.at(start)
-        self.optima, self.solved_at = [optimum], at
+    def guess(self, at: float, point: Array | None) -> None:
+        """Take the estimate's worst point, or one quick to find, for both."""
+        if point is None:
+            point = self.region_at(at**2).minimize(self.effect, ESTIMATE.as_step()).point
+        self.points, self._solved_at = [point, point], at
 
     def search(self, at: float, solver: Solver = "multipliers") -> None:
-        region, starts = self.region_at(at**2), [each.point for each in self.optima]
-        estimate = region.minimize(self.effect, _CANDIDATE, solver, starts[0] if starts else None)
-        known = np.stack([estimate.point, *starts[1:]], axis=1)
-        start = known[:, -1] if region.can_prove(self.effect) else known
-        self.optima = [estimate, region.minimize(self.effect, self.wald, solver, start)]
-        self.solved_at = self.searched_at = at
+        region = self.region_at(at**2)
+        estimate = region.minimize(self.effect, _CANDIDATE, solver, self.points[0])
+        if not self.is_exact:
+            start = np.stack([estimate.point, self.points[1]], axis=1)
+        else:
+            start = self.points[1] if 0 < self._solved_at < math.inf else estimate.point
+        wald = region.minimize(self.effect, self.interval.wald, solver, start)
+        self.points = [estimate.point, wald.point]
+        self.proven = bool(estimate.proven[0] and wald.proven[0])
+        self._solved_at = self._searched_at = at
 
-    def follow(self, at: float) -> None:
-        """Wald's confounder alone decides most draws, so it serves until a search is due."""
-        region, step = self.region_at(at**2), self.wald.as_step()
-        wald = region.nearby(self.effect, step, self.optima[-1].point)
-        assert wald is not None
-        self.optima, self.solved_at = [self.optima[0], wald], at
+    def is_searched(self, at: float) -> bool:
+        return abs(at - self._searched_at) <= _NEAR * at
 
-    @property
-    def proven(self) -> bool:
-        return all(each.proven[0] for each in self.optima)
+    def move(self, at: float) -> None:
+        """Bring the confounders to a new strength, with as little work as is safe."""
+        distance = abs(at - self._solved_at) / at
+        if (distance <= _NEAR and not self.is_searched(at)) or (
+            distance > self._same and self.is_exact
+        ):
+            self.search(at)
+        elif distance > self._same:
+            # Wald's confounder decides most draws, so it alone is followed until a search is due.
+            step = self.interval.wald.as_step()
+            wald = self.region_at(at**2).nearby(self.effect, step, self.points[1])
+            assert wald is not None
+            self.points[1], self._solved_at = wald.point, at
+
+    def _limit(self, draws: Array) -> float:
+        assert self.interval.tail is not None
+        return float(self.replication.percentile(draws.min(axis=0), self.interval.tail))
+
+    def holds(self, at: float) -> bool:
+        """Whether the limit is above 0 at this strength, with the present confounders."""
+        if at == self._solved_at:
+            # Draws close by would differ more by their confounders than by their strengths.
+            apart = 2 * self._same * at
+            self._draws = {k: each for k, each in self._draws.items() if abs(k - at) > apart}
+        region, (first, second) = self.region_at(at**2), self.points
+        points = [first] if first is second else self.points
+        found = [in_each_draw(region, self.effect, point)[0] for point in points]
+        # The signs of an optimum can change with the strength, so order its patterns by effect.
+        ordered = [each[each[:, 0].argsort()] for each in (found[0], found[-1])]
+        self._draws.pop(at, None)
+        self._draws[at] = np.vstack(ordered)
+        return self._limit(self._draws[at]) > 0
+
+    def next(self, low: float, top: float) -> float:
+        """Where the limit is 0, if each draw follows a parabola through its last three values."""
+        nodes = list(self._draws)[:-4:-1]
+        # Through two values, take the bias to grow with the strength itself.
+        power, draws = 1 if len(nodes) == 3 else 2, np.array([self._draws[at] for at in nodes])
+        places = [at**power for at in nodes]
+
+        def limit(at: float) -> float:
+            factors = (((at**power - b) / (a - b) for b in places if b != a) for a in places)
+            return self._limit(np.tensordot([math.prod(each) for each in factors], draws, 1))
+
+        near = nodes[0], self._limit(draws[0])
+        end = top if near[1] > 0 else low
+        # A parabola can turn back, so look for the nearest root.
+        for share in (0.05, 0.3, 1.0):
+            far = (at := nodes[0] + share * (end - nodes[0])), limit(at)
+            if (far[1] > 0) != (near[1] > 0):
+                return root(
+                    limit, near, far, max(self.tolerance / 2, 1e-3 * abs(near[0] / nodes[0] - 1))
+                )
+            near = far
+        return (nodes[0] + end) / 2
 
 
 def percentile_crossing(
@@ -80,92 +139,37 @@ def percentile_crossing(
 
     A single probe is the estimate's robustness value, and ``start`` its worst point if known.
     """
-    is_exact = region_at(probes[0]).can_prove(effect)
-    tolerance, same = _EXACT if is_exact else _SEARCHED
-    worst, replication = _Confounders(region_at, effect, interval), effect.in_draws().replication
-    draws: dict[float, Array] = {}
-
-    def limit(values: Array) -> float:
-        assert interval.tail is not None
-        return float(replication.percentile(values.min(axis=0), interval.tail))
-
-    def holds(at: float, optima: list[Optimum]) -> bool:
-        # Values close by would differ more by their confounders than by their strengths.
-        for known in [
-            each for each in draws if at == worst.solved_at and abs(each - at) <= 2 * same * at
-        ]:
-            del draws[known]
-        found = [in_each_draw(region_at(at**2), effect, each.point)[0] for each in optima]
-        # The signs of an optimum can change with the strength, so order its patterns by effect.
-        draws[at] = np.vstack([each[each[:, 0].argsort()] for each in (found[0], found[-1])])
-        return limit(draws[at]) > 0
-
+    trials = _Trials(region_at, effect, interval, region_at(probes[0]).can_prove(effect))
     # With a bound held fixed, there is confounding even at strength 0.
-    if (at_start := region_at(0.0)).bounds.any():
-        worst.search(0.0)
-    if not holds(0.0, worst.optima or [Optimum.at(np.zeros((1, sum(at_start.sizes))))]):
+    if region_at(0.0).bounds.any():
+        trials.search(0.0)
+    if not trials.holds(0.0):
         return 0.0, True
     low = 0.0
     for top in np.sqrt(probes).tolist():
-        if is_exact or len(probes) > 1:
-            worst.search(top)
+        if trials.is_exact or len(probes) > 1:
+            trials.search(top)
         else:
-            worst.guess(top, start)
-        if not holds(top, worst.optima) or len(probes) == 1:
+            trials.guess(top, start)
+        if not trials.holds(top) or len(probes) == 1:
             break
         low = top
     else:
-        return 1.0, worst.proven
+        return 1.0, trials.proven
 
     at, moves = top, [math.inf] * 2
     for _ in range(_MAX_ROUNDS):
-        trial = _interpolated_root(draws, limit, low, top, tolerance)
-        is_confirmed = abs(at - worst.searched_at) <= _NEAR * at
-        if is_confirmed and abs(trial - at) <= tolerance * at:
-            if is_exact and (solver == "sdp" or not worst.proven):
-                worst.search(at, solver)
-            return trial**2, worst.proven
-        if is_confirmed and abs(trial - at) > moves[-2] / 2:
-            trial = (low + top) / 2
-        moves.append(abs(trial - at) if is_confirmed else math.inf)
-        at, distance = trial, abs(trial - worst.solved_at) / trial
-        is_due = distance <= _NEAR < abs(at - worst.searched_at) / at
-        if is_due or (is_exact and distance > same):
-            worst.search(at)
-        elif distance > same:
-            worst.follow(at)
-        # A confounder that was only followed may be too weak, so it cannot raise the lower end.
-        if not holds(at, worst.optima):
-            top = at if abs(at - worst.searched_at) <= _NEAR * at else top
-        elif abs(at - worst.searched_at) <= _NEAR * at:
-            low = at
+        trial = trials.next(low, top)
+        move = abs(trial - at) if trials.is_searched(at) else math.inf
+        if move <= trials.tolerance * at:
+            if trials.is_exact and (solver == "sdp" or not trials.proven):
+                trials.search(at, solver)
+            return trial**2, trials.proven
+        # Bisect where the moves do not shrink, as at a jump from one optimum to another.
+        at = (low + top) / 2 if moves[-2] / 2 < move < math.inf else trial
+        moves.append(move)
+        trials.move(at)
+        holds = trials.holds(at)
+        if trials.is_searched(at):
+            low, top = (at, top) if holds else (low, at)
     return top**2, False
-
-
-def _interpolated_root(
-    draws: dict[float, Array],
-    limit: Callable[[Array], float],
-    low: float,
-    top: float,
-    tolerance: float,
-) -> float:
-    """Where the limit is 0, if each draw follows a parabola through its latest values."""
-    nodes = list(draws)[:-4:-1]
-    # Through two values, take the bias to grow with the strength itself.
-    power, values = 1 if len(nodes) == 3 else 2, np.array([draws[node] for node in nodes])
-    places = [node**power for node in nodes]
-
-    def interpolated(at: float) -> float:
-        weights = [math.prod((at**power - b) / (a - b) for b in places if b != a) for a in places]
-        return limit(np.tensordot(weights, values, 1))
-
-    near = nodes[0], limit(values[0])
-    end = top if near[1] > 0 else low
-    for share in (0.05, 0.3, 1.0):
-        far = (at := nodes[0] + share * (end - nodes[0])), interpolated(at)
-        if (far[1] > 0) != (near[1] > 0):
-            return root(
-                interpolated, near, far, max(tolerance / 2, 1e-3 * abs(near[0] / nodes[0] - 1))
-            )
-        near = far
-    return (nodes[0] + end) / 2

@@ -83,8 +83,8 @@ def on_sphere(
 ) -> Flags:
     """Prove (1, e)ᵀ form (1, e) ≥ 0 for every unit e, given the (N, d) minimiser.
 
-    With several ``columns``, e is a flattened matrix with that many orthonormal columns. ``rounding``
-    is the error of a form that is the difference of far larger ones.
+    With several ``columns``, e is a flattened matrix with that many orthonormal columns.
+    ``rounding`` is the error of a form that is the difference of far larger ones.
     """
     proven = np.zeros(len(form), bool)
     if solver != "sdp":

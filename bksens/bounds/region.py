@@ -12,6 +12,7 @@ from typing import Literal, Self
 import numpy as np
 
 from bksens.bounds import search
+from bksens.bounds.descent import Problems
 from bksens.effects.confounders import Confounders
 from bksens.effects.effect import Effect, sign_of, t_statistic
 from bksens.linalg import Array, Flags, Positions, outer, slices
@@ -19,14 +20,13 @@ from bksens.linalg import Array, Flags, Positions, outer, slices
 # Where a proof comes from. "auto" tries the multipliers, then the semidefinite relaxation.
 Solver = Literal["auto", "multipliers", "sdp"]
 # What a search is for: a bound; a confounder that a percentile is to try; or a step on the way to a
-# root, which another search confirms. The last two make do with an approximate standard error.
+# root, which another search confirms. The last two need fewer digits.
 Purpose = Literal["bound", "candidate", "step"]
 _ROUNDING = 1e-14
 _SIGNS = ((1, 1), (1, -1), (-1, 1), (-1, -1))
 _BLOCK_CELLS = 1 << 21
-# A search stops when a step would gain less than this share of the effect.
-_SETTLED, _NEARLY_SETTLED = 1e-9, 1e-7
-_MOST_STEPS = {"bound": 400, "candidate": 12, "step": 4}
+# A candidate that is found on a few directions of the draws takes this many steps on all of them.
+_STEPS_ON_ALL_DRAWS = 3
 
 
 @dataclass(frozen=True)
@@ -91,10 +91,6 @@ class Optimum:
         """Infinite values, to be filled in with `put`."""
         return cls(np.full(count, -np.inf), np.zeros((count, dimension)), np.ones(count, bool))
 
-    @classmethod
-    def at(cls, point: Array) -> Optimum:
-        return cls(np.zeros(len(point)), point, np.zeros(len(point), bool))
-
     def put(self, rows: Positions, part: Optimum) -> None:
         self.value[rows], self.point[rows], self.proven[rows] = part.value, part.point, part.proven
 
@@ -148,16 +144,16 @@ class Region(ABC):
     ) -> Optimum:
         """The least value in each region. A ratio needs a positive estimate throughout.
 
-        ``start`` has the (N, d) points of the least estimates, if they are known.
+        ``start`` has (N, d) points from which to search too. By default they are those of the least
+        estimates.
         """
         if objective.is_estimate:
             effect = effect.without_error()
         optimum = Optimum.blank(len(self), sum(self.sizes))
         rows = np.flatnonzero(~self.unbounded(effect))
         if len(rows):
-            optimum.put(
-                rows, self.take(rows).solve(effect, objective, solver, of_rows(start, rows))
-            )
+            part = self.take(rows)
+            optimum.put(rows, part.solve(effect, objective, solver, of_rows(start, rows)))
         return optimum
 
     def solve(
@@ -176,43 +172,39 @@ class Region(ABC):
         if self.can_prove(effect):
             return None
         effect = effect.without_error() if objective.is_estimate else effect
-        return self._polished(
-            effect.approximate() if objective.purpose == "step" else effect, objective, point
-        )
+        return self._polished(effect, objective, point)
 
     def _polished(self, effect: Effect, objective: Objective, point: Array) -> Optimum:
-        approximate = effect.approximate()
-        rough = None if approximate is effect else self.problems(approximate, objective)
-        problems = self.problems(effect, objective)
-        if rough and objective.purpose == "candidate":
-            problems = replace(problems, most_steps=3)
-        value, point = search.polish(problems, point, rough)
+        approximate, plan = effect.approximate(), self.plan(objective)
+        rough = self.problems(approximate, objective)
+        if approximate is effect or objective.purpose == "step":
+            value, point = search.polish(rough, point, plan)
+        else:
+            if objective.purpose == "candidate" and plan.newton_steps:
+                plan = plan._replace(newton_steps=_STEPS_ON_ALL_DRAWS)
+            value, point = search.polish(self.problems(effect, objective), point, plan, rough)
         return Optimum(value, point, np.zeros(len(self), bool))
 
-    def problems(self, effect: Effect, objective: Objective) -> search.Problems:
+    def plan(self, objective: Objective) -> search.Plan:
+        return search.EVERY_START
+
+    def problems(self, effect: Effect, objective: Objective) -> Problems:
         """The objective in each region. One that has its gradient adds it here."""
 
         def values(points: Array, rows: Positions) -> Array:
             return objective.value(*effect.at(self.for_rows(rows).phi(effect, points)))
 
         size = 1.0 if objective.ratio else abs(effect.observed)
-        tolerance = size * (
-            (1e-9 if objective.is_estimate else 1e-11)
-            if objective.purpose == "bound"
-            else _NEARLY_SETTLED
-        )
-        plan = search.ONE_START if objective.purpose == "step" else self.plan(objective)
-        return search.Problems(
-            values, self.sizes, None, tolerance, plan, _MOST_STEPS[objective.purpose]
-        )
-
-    def plan(self, objective: Objective) -> search.Plan:
-        return search.EVERY_START
+        return Problems(values, self.sizes, tolerance=size * self.plan(objective).tolerance)
 
     def search(self, effect: Effect, objective: Objective, start: Array | None = None) -> Optimum:
-        """A local search from many starts, and from ``start`` if given. It proves nothing."""
+        """A local search from many starts, and from ``start`` if given. It proves nothing.
+
+        The value of a step is that of the `Effect.approximate`.
+        """
         approximate, starts = effect.approximate(), self.all_starts([effect], start)
-        value, point = search.multistart(self.problems(approximate, objective), starts)
+        problems = self.problems(approximate, objective)
+        value, point = search.multistart(problems, starts, self.plan(objective))
         if approximate is not effect and objective.purpose != "step":
             return self._polished(effect, objective, point)
         return Optimum(value, point, np.zeros(len(self), bool))
@@ -267,14 +259,13 @@ class Interval:
         sign pattern. The limit is a percentile of each draw's worst effect over those.
         """
         if self.tail is None:
-            return region.minimize(effect, self.wald, solver, estimate and estimate.point)
+            return region.minimize(effect, self.wald, solver, estimate.point if estimate else None)
         estimate = estimate or region.minimize(effect, ESTIMATE, solver)
         wald = region.minimize(effect, self.wald, solver, estimate.point)
         draws, limits = effect.in_draws(), np.full(len(region), -np.inf)
         finite = np.flatnonzero(np.isfinite(estimate.value))
-        for block in slices(
-            len(finite), max(1, _BLOCK_CELLS // (8 * (draws.cost + draws.replication.size)))
-        ):
+        step = max(1, _BLOCK_CELLS // (2 * len(_SIGNS) * (draws.cost + draws.replication.size)))
+        for block in slices(len(finite), step):
             rows = finite[block]
             both = [
                 in_each_draw(region.take(rows), effect, each.point[rows])
@@ -286,7 +277,7 @@ class Interval:
 
 
 def in_each_draw(region: Region, effect: Effect, points: Array) -> Array:
-    """(N, 4, ·): the effect in the sample and in each draw, at (N, d) points in every sign pattern."""
+    """(N, 4, ·): the effect in the sample and each draw, at (N, d) points in every sign pattern."""
     draws = effect.in_draws()
     return draws.replicates(region.phi(draws, region.sign_patterns(points)))
 

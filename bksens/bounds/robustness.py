@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bksens.bounds import search
+from bksens.bounds.descent import Problems
 from bksens.bounds.paths import share_left
 from bksens.bounds.percentiles import percentile_crossing
 from bksens.bounds.region import ESTIMATE, Interval, Objective, Optimum, Region, Solver
@@ -74,6 +75,8 @@ def robustness(
         estimate = _path_crossing(slopes, held)
     else:
         estimate = _crossing(region_at, effect.without_error(), ESTIMATE, STRENGTHS, solver)
+    if not estimate.strength:
+        return RobustnessValues(0.0, 0.0, True, True)
     probes = (estimate.strength,) if estimate.strength < 1 else STRENGTHS
     if interval.tail is None:
         limit = _crossing(region_at, effect, interval.wald, probes, solver, estimate.point)
@@ -115,7 +118,7 @@ def _crossing(
         region, rough = region_at(strength), objective.as_step()
         local = None if near is None else region.nearby(effect, rough, near)
         found = local or region.minimize(effect, rough, "multipliers", start)
-        if effect.approximate() is effect or found.proven[0]:
+        if found.proven[0] or effect.approximate() is effect:
             return found
         return replace(found, value=region.value_at(effect, objective, found.point))
 
@@ -201,7 +204,7 @@ def _least(region: Region, effects: list[Effect], measure: Callable[[Array], Arr
         parts = slices(len(rows), max(1, _BLOCK_CELLS // (cost * points.shape[1])))
         return np.concatenate([block(points[part], rows[part]) for part in parts])
 
-    return search.multistart(search.Problems(function, region.sizes), region.all_starts(effects))[0]
+    return search.multistart(Problems(function, region.sizes), region.all_starts(effects))[0]
 
 
 def least_wald(region: Region, effects: list[Effect]) -> Array:

@@ -1,147 +1,52 @@
-"""Local minima on a product of balls: BFGS from many starts, then Newton's method from the best.
-
-Many problems run in one array. scipy's optimisers take one start at a time, so their overhead would
-be nearly all of the cost, and importing them takes longer than a whole analysis.
-"""
+"""The least value on a product of balls: a few steps from many starts, then many from the best."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache, cached_property
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from bksens.linalg import Array, Flags, Positions, apply, dot, norm, outer, slices, transpose
+from bksens.bounds.descent import BFGS, Function, Problems, in_blocks, newton
+from bksens.linalg import Array
 
-# Maps (M, P, d) points, and the problem that each of the M rows belongs to, to (M, P) values.
-Function = Callable[[Array, Positions], Array]
-# The same, with the (M, P, d) gradients.
-WithGradient = Callable[[Array, Positions], tuple[Array, Array]]
-_STEP_LENGTHS = np.array([4.0, 2.0, 1.0, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5])
-_DIFFERENCE, _SECOND_DIFFERENCE = 1e-6, 1e-4
-_MAX_STEPS, _NEWTON_STEPS = 400, 30
+_EVERY_LENGTH = np.array([4.0, 2.0, 1.0, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5])
+_FEW_LENGTHS = np.array([3.0, 1.0, 0.3])
+_MAX_STEPS = 400
 # Without a gradient, a Hessian is worth its differences up to this many dimensions.
 _FEW_DIMENSIONS = 16
 _FLIPPED = 4
 # The 4 best of 96 scattered points join the given starts.
 _POOL, _POOL_STARTS = 96, 4
-_BLOCK_CELLS = 1 << 21
 
 
 class Plan(NamedTuple):
-    """The step ``lengths`` to try from many starts, and how many are ``kept`` after so many steps."""
-
-    lengths: Array
-    kept: Mapping[int, int]
-
-
-_FEW_LENGTHS = np.array([3.0, 1.0, 0.3])
-EVERY_START = Plan(_STEP_LENGTHS, {12: 4})
-# For smooth functions, whose starts soon show where they lead.
-THINNING = Plan(_FEW_LENGTHS, {2: 48, 4: 20, 8: 4})
-BEST_STARTS = Plan(_FEW_LENGTHS, {0: 24, 3: 8, 6: 1})
-SLOW_THINNING = Plan(_FEW_LENGTHS, {4: 48, 8: 16, 12: 6})
-ONE_START = Plan(_FEW_LENGTHS, {0: 1})
-
-
-class Balls:
-    """A product of unit balls, and a smooth map onto it that leaves the search unconstrained."""
-
-    def __init__(self, sizes: Sequence[int]) -> None:
-        self._membership = np.repeat(np.eye(len(sizes)), sizes, axis=0)
-        self._together = self._membership @ self._membership.T
-
-    def radii(self, points: Array) -> Array:
-        """For each coordinate, the distance of the point from the centre of that ball."""
-        flat = points.reshape(-1, points.shape[-1])
-        return (np.sqrt(flat**2 @ self._membership) @ self._membership.T).reshape(points.shape)
-
-    def fold(self, angles: Array) -> Array:
-        flat = angles.reshape(-1, angles.shape[-1])
-        radii = np.sqrt(flat**2 @ self._membership) + 1e-300
-        return (flat * ((np.sin(radii) / radii) @ self._membership.T)).reshape(angles.shape)
-
-    def folded(self, angles: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """`fold`, and a function that turns gradients at its points into gradients in the angles."""
-        radii = self.radii(angles) + 1e-100
-        ratios = np.sin(radii) / radii
-
-        def in_angles(gradient: Array) -> Array:
-            along = (gradient * angles) @ self._together
-            return ratios * gradient + (np.cos(radii) - ratios) / radii**2 * along * angles
-
-        return angles * ratios, in_angles
-
-    def unfold(self, points: Array) -> Array:
-        """Angles a little inside the surface, where the slope across it is not zero."""
-        radii = np.maximum(self.radii(points), 1e-300)
-        return points * np.arcsin(np.minimum(radii, 0.98)) / radii
-
-    def scatter(self, count: int) -> Array:
-        """Fixed, well spread points: two thirds on the surfaces, the rest inside."""
-        rng = np.random.default_rng(0)
-        points = rng.standard_normal((count, len(self._membership)))
-        shrink = rng.uniform(size=(count // 3, self._membership.shape[1])) @ self._membership.T
-        points /= self.radii(points)
-        points[: count // 3] *= shrink
-        return points
-
-
-@dataclass(frozen=True)
-class Problems:
-    """Functions to minimise, each on a product of unit balls of these ``sizes``.
+    """How hard to search.
 
     Attributes
     ----------
-    with_gradient
-        None leaves the gradients to finite differences.
+    kept
+        After so many steps of BFGS, only so many of each problem's starts go on.
+    lengths
+        The multiples of each of those steps that are tried.
+    newton_steps, bfgs_steps
+        The most steps from the last starts. BFGS takes over where Newton's method stalls at a kink.
     tolerance
-        A gain that is too small to go on for. By default that is a rounding error in the value.
+        A gain that is too small to go on for, as a share of the effect.
     """
 
-    function: Function
-    sizes: Sequence[int]
-    with_gradient: WithGradient | None = None
+    kept: Mapping[int, int]
+    lengths: Array = _FEW_LENGTHS
+    newton_steps: int = 30
+    bfgs_steps: int = _MAX_STEPS
     tolerance: float = 0.0
-    plan: Plan = EVERY_START
-    most_steps: int = _MAX_STEPS
-
-    @cached_property
-    def balls(self) -> Balls:
-        return Balls(self.sizes)
-
-    def negligible(self, values: Array) -> Array:
-        return self.tolerance + 1e-14 * np.abs(values)
-
-    def at(self, angles: Array, rows: Positions) -> Array:
-        return _in_blocks(self.function, self.balls.fold(angles), rows)
-
-    def slopes(self, angles: Array, rows: Positions) -> tuple[Array, Array]:
-        """The values at (M, P, d) angles, and the gradients in those angles."""
-        with np.errstate(invalid="ignore"):
-            if self.with_gradient is None:
-                dimension = angles.shape[-1]
-                offsets = _DIFFERENCE * np.vstack([_axes(dimension), -np.eye(dimension)])
-                around = (angles[:, :, None] + offsets).reshape(len(rows), -1, dimension)
-                found = self.at(around, rows).reshape(*angles.shape[:2], -1)
-                values, up, down = np.split(found, [1, 1 + dimension], axis=-1)
-                values, slopes = values[..., 0], (up - down) / (2 * _DIFFERENCE)
-            else:
-                points, in_angles = self.balls.folded(angles)
-                values, slopes = self.with_gradient(points, rows)
-                slopes = in_angles(slopes)
-        return values, np.where(np.isfinite(slopes), slopes, 0.0)
 
 
-@cache
-def _axes(dimension: int) -> Array:
-    """The origin, then each axis."""
-    return np.eye(dimension + 1, dimension, -1)
+# For any function. Smooth ones soon show where a start leads, and have quicker plans.
+EVERY_START = Plan({12: 4}, _EVERY_LENGTH, newton_steps=0)
 
 
-def multistart(problems: Problems, starts: Array) -> tuple[Array, Array]:
+def multistart(problems: Problems, starts: Array, plan: Plan = EVERY_START) -> tuple[Array, Array]:
     """The least value found for each problem, and its point. ``starts`` is (N, S, d).
 
     The best of a fixed scatter of points join the starts, and no result is worse than a start.
@@ -150,50 +55,58 @@ def multistart(problems: Problems, starts: Array) -> tuple[Array, Array]:
     each = np.arange(count)
     pool = np.broadcast_to(balls.scatter(_POOL), (count, _POOL, dimension))
     candidates = np.concatenate([starts, pool], axis=1)
-    values = _in_blocks(problems.function, candidates, each)
-    best = given + np.argsort(values[:, given:], axis=1)[:, :_POOL_STARTS]
-    chosen = np.hstack([np.tile(np.arange(given), (count, 1)), best])
-    if 0 in problems.plan.kept:
-        chosen = np.argsort(values, axis=1)[:, : problems.plan.kept[0]]
-    angles = _best_descents(problems, balls.unfold(candidates[each[:, None], chosen]))
-    return _settled(problems, problems, angles, candidates[each, values.argmin(axis=1)])
+    values = in_blocks(problems.function, candidates, each)
+    if 0 in plan.kept:
+        chosen = np.argsort(values, axis=1)[:, : plan.kept[0]]
+    else:
+        best = given + np.argsort(values[:, given:], axis=1)[:, :_POOL_STARTS]
+        chosen = np.hstack([np.tile(np.arange(given), (count, 1)), best])
+    angles = _thinned(problems, balls.unfold(candidates[each[:, None], chosen]), plan)
+    return _settled(problems, problems, angles, candidates[each, values.argmin(axis=1)], plan)
 
 
-def polish(problems: Problems, start: Array, rough: Problems | None = None) -> tuple[Array, Array]:
+def polish(
+    problems: Problems, start: Array, plan: Plan = EVERY_START, rough: Problems | None = None
+) -> tuple[Array, Array]:
     """The local minimum of each problem near its (N, d) start, and the point there.
 
     ``rough`` has cheaper functions of nearly the same curvature.
     """
-    return _settled(problems, rough or problems, problems.balls.unfold(start)[:, None], start)
+    angles = problems.balls.unfold(start)[:, None]
+    return _settled(problems, rough or problems, angles, start, plan)
+
+
+def _thinned(problems: Problems, starts: Array, plan: Plan) -> Array:
+    """A few steps from (N, S, d) angles, with ever fewer of them. Returns each problem's best."""
+    count, per_problem, dimension = starts.shape
+    angles, owners = starts.reshape(-1, dimension), np.repeat(np.arange(count), per_problem)
+    descent, last = BFGS(problems, angles, owners, np.arange(len(angles))), max(plan.kept)
+    for step in range(1, last + 1):
+        descent.step(plan.lengths)
+        if step in plan.kept:
+            ranks = descent.values.reshape(count, per_problem).argsort(axis=1).argsort(axis=1)
+            descent.keep(ranks.ravel()[descent.rows] < plan.kept[step])
+    best = descent.values.reshape(count, per_problem).argsort(axis=1)[:, : plan.kept[last], None]
+    return np.take_along_axis(angles.reshape(starts.shape), best, axis=1)
 
 
 def _settled(
-    problems: Problems, rough: Problems, angles: Array, start: Array
+    problems: Problems, rough: Problems, angles: Array, start: Array, plan: Plan
 ) -> tuple[Array, Array]:
     """The best of the local minima near (N, S, d) angles, or else the (N, d) start."""
     count, per_problem, dimension = angles.shape
-    each = np.arange(count)
-    owners, angles = np.repeat(each, per_problem), angles.reshape(-1, dimension).copy()
-    rows = np.arange(len(angles))
-    if is_smooth := problems.with_gradient is not None or dimension <= _FEW_DIMENSIONS:
-        rows = _newton(problems, rough, angles, per_problem)
-    # Newton's method stalls at a kink, which BFGS follows.
-    descent = _Descent(problems, angles, owners, rows)
-    for _ in range(problems.most_steps - _NEWTON_STEPS * is_smooth):
-        if not descent.step(_STEP_LENGTHS):
+    each, angles = np.arange(count), angles.reshape(-1, dimension).copy()
+    has_hessians = problems.with_gradient is not None or dimension <= _FEW_DIMENSIONS
+    unsettled = newton(problems, rough, angles, per_problem, plan.newton_steps * has_hessians)
+    descent = BFGS(problems, angles, np.repeat(each, per_problem), unsettled)
+    for _ in range(plan.bfgs_steps):
+        if not descent.step(_EVERY_LENGTH):
             break
     found = problems.balls.fold(angles).reshape(count, per_problem, dimension)
     candidates = np.concatenate([start[:, None], found], axis=1)
-    values = _in_blocks(problems.function, candidates, each)
+    values = in_blocks(problems.function, candidates, each)
     winner = values.argmin(axis=1)
     return values[each, winner], candidates[each, winner]
-
-
-def _in_blocks(function: Function, points: Array, rows: Positions) -> Array:
-    blocks = slices(len(rows), max(1, _BLOCK_CELLS // points[0].size))
-    if len(blocks) == 1:
-        return function(points, rows)
-    return np.concatenate([function(points[block], rows[block]) for block in blocks])
 
 
 def best_by_flipping(function: Function, candidates: Array, flips: Array) -> Array:
@@ -203,127 +116,13 @@ def best_by_flipping(function: Function, candidates: Array, flips: Array) -> Arr
     """
     count, _, dimension = candidates.shape
     problems = np.arange(count)
-    best = np.argsort(_in_blocks(function, candidates, problems), axis=1)[:, :_FLIPPED]
+    best = np.argsort(in_blocks(function, candidates, problems), axis=1)[:, :_FLIPPED]
     points = candidates[problems[:, None], best].reshape(-1, dimension)
     owners, active = np.repeat(problems, best.shape[1]), np.arange(len(points))
     flips = np.vstack([np.ones(dimension), flips])
     for _ in range(_MAX_STEPS):
-        choice = _in_blocks(function, points[active, None] * flips, owners[active]).argmin(axis=1)
+        choice = in_blocks(function, points[active, None] * flips, owners[active]).argmin(axis=1)
         points[active] *= flips[choice]
         if not len(active := active[choice > 0]):
             break
     return points.reshape(count, -1, dimension)
-
-
-def _best_descents(problems: Problems, starts: Array) -> Array:
-    """A few steps from (N, S, d) angles, with ever fewer of them. Returns each problem's best."""
-    count, per_problem, dimension = starts.shape
-    angles, owners = starts.reshape(-1, dimension), np.repeat(np.arange(count), per_problem)
-    descent = _Descent(problems, angles, owners, np.arange(len(angles)))
-    lengths, kept = problems.plan
-    for step in range(1, max(kept) + 1):
-        descent.step(lengths)
-        if step in kept:
-            ranks = descent.values.reshape(count, per_problem).argsort(axis=1).argsort(axis=1)
-            descent.keep(ranks.ravel()[descent.rows] < kept[step])
-    best = descent.values.reshape(count, per_problem).argsort(axis=1)[:, : kept[max(kept)], None]
-    return np.take_along_axis(angles.reshape(starts.shape), best, axis=1)
-
-
-class _Descent:
-    """BFGS from some ``rows`` of (M, d) angles, which it moves. ``owners`` are their problems."""
-
-    def __init__(
-        self, problems: Problems, angles: Array, owners: Positions, rows: Positions
-    ) -> None:
-        self.problems, self.angles, self.owners, self.rows = problems, angles, owners, rows
-        self.values = np.full(len(angles), np.inf)
-        self._slope, self._move = np.zeros((2, len(rows), angles.shape[1]))
-        self._inverse: Array = np.zeros((len(rows), angles.shape[1], angles.shape[1]))
-        # Whether the last step went straight downhill, and whether the next has to.
-        self._was_fresh, self._fresh = np.ones((2, len(rows)), bool)
-
-    def keep(self, which: Flags) -> None:
-        for name in ("rows", "_slope", "_move", "_inverse", "_was_fresh", "_fresh"):
-            setattr(self, name, getattr(self, name)[which])
-
-    def step(self, lengths: Array) -> bool:
-        """Try each length along the next direction. Returns whether any row goes on."""
-        rows, fresh = self.rows, self._fresh
-        if not len(rows):
-            return False
-        angles, owners = self.angles[rows, None], self.owners[rows]
-        values, slope = (each[:, 0] for each in self.problems.slopes(angles, owners))
-        if not fresh.all():
-            self._inverse = _update(self._inverse, self._move, slope - self._slope, self._was_fresh)
-        if fresh.any():
-            size = 0.3 / (norm(slope[fresh]) + 1e-150)
-            self._inverse[fresh] = np.eye(slope.shape[1]) * size[:, None, None]
-        direction = -apply(self._inverse, slope)
-        direction /= np.maximum(norm(direction), 1.0)[:, None]
-        moves = lengths[:, None] * direction[:, None]
-        trials = self.problems.at(angles + moves, owners)
-        choice = np.arange(len(rows)), trials.argmin(axis=1)
-        with np.errstate(invalid="ignore"):
-            gained = values - trials[choice] > self.problems.negligible(values)
-        self._slope, self._move = slope, moves[choice] * gained[:, None]
-        self.angles[rows] += self._move
-        self.values[rows] = np.where(gained, trials[choice], values)
-        # A start that stalls gets one more try, straight downhill.
-        self._was_fresh, self._fresh = fresh, ~gained
-        if not (going := gained | ~fresh).all():
-            self.keep(going)
-        return bool(going.any())
-
-
-def _newton(problems: Problems, rough: Problems, angles: Array, per_problem: int) -> Positions:
-    """Move (M, d) angles by damped Newton steps. Returns the rows that reached no minimum."""
-    count, dimension = angles.shape
-    offsets = _SECOND_DIFFERENCE * _axes(dimension)
-    values, damping = np.full(count, np.inf), np.full(count, 1.0)
-    (slopes, curvatures), axes = (
-        np.ones((2, count, dimension)),
-        np.zeros((count, dimension, dimension)),
-    )
-    rows, trial, is_done = np.arange(count), angles.copy(), np.zeros(count, bool)
-    for _ in range(min(problems.most_steps, _NEWTON_STEPS)):
-        value, slope = rough.slopes(trial[:, None] + offsets, rows // per_problem)
-        hessian = (slope[:, 1:] - slope[:, :1]) / _SECOND_DIFFERENCE
-        if rough is not problems:
-            value, slope = problems.slopes(trial[:, None], rows // per_problem)
-        gained = value[:, 0] < values[rows]
-        moved, hessian = rows[gained], hessian[gained]
-        angles[moved], values[moved] = trial[gained], value[gained, 0]
-        curvatures[moved], axes[moved] = np.linalg.eigh((hessian + transpose(hessian)) / 2)
-        slopes[moved] = apply(transpose(axes[moved]), slope[gained, 0])
-        # The damping shrinks with the gradient, which keeps the convergence quadratic.
-        damping[rows] = np.where(gained, np.maximum(damping[rows] / 3, 0.05), damping[rows] * 6)
-        slope, bent = slopes[rows], np.abs(curvatures[rows])
-        steepness = norm(slope)[:, None] + 1e-300
-        expected = dot(slope, slope / (bent + steepness)) / 2
-        move = -apply(axes[rows], slope / (bent + damping[rows, None] * steepness))
-        done = expected <= problems.negligible(values[rows])
-        angles[rows[done]] += move[done]
-        # Of a problem's starts, only the lowest needs all its digits.
-        behind = values[rows] - values.reshape(-1, per_problem).min(axis=1)[rows // per_problem]
-        done |= (behind > 0) & (expected <= 1e-3 * behind + 1e2 * problems.tolerance)
-        is_done[rows], going = done, ~done & (damping[rows] < 200)
-        if not going.any():
-            break
-        rows = rows[going]
-        trial = angles[rows] + move[going]
-    return np.flatnonzero(~is_done)
-
-
-def _update(inverse: Array, move: Array, change: Array, fresh: Flags) -> Array:
-    """The BFGS update of the inverse Hessians, skipped where the curvature is not positive."""
-    curvature = dot(move, change)
-    usable = curvature > 1e-10 * norm(move) * norm(change)
-    if (first := usable & fresh).any():
-        size = curvature[first] / dot(change[first], change[first])
-        inverse[first] = np.eye(move.shape[1]) * size[:, None, None]
-    weight = (usable / np.where(usable, curvature, 1.0))[:, None]
-    bent = apply(inverse, change) * weight
-    half = (1 + dot(change, bent))[:, None] * weight / 2 * move - bent
-    inverse += np.stack([move, half], axis=-1) @ np.stack([half, move], axis=-2)
-    return inverse

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from bksens.bounds import proof, search, spheres
+from bksens.bounds.descent import Balls, Problems
 from bksens.bounds.exact import AnyNumber, OneConfounder, SpectralBall
 from bksens.bounds.region import Objective, Optimum, Region, Solver, of_rows, one_confounder_starts
 from bksens.effects.confounders import Confounders, Sizes, by_block
@@ -23,6 +24,11 @@ RegionOf = Callable[[Array], Region]
 _CONFOUNDERS = 3
 _IDENTITY = np.eye(_CONFOUNDERS)
 _LOWER_HALF = np.tri(_CONFOUNDERS) - _IDENTITY / 2
+_FOR_ESTIMATE = search.Plan({2: 48, 4: 20, 8: 4}, tolerance=1e-9)
+# Directions that move only the error are nearly flat, so their minima take longer to tell apart.
+_FOR_LIMIT = search.Plan({4: 48, 8: 16, 12: 6}, tolerance=1e-11)
+_FOR_CANDIDATE = search.Plan({0: 24, 3: 8, 6: 1}, newton_steps=12, bfgs_steps=0, tolerance=1e-7)
+_FOR_STEP = search.Plan({0: 1}, newton_steps=4, bfgs_steps=0, tolerance=1e-7)
 
 
 def bounded_regions(effects: Sequence[Effect], single: bool) -> RegionOf:
@@ -77,7 +83,7 @@ class Searched(Region):
 
         return Confounders(r_a * on_a, loadings, r_y * on_y @ inverse), in_points
 
-    def problems(self, effect: Effect, objective: Objective) -> search.Problems:
+    def problems(self, effect: Effect, objective: Objective) -> Problems:
         assert isinstance(effect, GeneralEffect)
 
         def with_gradient(points: Array, rows: Positions) -> tuple[Array, Array]:
@@ -91,10 +97,9 @@ class Searched(Region):
         return replace(super().problems(effect, objective), with_gradient=with_gradient)
 
     def plan(self, objective: Objective) -> search.Plan:
-        # The worst estimate's point is among a candidate's starts.
-        if objective.purpose == "candidate":
-            return search.BEST_STARTS
-        return search.THINNING if objective.is_estimate else search.SLOW_THINNING
+        if objective.purpose == "bound":
+            return _FOR_ESTIMATE if objective.is_estimate else _FOR_LIMIT
+        return _FOR_CANDIDATE if objective.purpose == "candidate" else _FOR_STEP
 
     def _from_one(self, points: Array) -> Array:
         """This region's coordinates for one confounder whose three directions have length 1."""
@@ -109,7 +114,7 @@ class Searched(Region):
         single = self._from_one(one_confounder_starts(*effect.directions()))
         # The other confounders have no gradient at 0, so they start a little off it.
         nudged = single + 0.1 * np.random.default_rng(0).standard_normal(single.shape)
-        return nudged / np.maximum(search.Balls(self.sizes).radii(nudged), 1.0)
+        return nudged / np.maximum(Balls(self.sizes).radii(nudged), 1.0)
 
     def solve(
         self, effect: Effect, objective: Objective, solver: Solver, start: Array | None
@@ -143,7 +148,7 @@ class Searched(Region):
         mean, cov = table[..., 0], table[..., 1:] @ transpose(table[..., 1:])
         value, direction = spheres.minimize_on_sphere(mean, cov, objective)
         proven = proof.on_sphere(objective.form(mean, cov, value), direction, solver)
-        parts = [np.zeros((len(self), size)) for size in self.blocks[:2]]
+        parts: list[Array] = [np.zeros((len(self), size)) for size in self.blocks[:2]]
         parts[number - 1] = direction
         return Optimum(value, self._from_one(np.hstack([*parts, np.ones((len(self), 1))])), proven)
 

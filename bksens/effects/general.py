@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from bksens.effects.confounders import Confounders, Sizes, Whitening, by_block
+from bksens.effects.confounders import Confounders, Sizes, Whitening
 from bksens.effects.effect import Effect
 from bksens.effects.estimand import Polynomial
 from bksens.effects.moments import Replication
@@ -44,7 +44,7 @@ class GeneralEffect(Effect):
     @cached_property
     def _pairs(self) -> Positions:
         """For each entry of φ, the two rows of the `stacked` confounders whose product it is."""
-        a, m, y = by_block(np.arange(sum(self.sizes)), self.sizes)
+        a, m, y = np.split(np.arange(sum(self.sizes)), np.cumsum(self.sizes)[:-1])
         pairs = [(y, a), (m, y), (m, a), (m, m)][: 3 + self.has_chains]
         return np.hstack(
             [(left.repeat(len(right)), np.tile(right, len(left))) for left, right in pairs]
@@ -109,11 +109,9 @@ class GeneralEffect(Effect):
     @cached_property
     def _approximation(self) -> Self:
         """Small steps along the few directions of the replicates that move this effect most."""
-        probes = np.random.default_rng(0).standard_normal((_PROBES, self.table.edges[-1]))
-        probes = 0.3 * unit(probes)
-        deviations = np.vstack([self.values(probes[each]) for each in self.blocks(len(probes))])[
-            :, 1:
-        ]
+        noise = np.random.default_rng(0).standard_normal((_PROBES, self.table.edges[-1]))
+        values = [self.values(0.3 * unit(noise[each])) for each in self.blocks(_PROBES)]
+        deviations = np.vstack(values)[:, 1:]
         blends = np.linalg.eigh(deviations @ deviations.T)[1][:, ::-1][:, :_PRINCIPAL_DIRECTIONS]
         axes = np.linalg.qr(deviations.T @ blends)[0].T
         steps = np.pad(_SMALL_STEP * axes, [(1, 0), (1, 0)])

@@ -72,9 +72,9 @@ class ReducedEffect(Effect):
     left, right
         (J, p, N).
     table
-        Makes (·, 1 + r), once: ``linear`` as a column μ, then a root of V, so that the estimate is μ·ψ and its
-        variance ψᵀVψ. Where J > 0, ψ is followed by every product of φ₂ and φ₃. If those are too
-        many, the table leaves them out and keeps a column for each replicate.
+        Makes (·, 1 + r) when first called: ``linear`` as a column μ, then a root of V, so that the
+        estimate is μ·ψ and its variance ψᵀVψ. Where J > 0, ψ is followed by every product of φ₂
+        and φ₃. If those are too many, it leaves them out and keeps a column for each replicate.
     """
 
     contrast: Array

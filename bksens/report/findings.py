@@ -39,6 +39,7 @@ from bksens.analyses.view import (
 from bksens.bounds.robustness import RobustnessValues
 from bksens.effects.estimand import Component
 from bksens.errors import Message
+from bksens.progress import tracked
 from bksens.report.benchmarks import Benchmark, against, with_wald_multiple
 
 _FOUR_PARTS = (
@@ -197,6 +198,12 @@ class Findings:
     effects: Sequence[Result]
     unshown_moderators: Sequence[str]
     n_benchmarked: int | None
+
+    def solve(self) -> None:
+        """Find the robustness values of every row, which take most of a summary's time."""
+        rows = [each for each in (*self.effects, *self.conditional) if each.holds]
+        for each in tracked(rows, "Robustness values", self.cache.view.fit.progress):
+            _ = each.robustness
 
     @cached_property
     def at_stake(self) -> list[Result]:

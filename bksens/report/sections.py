@@ -21,6 +21,7 @@ _MANY_MISSING = 0.1
 
 
 def summary(findings: Findings, digits: int) -> Summary:
+    findings.solve()
     fmt = Formatter(findings, digits)
     blocks = _opening(fmt)
     for table in (tables.effects(fmt), *tables.further(fmt)):

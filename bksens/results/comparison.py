@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bksens.errors import BksensError, suppressed
+from bksens.progress import progress_bar
 from bksens.report.summary import Summary
 from bksens.results.estimates import Estimates
 from bksens.results.presentation import checked_digits
@@ -64,4 +65,6 @@ def compare(
     views = {str(name): each._view for name, each in results.items()}
     if len(views) < len(results):
         raise BksensError("results has two keys that read the same. Give each fit its own name.")
-    return comparison(views, effects, alpha, checked_digits(digits))
+    asked = {view.fit.progress for view in views.values()}
+    with progress_bar("compare", asked.pop() if len(asked) == 1 else None, measured=False):
+        return comparison(views, effects, alpha, checked_digits(digits))

@@ -17,6 +17,7 @@ from bksens.analyses.removal import without_rows
 from bksens.analyses.view import View
 from bksens.arguments import flag
 from bksens.effects.estimand import UnknownLevelError
+from bksens.results.watching import with_progress
 
 
 def claim_results() -> None:
@@ -160,6 +161,7 @@ class Estimates(ABC):
         """The text of each `InferenceWarning` that the fit raised."""
         return [str(each) for each in self._view.fit.cautions]
 
+    @with_progress
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the estimates.
 
@@ -171,6 +173,7 @@ class Estimates(ABC):
         deviations = self._select(None).summarised()[:, 1:]
         return pd.DataFrame(deviations @ deviations.T, self.params.index, self.params.index)
 
+    @with_progress
     def conf_int(
         self,
         alpha: float = 0.05,
@@ -204,6 +207,7 @@ class Estimates(ABC):
         limits = estimates_table(self._select(effects), alpha, method)[["ci_lower", "ci_upper"]]
         return limits.set_axis(pd.RangeIndex(2), axis=1)
 
+    @with_progress
     def effect_draws(self, effects: Any = None) -> pd.DataFrame:
         """The draws of each effect, whose percentiles are the percentile interval.
 
@@ -228,6 +232,7 @@ class Estimates(ABC):
         """
         return effect_draws(self._select(effects))
 
+    @with_progress
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
         """Test each of some linear combinations of the effects, as statsmodels does.
 
@@ -253,6 +258,7 @@ class Estimates(ABC):
         """
         return hypotheses.t_test(self._select, r_matrix, flag("use_t", use_t))
 
+    @with_progress
     def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
         """Test several linear combinations of the effects together, as statsmodels does.
 
@@ -286,6 +292,7 @@ class Estimates(ABC):
     @overload
     def remove_data(self, inplace: Literal[True]) -> None: ...
 
+    @with_progress
     def remove_data(self, inplace: bool = False) -> Self | None:
         """The same results without the rows or the user's table, for a small pickle.
 

@@ -17,6 +17,7 @@ from bksens.arguments import flag
 from bksens.bounds.region import Solver
 from bksens.results.estimates import Estimates
 from bksens.results.presentation import Plotting, Summarising
+from bksens.results.watching import with_progress
 
 Strength = Literal["estimated", "fixed"]
 
@@ -221,6 +222,7 @@ class MediationResults(Estimates, Summarising, Plotting):
         """
         return type(self)(self._model, view.on_scale(self._view, scale))
 
+    @with_progress
     def e_values(self, alpha: float = 0.05, *, effects: Any = None) -> pd.DataFrame:
         """The least risk ratios that a confounder needs to explain away each effect.
 
@@ -268,6 +270,7 @@ class MediationResults(Estimates, Summarising, Plotting):
         """
         return type(self)(self._model, replace(self._view, completed=True))
 
+    @with_progress
     def conditional_effects(
         self, w: str, values: Any = None, *, effects: Any = "indirect", alpha: float = 0.05
     ) -> pd.DataFrame:
@@ -295,6 +298,7 @@ class MediationResults(Estimates, Summarising, Plotting):
         held = self._held(None, None, None, None)
         return bounds.conditional_effects(self._view, w, values, effects, held, alpha)
 
+    @with_progress
     def summary_frame(self, alpha: float = 0.05, *, effects: Any = None) -> pd.DataFrame:
         """The effects with their inference and robustness values.
 
@@ -320,6 +324,7 @@ class MediationResults(Estimates, Summarising, Plotting):
         """
         return bounds.overview(self._select(effects), self._held(None, None, None, None), alpha)
 
+    @with_progress
     def paths(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each path through the mediators: its slopes, and their product.
 
@@ -346,6 +351,7 @@ class MediationResults(Estimates, Summarising, Plotting):
         """
         return estimates.paths(self._view, alpha)
 
+    @with_progress
     def proportion_mediated(self, alpha: float = 0.05) -> pd.DataFrame:
         """The indirect effect over the total, with Fieller's interval.
 
@@ -375,6 +381,7 @@ class MediationResults(Estimates, Summarising, Plotting):
         """
         return estimates.proportion_mediated(self._view, alpha)
 
+    @with_progress
     def sensitivity(
         self,
         *,
@@ -430,6 +437,7 @@ class MediationResults(Estimates, Summarising, Plotting):
         rho_a = 0.0 if self._view.is_randomized(randomized) and rho_a is None else rho_a
         return {"rho_a": rho_a, "rho_m": rho_m, "rho_y": rho_y}
 
+    @with_progress
     def worst_case(
         self,
         rho_a: Any = None,
@@ -467,6 +475,7 @@ class MediationResults(Estimates, Summarising, Plotting):
         chosen, rhos = self._select(effects), self._bounds(rho_a, rho_m, rho_y)
         return bounds.worst_case_table(chosen, rhos, n_confounders, alpha, grid, solver)
 
+    @with_progress
     def robustness_value(
         self,
         *,
@@ -512,6 +521,7 @@ class MediationResults(Estimates, Summarising, Plotting):
         chosen, held = self._select(effects), self._held(randomized, rho_a, rho_m, rho_y)
         return bounds.robustness_table(chosen, held, n_confounders, alpha, q, null, grid, solver)
 
+    @with_progress
     def robustness_by_pair(
         self, effects: Any = PARTS, alpha: float = 0.05, *, randomized: bool | None = None
     ) -> pd.DataFrame:
@@ -543,6 +553,7 @@ class MediationResults(Estimates, Summarising, Plotting):
         is_randomized = self._view.is_randomized(randomized)
         return bounds.pairs_table(self._select(effects), is_randomized, alpha)
 
+    @with_progress
     def worst_confounder(
         self,
         rho_a: float | None = None,
@@ -581,6 +592,7 @@ class MediationResults(Estimates, Summarising, Plotting):
         rhos = self._bounds(rho_a, rho_m, rho_y)
         return bounds.worst_confounder(self._select(effect), rhos, n_confounders, rng)
 
+    @with_progress
     def reference_r2(self, by: Literal["both", "term", "column"] = "both") -> pd.DataFrame:
         """Observed partial R² to set beside a robustness value.
 
@@ -603,6 +615,7 @@ class MediationResults(Estimates, Summarising, Plotting):
         """
         return covariates.reference_r2(self._view, by)
 
+    @with_progress
     def benchmark(
         self,
         j: Any = None,
@@ -657,6 +670,7 @@ class MediationResults(Estimates, Summarising, Plotting):
         chosen, given = self._select(effects), {"k_a": k_a, "k_m": k_m, "k_y": k_y}
         return benchmarks.benchmark(chosen, j, k, given, randomized, strength, alpha, grid)
 
+    @with_progress
     def benchmark_breakdown(
         self,
         j: Any = None,
@@ -694,6 +708,7 @@ class MediationResults(Estimates, Summarising, Plotting):
         chosen = self._select(effects)
         return benchmarks.breakdown(chosen, j, q, null, randomized, strength, alpha, grid)
 
+    @with_progress
     def joint_worst_case(
         self,
         rho_a: Any = None,
@@ -735,6 +750,7 @@ class MediationResults(Estimates, Summarising, Plotting):
             self._select(effects), rhos, n_confounders, null, alpha, grid
         )
 
+    @with_progress
     def joint_robustness_value(
         self,
         *,
@@ -777,6 +793,7 @@ class MediationResults(Estimates, Summarising, Plotting):
             self._select(effects), held, n_confounders, null, alpha, grid
         )
 
+    @with_progress
     def worst_case_marginal(
         self,
         corr_a: Any = None,
@@ -823,6 +840,7 @@ class MediationResults(Estimates, Summarising, Plotting):
         box = {"corr_a": corr_a, "corr_m": corr_m, "corr_y": corr_y, "max_corr_u": max_corr_u}
         return stated.marginal_worst_case(self._select(effects), box, n_confounders, alpha, grid)
 
+    @with_progress
     def error_correlation(
         self, corr: Any = None, *, effects: Any = PARTS, alpha: float = 0.05, grid: bool = False
     ) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from bksens.analyses.view import View
 from bksens.arguments import flag, whole_number
 from bksens.errors import suppressed
 from bksens.report.summary import Summary
+from bksens.results.watching import with_progress
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,6 +48,7 @@ class Summarising:
 
     _view: View
 
+    @with_progress
     @suppressed()
     def summary(
         self, alpha: float = 0.05, *, j: Any = None, effects: Any = None, digits: int = 3
@@ -77,6 +79,7 @@ class Summarising:
         digits = checked_digits(digits)
         return sections.summary(_findings(self._view, alpha, effects, j), digits)
 
+    @with_progress
     @suppressed()
     def table(self, effects: Any = None, *, alpha: float = 0.05, digits: int = 3) -> Summary:
         """One table for a paper: effects, intervals and robustness values, with its notes.
@@ -96,6 +99,7 @@ class Summarising:
         digits = checked_digits(digits)
         return sections.paper_table(_findings(self._view, alpha, effects, None, 0), digits)
 
+    @with_progress
     @suppressed()
     def interpret(
         self, alpha: float = 0.05, *, j: Any = None, effects: Any = None, digits: int = 3
@@ -118,6 +122,7 @@ class Summarising:
         digits = checked_digits(digits)
         return sections.paragraph(_findings(self._view, alpha, effects, j, 1), digits)
 
+    @with_progress
     @suppressed()
     def report(
         self,
@@ -151,6 +156,7 @@ class Summarising:
 
         file, digits = writing.checked_path(path), checked_digits(digits)
         findings = _findings(self._view, alpha, effects, j)
+        findings.solve()
         figures = report_figures(findings, writing.image_format(file), digits)
         writing.write(file, *sections.report(findings, digits, figures))
         return file
@@ -161,6 +167,7 @@ class Plotting:
 
     _view: View
 
+    @with_progress
     def plot_robustness(
         self,
         *,
@@ -217,6 +224,7 @@ class Plotting:
             canvas, cache, effects, j, benchmarks, n_confounders, randomized, given, max_rho
         )
 
+    @with_progress
     def plot_contour(
         self,
         *,
@@ -281,6 +289,7 @@ class Plotting:
             canvas, cache, effect, statistic, j, k, benchmarks, rho_a, ends, n_confounders
         )
 
+    @with_progress
     def plot_benchmarks(
         self,
         j: Any = None,
@@ -326,6 +335,7 @@ class Plotting:
         limits = bool(flag("limits", limits))
         return plot_benchmarks(canvas, cache, effects, j, k, randomized, strength, limits)
 
+    @with_progress
     def plot_breakdown(
         self,
         j: Any,
@@ -367,6 +377,7 @@ class Plotting:
         canvas, cache = canvas_on(ax, caption, digits), AnalysisCache(self._view, alpha)
         return plot_breakdown(canvas, cache, effects, j, randomized, strength, max_k)
 
+    @with_progress
     def plot_conditional(
         self,
         w: str,
@@ -427,6 +438,7 @@ class Plotting:
         options = effects, j, k, benchmarks, given, n_confounders, randomized, strength
         return plot_conditional(canvas, cache, w, values, *options)
 
+    @with_progress
     def plot_paths(
         self, *, alpha: float = 0.05, ax: Axes | None = None, caption: bool = True, digits: int = 3
     ) -> Axes:

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from bksens import BaronKenny
 from bksens.bounds import search
+from bksens.bounds.descent import Balls, Problems
 from bksens.bounds.exact import AnyNumber
 from bksens.bounds.region import ESTIMATE, T_STATISTIC, Objective
 
@@ -59,7 +60,7 @@ def improvement(fit, name, rhos, row, seed):
     ((_, effect),) = fit._select(name)
     region = AnyNumber(rhos[None], effect.n_mediators, effect.contrast)
     starts = np.random.default_rng(seed).standard_normal((1, RANDOM_STARTS, sum(region.sizes)))
-    starts /= search.Balls(region.sizes).radii(starts)
+    starts /= Balls(region.sizes).radii(starts)
     limit, sign = Objective(fit._view.fit.reference.critical(0.05)), np.sign(row["observed"])
     width = row["ci_upper"] - row["ci_lower"]
     claims = [
@@ -78,10 +79,7 @@ def improvement(fit, name, rhos, row, seed):
             return objective.value(side * estimate, error)
 
         gains.append(
-            (
-                side * claimed
-                - search.multistart(search.Problems(function, region.sizes), starts)[0][0]
-            )
+            (side * claimed - search.multistart(Problems(function, region.sizes), starts)[0][0])
             / size
         )
     return max(gains)

@@ -18,6 +18,7 @@ import patsy
 from threadpoolctl import threadpool_limits
 
 from bksens.bounds import search
+from bksens.bounds.descent import Balls, Problems
 from tests.paths.models import SPECS, Regressions, blocks, random_data, strengths
 
 CONFOUNDERS, STARTS, TOLERANCE = 4, 48, 1e-5
@@ -140,9 +141,9 @@ def examine(seed):
     problem, records = Problem(spec, data, effect, is_index, rhos), []
     for side, claimed in ((1, row["lower"]), (-1, row["upper"])):
         starts = rng.standard_normal((STARTS, sum(problem.sizes)))
-        starts *= rng.uniform(0.2, 1, (STARTS, 1)) / search.Balls(problem.sizes).radii(starts)
+        starts *= rng.uniform(0.2, 1, (STARTS, 1)) / Balls(problem.sizes).radii(starts)
         values, points = search.polish(
-            search.Problems(lambda at, _, side=side: side * problem.estimate(at), problem.sizes),
+            Problems(lambda at, _, side=side: side * problem.estimate(at), problem.sizes),
             starts,
         )
         gain = side * (claimed - problem.refitted(points[values.argmin()], rng))
