@@ -34,7 +34,6 @@ from bksens.linalg import (
 
 CAP = 1 - 1e-12
 _ALTERNATIONS = 30
-_FOR_ESTIMATE = search.Plan({2: 48, 4: 20, 8: 4}, tolerance=1e-11)
 _MANY_DRAWS, _LOW_RANK = 256, 8
 # Up to this many mediators, every direction is searched.
 _FEW_MEDIATORS = 8
@@ -101,7 +100,7 @@ class Multiples(Region):
         return one_confounder_starts(*effect.directions())
 
     def plan(self, objective: Objective) -> search.Plan:
-        return _FOR_ESTIMATE if objective.is_estimate else search.EVERY_START
+        return search.THINNING if objective.is_estimate else search.EVERY_START
 
     def can_prove(self, effect: Effect) -> bool:
         return False

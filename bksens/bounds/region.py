@@ -25,8 +25,6 @@ Purpose = Literal["bound", "candidate", "step"]
 _ROUNDING = 1e-14
 _SIGNS = ((1, 1), (1, -1), (-1, 1), (-1, -1))
 _BLOCK_CELLS = 1 << 21
-# A candidate that is found on a few directions of the draws takes this many steps on all of them.
-_STEPS_ON_ALL_DRAWS = 3
 
 
 @dataclass(frozen=True)
@@ -180,8 +178,6 @@ class Region(ABC):
         if approximate is effect or objective.purpose == "step":
             value, point = search.polish(rough, point, plan)
         else:
-            if objective.purpose == "candidate" and plan.newton_steps:
-                plan = plan._replace(newton_steps=_STEPS_ON_ALL_DRAWS)
             value, point = search.polish(self.problems(effect, objective), point, plan, rough)
         return Optimum(value, point, np.zeros(len(self), bool))
 

@@ -42,8 +42,9 @@ class Plan(NamedTuple):
     tolerance: float = 0.0
 
 
-# For any function. Smooth ones soon show where a start leads, and have quicker plans.
 EVERY_START = Plan({12: 4}, _EVERY_LENGTH, newton_steps=0)
+# For an estimate, whose starts soon show where they lead. With 4 left, 1 search in 200 was beaten.
+THINNING = Plan({2: 64, 4: 32, 8: 8}, tolerance=1e-10)
 
 
 def multistart(problems: Problems, starts: Array, plan: Plan = EVERY_START) -> tuple[Array, Array]:

@@ -24,9 +24,8 @@ RegionOf = Callable[[Array], Region]
 _CONFOUNDERS = 3
 _IDENTITY = np.eye(_CONFOUNDERS)
 _LOWER_HALF = np.tri(_CONFOUNDERS) - _IDENTITY / 2
-_FOR_ESTIMATE = search.Plan({2: 48, 4: 20, 8: 4}, tolerance=1e-9)
 # Directions that move only the error are nearly flat, so their minima take longer to tell apart.
-_FOR_LIMIT = search.Plan({4: 48, 8: 16, 12: 6}, tolerance=1e-11)
+_FOR_LIMIT = search.Plan({4: 64, 8: 24, 12: 8}, tolerance=1e-11)
 _FOR_CANDIDATE = search.Plan({0: 24, 3: 8, 6: 1}, newton_steps=12, bfgs_steps=0, tolerance=1e-7)
 _FOR_STEP = search.Plan({0: 1}, newton_steps=4, bfgs_steps=0, tolerance=1e-7)
 
@@ -98,7 +97,7 @@ class Searched(Region):
 
     def plan(self, objective: Objective) -> search.Plan:
         if objective.purpose == "bound":
-            return _FOR_ESTIMATE if objective.is_estimate else _FOR_LIMIT
+            return search.THINNING if objective.is_estimate else _FOR_LIMIT
         return _FOR_CANDIDATE if objective.purpose == "candidate" else _FOR_STEP
 
     def _from_one(self, points: Array) -> Array:

@@ -1,14 +1,16 @@
 """Time one piece of work on a path model, whose effects all take a search.
 
 `make bench` runs this file under today's package and under 0.2.0, so it uses only what both have.
-Its arguments are the work's name and the number of draws, and it prints the seconds.
+Its arguments are the work's name, the draws and the repeats. It prints the median seconds.
 """
 
+import importlib
 import sys
 import tempfile
-import time
+import timeit
 import warnings
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
@@ -87,12 +89,14 @@ def prepared(name, draws, seed=0):
     return lambda: work(results)
 
 
-if __name__ == "__main__":
-    import matplotlib.pyplot as plt
-
+def main(name, draws, repeats):
+    # Loading these takes a second or two, and only once in a session.
+    for module in ("scipy.interpolate", "statsmodels.formula.api"):
+        importlib.import_module(module)
     plt.switch_backend("agg")
     warnings.simplefilter("ignore")
-    timed = prepared(sys.argv[1], int(sys.argv[2]))
-    start = time.perf_counter()
-    timed()
-    print(time.perf_counter() - start)
+    print(np.median([timeit.timeit(prepared(name, draws), number=1) for _ in range(repeats)]))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], *map(int, sys.argv[2:]))

@@ -1,10 +1,11 @@
-"""Time bksens beside its peers and baselines, in one run, with 1,000 draws.
+"""Time bksens beside its peers and baselines, in one run, with 1,000 draws unless stated.
 
 Run with `make bench`. Words as arguments pick the measurements whose names contain them.
 """
 
 import compileall
 import contextlib
+import io
 import os
 import platform
 import subprocess
@@ -13,7 +14,9 @@ import tempfile
 import time
 import tracemalloc
 import warnings
+import zipfile
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -22,6 +25,7 @@ from statsmodels.stats.mediation import Mediation
 
 import bksens
 from bksens import BaronKenny, datasets
+from tests.benchmarks import path_models
 from tests.studies import JOBS_FORMULA, framing, iron_model, jobs_model, r_data
 
 DRAWS = 1000
@@ -408,6 +412,40 @@ def reports():
             show(f"report() of {label}", own, "s", most=target)
 
 
+RELEASE = "9a0dec4"
+# Each piece of work's label, draws, seconds, and seconds under 0.2.0 when that target was set.
+PATH_MODELS = {
+    "process_92": ("summary() of PROCESS 92", 5000, 3, 49),
+    "process_59": ("report() of PROCESS 59", 5000, 6, 67),
+    "arms": ("summary() of three arms and interactions", DRAWS, 3, 17),
+    "imputed_chain": ("plot_contour of a chain, arms, imputations", DRAWS, 3, 9.5),
+}
+
+
+def path_model_seconds(name, draws, package, repeats):
+    command = [sys.executable, path_models.__file__, name, str(draws), str(repeats)]
+    environment = os.environ | {"PYTHONPATH": str(package)}
+    return float(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
+
+
+def searched_models():
+    """Beside 0.2.0, which is taken from the repository's history."""
+    here = Path(bksens.__file__).parents[1]
+    archive = ["git", "-C", here, "archive", "--format=zip", RELEASE, "bksens"]
+    with tempfile.TemporaryDirectory() as released:
+        zipped = subprocess.run(archive, capture_output=True, check=True).stdout
+        zipfile.ZipFile(io.BytesIO(zipped)).extractall(released)
+        for name, (label, draws, target, before) in PATH_MODELS.items():
+            own = path_model_seconds(name, draws, here, 3)
+            old = path_model_seconds(name, draws, released, 1)
+            show(label, own, "s", most=target)
+            show(
+                "    faster than 0.2.0", old / own, "x", (own, old), least=round(before / target, 1)
+            )
+    many, few = (path_model_seconds("process_92", draws, here, 3) for draws in (5000, 1000))
+    show("PROCESS 92: 5,000 draws over 1,000", many / few, "x", (many, few), most=2)
+
+
 WIDE = """
 import resource, time
 from bksens import BaronKenny, datasets
@@ -447,6 +485,7 @@ MEASUREMENTS = (
     jobs,
     moderated,
     chain,
+    searched_models,
     logit,
     outcomes,
     imputations,
