@@ -189,8 +189,9 @@ def robustness_table(
                 "estimate_proven": [each.estimate_proven for each in solved],
             }
             has_path |= isinstance(effect, GeneralEffect) and bool(effect.path_slopes())
-    table = by_effect(rows, settings.count, settings.listed)
-    return selection.noted(table if has_path else table.drop(columns="estimate_proven"))
+    for columns in () if has_path else rows.values():
+        del columns["estimate_proven"]
+    return selection.noted(by_effect(rows, settings.count, settings.listed))
 
 
 def pairs_table(selection: Selection, randomized: bool, alpha: float) -> pd.DataFrame:

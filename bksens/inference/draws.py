@@ -32,6 +32,7 @@ _RESAMPLES = named("resamples")
 # clusters are few, so their outer products serve at any width.
 _WIDE = 100
 _PRODUCT_CELLS = 1 << 22
+_CACHE_CELLS = 1 << 16
 _WORTH_THREADS = 2e8
 # A draw omits all of k given units with a chance of about exp(−k), so larger sets never matter.
 _MOST_UNITS = 15
@@ -232,8 +233,7 @@ class Resampling:
                 assert sums is not None
                 sums /= self.basis.nobs
                 packed, others, of_sets = np.split(sums, [cells, sums.shape[1] - n_sets], axis=1)
-                grams = packed.reshape(-1, width, width) if wide else unvech(packed, width)
-                factors = gram_factors(grams)
+                factors = _factors(packed, width, wide)
                 factors[(of_sets == 0).any(axis=1), :, :-1] = 0.0
                 yield DrawnGrams(factors, others)
 
@@ -282,6 +282,15 @@ class Resampling:
         if self.basis.marginals.outside is not None:
             sums = np.hstack([sums, table @ self.basis.marginals.sums(rows, units, block).T])
         return sums
+
+
+def _factors(packed: Array, width: int, is_square: bool) -> Array:
+    """A few at a time, which stay in the cache, and need no second array for all the draws."""
+    factors = np.empty((len(packed), width, width))
+    for part in slices(len(packed), max(1, _CACHE_CELLS // width**2)):
+        grams = packed[part].reshape(-1, width, width) if is_square else unvech(packed[part], width)
+        factors[part] = gram_factors(grams)
+    return factors
 
 
 def varying(factors: Array, system: System) -> Flags:

@@ -111,8 +111,9 @@ def jobs():
 
     ours()
     with warnings.catch_warnings(action="ignore"):  # Their draws lose rare dummies.
-        first, second, third = seconds(by_pingouin, by_statsmodels, by_process, repeats=3)
-    (own,) = seconds(ours, repeats=21)
+        first, second = seconds(by_pingouin, by_statsmodels, repeats=3)
+        ten, third = seconds(lambda: [ours() for _ in range(10)], by_process, repeats=7)
+    own = ten / 10
     show("JOBS II: faster than PyProcessMacro", third / own, "x", (own, third), least=20)
     show("JOBS II: faster than pingouin", first / own, "x", (own, first), least=10)
     show("JOBS II: faster than statsmodels' Mediation", second / own, "x", (own, second), least=25)
