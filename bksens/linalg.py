@@ -88,6 +88,23 @@ def gram_factors(grams: Array) -> Array:
         return np.linalg.cholesky(grams)
 
 
+def packed_factors(packed: Array, width: int) -> Array | None:
+    """`gram_factors` of lower triangles that are packed row by row. None if one needs more ridge.
+
+    It finds one column of all the factors at a time, with the stack on the last axis.
+    """
+    entries, starts = np.ascontiguousarray(packed.T), np.cumsum(np.arange(width))
+    columns = np.zeros((width, width, len(packed)))
+    for k in range(width):
+        column = entries[starts[k:] + k]
+        column[0] += _RIDGE
+        column -= np.einsum("jin,jn->in", columns[:k, k:], columns[:k, k])
+        if not (column[0] > 0).all():
+            return None
+        np.divide(column, np.sqrt(column[0]), out=columns[k, k:])
+    return columns.T
+
+
 def is_semidefinite(grams: Array) -> Flags:
     """Which of them `gram_factors` can take."""
     return np.asarray(np.linalg.eigvalsh(grams)[:, 0] > -10 * _RIDGE)

@@ -40,7 +40,7 @@ _FEW_MEDIATORS = 8
 # A partial R² below this is rounding error, as for a covariate that is exactly balanced.
 _NO_STRENGTH = 1e-14
 # Relative distances between multiples, within which a worst point is kept, or only polished.
-_SAME, _NEAR = 1e-5, 0.5
+_SAME, _NEAR = 1e-5, 0.8
 
 
 @dataclass(frozen=True)

@@ -149,11 +149,11 @@ def _crossing(
         return _Crossing(1.0, bool(optimum.proven[0]))
 
     for _ in range(_MAX_ROUNDS):
-        top, point = strength**0.5, optimum.point
+        top, at_top, point = strength**0.5, float(optimum.value[0]), optimum.point
         precision = (1e-12 if optimum.proven[0] else _SETTLED) * effect.observed
-        if optimum.value[0] >= -precision or (at_top := along(top, point)) >= 0:
-            before, optimum = optimum.value[0], confirmed(strength, optimum)
-            if optimum.value[0] >= min(before, 0.0) - precision:
+        if at_top >= -precision:
+            optimum = confirmed(strength, optimum)
+            if optimum.value[0] >= min(at_top, 0.0) - precision:
                 return _Crossing(strength, bool(optimum.proven[0]), optimum.point)
             continue
         if (at_zero := along(0.0, point) if at_start.bounds.any() else least) <= 0:

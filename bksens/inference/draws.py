@@ -20,7 +20,7 @@ from bksens import seed_constants, threads
 from bksens.effects.system import System
 from bksens.errors import BksensError, named
 from bksens.limits import MAX_DRAWS
-from bksens.linalg import NO_VARIANCE, Array, Flags, Positions, gram_factors, slices
+from bksens.linalg import NO_VARIANCE, Array, Flags, Positions, gram_factors, packed_factors, slices
 from bksens.progress import progress_bar
 from bksens.regression.adjust import demean, is_nested
 from bksens.regression.basis import Basis
@@ -32,7 +32,8 @@ _RESAMPLES = named("resamples")
 # clusters are few, so their outer products serve at any width.
 _WIDE = 100
 _PRODUCT_CELLS = 1 << 22
-_CACHE_CELLS = 1 << 16
+# Up to this many, it is quicker to factor all the draws together than each by itself.
+_NARROW = 40
 _WORTH_THREADS = 2e8
 # A draw omits all of k given units with a chance of about exp(−k), so larger sets never matter.
 _MOST_UNITS = 15
@@ -233,7 +234,9 @@ class Resampling:
                 assert sums is not None
                 sums /= self.basis.nobs
                 packed, others, of_sets = np.split(sums, [cells, sums.shape[1] - n_sets], axis=1)
-                factors = _factors(packed, width, wide)
+                if width > _NARROW or (factors := packed_factors(packed, width)) is None:
+                    grams = packed.reshape(-1, width, width) if wide else unvech(packed, width)
+                    factors = gram_factors(grams)
                 factors[(of_sets == 0).any(axis=1), :, :-1] = 0.0
                 yield DrawnGrams(factors, others)
 
@@ -251,11 +254,11 @@ class Resampling:
         width = self.basis.width
         step = table.shape[1] if width <= _WIDE else max(1, _PRODUCT_CELLS // width**2)
         parts = (
-            table[:, start - block.start :][:, :step]
-            @ self._totals(slice(start, min(start + step, block.stop))).T
+            self._totals(slice(start, min(start + step, block.stop)))
+            @ table[:, start - block.start :][:, :step].T
             for start in range(block.start, block.stop, step)
         )
-        return reduce(operator.iadd, parts)
+        return reduce(operator.iadd, parts).T
 
     def _totals(self, block: slice) -> Array:
         if self.totals is not None:
@@ -282,15 +285,6 @@ class Resampling:
         if self.basis.marginals.outside is not None:
             sums = np.hstack([sums, table @ self.basis.marginals.sums(rows, units, block).T])
         return sums
-
-
-def _factors(packed: Array, width: int, is_square: bool) -> Array:
-    """A few at a time, which stay in the cache, and need no second array for all the draws."""
-    factors = np.empty((len(packed), width, width))
-    for part in slices(len(packed), max(1, _CACHE_CELLS // width**2)):
-        grams = packed[part].reshape(-1, width, width) if is_square else unvech(packed[part], width)
-        factors[part] = gram_factors(grams)
-    return factors
 
 
 def varying(factors: Array, system: System) -> Flags:

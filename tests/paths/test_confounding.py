@@ -198,7 +198,7 @@ def test_a_term_left_out_cannot_make_a_result_look_robust():
 
 
 def test_models_too_large_to_search_or_to_list_are_refused(monkeypatch):
-    monkeypatch.setattr("bksens.effects.table.MAX_CELLS", 1000)
+    monkeypatch.setattr("bksens.effects.table.MAX_CELLS", 100)
     assert len(view_of("chain").worst_case(*RHOS)) == 2
     with pytest.raises(BksensError, match="too large to search"):
         view_of("chain").worst_case(*RHOS, effects="path[m2]")

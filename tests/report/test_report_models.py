@@ -229,7 +229,8 @@ def test_a_chain_shows_each_path():
 def test_a_searched_bound_is_marked_unproven():
     shown = fit("chain").table(["indirect", "path[m -> m2]"])
     proven, searched = shown.blocks[0].rows
-    assert ("≤" in proven[-1], "≤" in searched[-1]) == (False, True)
+    # A path's estimate has a closed form, and its interval takes a search.
+    assert ["≤" in cell for cell in (*proven[-2:], *searched[-2:])] == [False, False, True, False]
     assert "unproven" in prose(shown)
 
 
