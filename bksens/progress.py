@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TypeVar
 
 Advance = Callable[[float], None]
@@ -34,7 +34,7 @@ class _Work:
 
     label: str
     done: float | None
-    started: float = field(default_factory=time.monotonic)
+    started: float
 
 
 class _Line:
@@ -93,7 +93,7 @@ def progress_bar(label: str, show: bool | None, measured: bool = True) -> Iterat
     if not (is_interactive() if show is None else show):
         yield lambda share: None
         return
-    work, line = _Work(label, 0.0 if measured else None), _line.get()
+    work, line = _Work(label, 0.0 if measured else None, time.monotonic()), _line.get()
 
     def advance(share: float) -> None:
         work.done = min((work.done or 0.0) + share, 1.0)

@@ -87,3 +87,15 @@ def test_a_solver_that_calls_a_whole_region_infeasible_proves_nothing(monkeypatc
     false_claim, lift = -np.eye(7), Lift(2, full=False)
     assert not proof.holds_on_sphere(false_claim, 1)
     assert not proof.holds_on_two_spheres(false_claim, lift, np.eye(7)[0])
+
+
+def test_multipliers_that_are_forms_change_nothing_on_the_spheres():
+    rng = np.random.default_rng(0)
+    form = rng.standard_normal((1, 16, 16))
+    form += form.swapaxes(1, 2)
+    lagrangian = proof._tensor_lagrangian(form, *unit(rng.standard_normal((2, 1, 3))))
+    x, z = with_one(unit(rng.standard_normal((2, 50, 3))))
+    w = (x[:, :, None] * z[:, None]).reshape(50, -1)
+    assert np.abs(lagrangian - form).max() > 0.1
+    assert np.abs(lagrangian - lagrangian.swapaxes(1, 2)).max() < 1e-12
+    assert np.abs(np.einsum("pi,ij,pj->p", w, (lagrangian - form)[0], w)).max() < 1e-12
