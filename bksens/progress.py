@@ -62,10 +62,11 @@ class _Line:
         from tqdm import tqdm
 
         first = (stack := list(self.stack))[0]
-        text = f"{first.label}: {now - first.started:.0f} s so far"
-        if work := next((each for each in stack if each.done is not None), None):
-            label = ", ".join(dict.fromkeys([first.label, work.label]))
-            options = {"ncols": _WIDTH, "prefix": label, "ascii": True, "bar_format": _BAR}
+        work = next((each for each in stack if each.done is not None), first)
+        # Until some share is done, a bar would stand still.
+        text = f"{work.label}: {now - first.started:.0f} s so far"
+        if work.done:
+            options = {"ncols": _WIDTH, "prefix": work.label, "ascii": True, "bar_format": _BAR}
             text = tqdm.format_meter(work.done, 1.0, now - work.started, **options)
         with self._lock:
             if not self.closed.is_set():

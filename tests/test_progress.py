@@ -86,7 +86,8 @@ def test_many_short_steps_share_one_wait(monkeypatch):
         for label in ("First", "Second", "Third"):
             with progress.progress_bar(label, None):
                 now[0] += 1.5
-    assert [each in sys.stderr.getvalue() for each in ("Second", "summary, Third")] == [False, True]
+    assert "Second" not in sys.stderr.getvalue()
+    assert "Third: 3 s so far" in sys.stderr.getvalue()
 
 
 def test_the_bar_appears_during_one_long_step(monkeypatch):

@@ -32,8 +32,9 @@ from bksens.analyses.settings import (
 )
 from bksens.analyses.view import View, probing_values, view_at
 from bksens.arguments import generator
+from bksens.bounds.joint import independent, joint_robustness, least_wald
 from bksens.bounds.region import ESTIMATE, Interval, Region, minimize_t, worst_case
-from bksens.bounds.robustness import independent, joint_robustness, least_wald, robustness
+from bksens.bounds.robustness import robustness
 from bksens.bounds.searched import RegionOf, bounded_regions
 from bksens.effects.effect import Effect, sign_of
 from bksens.effects.general import GeneralEffect
@@ -323,7 +324,7 @@ def joint_worst_case_table(
     region_of, effects = _less_nulls(selection, settings, n_confounders)
     cases = list(zip(settings.stacked(*rhos), effects, strict=True))
     steps = tracked(cases, "Joint tests", fit.progress)
-    statistic = np.concatenate([least_wald(region_of(at[None]), each) for at, each in steps])
+    statistic = np.array([least_wald(region_of(at[None]), each) for at, each in steps])
     columns = {
         "statistic": statistic,
         "df": len(selection),

@@ -1,8 +1,4 @@
-"""Robustness values: the least common bound on the partial R² at which a worst case is the null.
-
-For one effect that is a root of its worst estimate or limit. For several together it is a root of
-their least Wald statistic, less the critical value.
-"""
+"""Robustness values: the least common bound on the partial R² at which a worst case is the null."""
 
 from __future__ import annotations
 
@@ -13,15 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bksens.bounds import search
-from bksens.bounds.descent import Problems
 from bksens.bounds.paths import share_left
 from bksens.bounds.percentiles import percentile_crossing
 from bksens.bounds.region import ESTIMATE, Interval, Objective, Optimum, Region, Solver
 from bksens.bounds.roots import first_crossings, root
 from bksens.effects.effect import Effect, sign_of
 from bksens.effects.general import GeneralEffect
-from bksens.linalg import Array, Positions, dot, norm, slices, solve_lower, transpose
+from bksens.linalg import Array, Positions
 
 # Strengths at which to bracket the root. If none reaches the null, the robustness value is 1.
 STRENGTHS = (0.2, 0.5, 0.9, 0.999, 1 - 1e-6, 1 - 1e-12)
@@ -30,9 +24,6 @@ _MAX_ROUNDS = 100
 _SETTLED = 1e-8
 # A step towards a root needs few digits, until the steps are shorter than this share of it.
 _CLOSE = 3e-3
-# The estimates count as at the null when this share of their distance from it is left.
-_AT_NULL = 1e-7
-_BLOCK_CELLS = 1 << 21
 
 
 @dataclass(frozen=True)
@@ -171,66 +162,3 @@ def _crossing(
         local = region_at(strength).nearby(effect, objective, point) if is_close else None
         optimum = local or step(strength, None, point)
     return _Crossing(strength, False)
-
-
-def _deviations(effect: Effect, region: Region) -> Array:
-    """The effect's deviations with no confounder."""
-    return effect.values(region.phi(effect, np.zeros((1, 1, sum(region.sizes)))))[0, 0, 1:]
-
-
-def independent(effects: list[Effect], region: Region) -> bool:
-    """Whether none of the effects is a linear combination of the others."""
-    errors = np.stack([_deviations(effect, region) for effect in effects])
-    lengths = norm(errors)[:, None]
-    return bool(lengths.all() and np.linalg.matrix_rank(errors / lengths, tol=1e-7) == len(effects))
-
-
-def _wald(values: Array) -> Array:
-    """The statistic for all effects being 0, from (..., effects, 1 + r) `aligned` values."""
-    cov = values[..., 1:] @ transpose(values[..., 1:])
-    np.einsum("...ii->...i", cov)[...] *= 1 + 1e-13  # Keeps a vast bias from breaking the factor.
-    whitened = solve_lower(np.linalg.cholesky(cov), values[..., :1])[..., 0]
-    return dot(whitened, whitened)
-
-
-def _least(region: Region, effects: list[Effect], measure: Callable[[Array], Array]) -> Array:
-    cost = sum(effect.cost for effect in effects)
-
-    def block(points: Array, rows: Positions) -> Array:
-        some = region.take(rows)
-        return measure(np.stack([e.values(some.phi(e, points)) for e in effects], axis=-2))
-
-    def function(points: Array, rows: Positions) -> Array:
-        parts = slices(len(rows), max(1, _BLOCK_CELLS // (cost * points.shape[1])))
-        return np.concatenate([block(points[part], rows[part]) for part in parts])
-
-    return search.multistart(Problems(function, region.sizes), region.all_starts(effects))[0]
-
-
-def least_wald(region: Region, effects: list[Effect]) -> Array:
-    """The least statistic that a search from many starts finds in each region."""
-    return _least(region, effects, _wald)
-
-
-def joint_robustness(
-    region_of: Callable[[Array], Region], held: Array, effects: list[Effect], critical: float
-) -> tuple[float, float]:
-    """The least strengths that bring all estimates to 0, and the statistic to ``critical``."""
-    estimates = [effect.without_error() for effect in effects]
-    errors = np.array([norm(_deviations(each, region_of(bounds_at(held, 0)))) for each in effects])
-    observed = float(norm(np.array([effect.observed for effect in effects]) / errors))
-
-    def squared_distance(values: Array) -> Array:
-        scaled = values[..., 0] / errors
-        return dot(scaled, scaled)
-
-    def estimate_gap(strengths: Array, _: Positions) -> Array:
-        least = _least(region_of(bounds_at(held, strengths)), estimates, squared_distance)
-        return np.sqrt(least) / observed - _AT_NULL
-
-    def interval_gap(strengths: Array, _: Positions) -> Array:
-        return np.sqrt(least_wald(region_of(bounds_at(held, strengths)), effects) / critical) - 1
-
-    probes = np.array([[0.0, *STRENGTHS[:-1]]])
-    estimate = min(first_crossings(estimate_gap, probes)[0], 1.0) if observed else 0.0
-    return estimate, min(first_crossings(interval_gap, probes)[0], estimate)

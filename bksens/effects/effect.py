@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -14,6 +15,9 @@ from bksens.effects.moments import Replication
 from bksens.linalg import Array, norm, slices
 
 _BLOCK_CELLS = 1 << 18
+# An approximation keeps this many directions, which it finds from so many confounders.
+PRINCIPAL_DIRECTIONS, PROBES = 10, 16
+_SMALL_STEP = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,8 +54,8 @@ class Effect(ABC):
         """(N, P, ·) to (N, P)."""
 
     @abstractmethod
-    def _in_samples(self) -> Self:
-        """The same with no replicates."""
+    def _mapped(self, function: Callable[[Array], Array], replication: Replication) -> Self:
+        """The same in other replicates, given a linear function from (·, N) arrays to theirs."""
 
     @abstractmethod
     def directions(self) -> tuple[Array, Array, Array]:
@@ -63,7 +67,9 @@ class Effect(ABC):
 
     @cached_property
     def _estimate(self) -> Self:
-        return self._in_samples()
+        samples = self.replication.n_samples
+        without = self.replication.without_replicates()
+        return self._mapped(lambda each: each[..., :samples].copy(), without)
 
     def without_error(self) -> Self:
         """The estimate alone, which is cheaper to evaluate."""
@@ -72,6 +78,14 @@ class Effect(ABC):
     def approximate(self) -> Effect:
         """A cheaper effect with nearly this one's error, for the first stage of a search."""
         return self
+
+    def along(self, axes: Array) -> Self:
+        """With small steps along (k, r) orthonormal directions of the deviations as replicates."""
+        steps = np.pad(_SMALL_STEP * axes, [(1, 0), (1, 0)])
+        steps[:, 0] = 1.0
+        weights = self.replication.weights(steps).T
+        replication = Replication.of(len(axes), _SMALL_STEP**-2, about_sample=True)
+        return self._mapped(lambda each: each @ weights, replication)
 
     @property
     def observed(self) -> float:
@@ -122,6 +136,12 @@ class Effect(ABC):
             values = self.values(flat[block])
             estimate[block], error[block] = values[:, 0], norm(values[:, 1:])
         return estimate.reshape(phi.shape[:-1]), error.reshape(phi.shape[:-1])
+
+
+def principal_axes(deviations: Array) -> Array:
+    """Orthonormal rows along which (P, r) deviations are largest."""
+    blends = np.linalg.eigh(deviations @ deviations.T)[1][:, ::-1][:, :PRINCIPAL_DIRECTIONS]
+    return np.linalg.qr(deviations.T @ blends)[0].T
 
 
 def t_statistic(estimate: Array, error: Array) -> Array:

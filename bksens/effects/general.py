@@ -10,13 +10,12 @@ from typing import Self
 import numpy as np
 
 from bksens.effects.confounders import Confounders, Sizes, Whitening
-from bksens.effects.effect import Effect
+from bksens.effects.effect import PRINCIPAL_DIRECTIONS, PROBES, Effect, principal_axes
 from bksens.effects.estimand import Polynomial
 from bksens.effects.moments import Replication
 from bksens.effects.table import ChainSlope, Table, table_of
 from bksens.linalg import Array, Positions, gram_factor, norm, transpose, unit
 
-_PRINCIPAL_DIRECTIONS, _PROBES, _SMALL_STEP = 10, 16, 1e-4
 _MOST_SIGNED_COLUMNS = 5
 # A function's derivatives in an estimate and in its standard error, given those two.
 Derivatives = Callable[[Array, Array], tuple[Array | float, Array | float]]
@@ -102,27 +101,17 @@ class GeneralEffect(Effect):
             gradient.reshape(phi.shape),
         )
 
-    def _in_samples(self) -> Self:
-        table = self.table.mapped(lambda each: each[:, : self.replication.n_samples].copy())
-        return replace(self, table=table, replication=self.replication.without_replicates())
+    def _mapped(self, function: Callable[[Array], Array], replication: Replication) -> Self:
+        return replace(self, table=self.table.mapped(function), replication=replication)
 
     @cached_property
     def _approximation(self) -> Self:
-        """Small steps along the few directions of the replicates that move this effect most."""
-        noise = np.random.default_rng(0).standard_normal((_PROBES, self.table.edges[-1]))
-        values = [self.values(0.3 * unit(noise[each])) for each in self.blocks(_PROBES)]
-        deviations = np.vstack(values)[:, 1:]
-        blends = np.linalg.eigh(deviations @ deviations.T)[1][:, ::-1][:, :_PRINCIPAL_DIRECTIONS]
-        axes = np.linalg.qr(deviations.T @ blends)[0].T
-        steps = np.pad(_SMALL_STEP * axes, [(1, 0), (1, 0)])
-        steps[:, 0] = 1.0
-        weights = self.replication.weights(steps).T
-        replication = Replication.of(len(axes), _SMALL_STEP**-2, about_sample=True)
-        table = self.table.mapped(lambda each: each @ weights)
-        return replace(self, table=table, replication=replication)
+        noise = np.random.default_rng(0).standard_normal((PROBES, self.table.edges[-1]))
+        values = [self.values(0.3 * unit(noise[each])) for each in self.blocks(PROBES)]
+        return self.along(principal_axes(np.vstack(values)[:, 1:]))
 
     def approximate(self) -> Self:
-        return self._approximation if self.replication.size > 2 * _PRINCIPAL_DIRECTIONS else self
+        return self._approximation if self.replication.size > 2 * PRINCIPAL_DIRECTIONS else self
 
     def linear_in(self, number: int) -> Array:
         """(1 + size, ·): `values` at φ = 0, then their change with each entry of one matrix.

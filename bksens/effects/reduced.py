@@ -141,9 +141,8 @@ class ReducedEffect(Effect):
         second, third = (dot(confounders.loadings, each[..., None, :]) for each in (eta, alpha))
         return join(dot(alpha, eta), second, third)
 
-    def _in_samples(self) -> Self:
-        replication, samples = self.replication.without_replicates(), self.replication.n_samples
-        linear, left, right = (each[..., :samples] for each in (self.linear, self.left, self.right))
+    def _mapped(self, function: Callable[[Array], Array], replication: Replication) -> Self:
+        linear, left, right = map(function, (self.linear, self.left, self.right))
         table = replication.summarise(_coefficients(linear, left, right))
         return replace(
             self,

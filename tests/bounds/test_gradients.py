@@ -1,4 +1,4 @@
-"""Written gradients against differences, and the quick forms of an effect against the plain ones."""
+"""Written gradients against differences, and an effect's quick forms against its plain ones."""
 
 import numpy as np
 import pytest

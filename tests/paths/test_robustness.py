@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bksens.bounds import proof, search, searched
+from bksens.bounds import joint, proof, search, searched
 from tests.paths.models import SPECS, Regressions, random_data, strengths
 
 BOUNDS = ("rho_a", "rho_m", "rho_y")
@@ -101,3 +101,32 @@ def test_a_percentile_limit_reaches_zero_at_its_value(name, effect, precision, h
     around = row["rv_ci"] * np.array([1 - precision, 1 + precision])
     table = results.worst_case(**dict.fromkeys(BOUNDS, around) | held, effects=effect)
     assert (table["ci_lower"] * table["ci_upper"] > 0).tolist() == [True, False]
+
+
+def test_a_joint_test_of_one_path_gives_that_paths_own_values():
+    results, path = fitted("chain", with_strong_links(random_data(3)), rng=0), "path[m1 -> m2]"
+    together, alone = (
+        analysis(effects=path, n_confounders=1)[["rv_estimate", "rv_ci"]].iloc[0].tolist()
+        for analysis in (results.joint_robustness_value, results.robustness_value)
+    )
+    assert together == pytest.approx(alone, abs=1e-5)
+
+
+def test_the_joint_statistic_does_not_depend_on_the_approximation(monkeypatch):
+    results = fitted("chain", with_strong_links(random_data(3)), rng=0, n_boot=200)
+    options = {"effects": ["direct", "path[m1 -> m2]"], "n_confounders": 1}
+    quick = results.joint_worst_case(0.1, 0.1, 0.1, **options)["statistic"].item()
+    monkeypatch.setattr(joint, "_approximate", lambda _, effects: effects)
+    plain = results.joint_worst_case(0.1, 0.1, 0.1, **options)["statistic"].item()
+    assert quick == pytest.approx(plain, rel=1e-8)
+
+
+def test_a_joint_root_is_found_even_where_no_point_can_be_followed(monkeypatch):
+    def values():
+        table = fitted("interaction", random_data(0, 400)).joint_robustness_value()
+        return table[["rv_estimate", "rv_ci"]].iloc[0].tolist()
+
+    expected = values()
+    monkeypatch.setattr(search, "polish", lambda _, start: (np.array([np.inf]), start))
+    assert 0 < expected[1] < expected[0] < 1
+    assert values() == pytest.approx(expected, abs=1e-6)
