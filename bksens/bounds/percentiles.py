@@ -83,6 +83,9 @@ class _Trials:
             wald = self.region_at(at**2).nearby(self.effect, step, self.points[1])
             assert wald is not None
             self.points[1], self._solved_at = wald.point, at
+            # From far away, the way back can lead to another optimum than the search's.
+            if not self.is_searched(at):
+                self._searched_at = math.inf
 
     def _limit(self, draws: Array) -> float:
         assert self.interval.tail is not None
@@ -117,14 +120,20 @@ class _Trials:
         near = nodes[0], self._limit(draws[0])
         end = top if near[1] > 0 else low
         # A parabola can turn back, so look for the nearest root.
-        for share in (0.05, 0.3, 1.0):
+        known = [(each - nodes[0]) / (end - nodes[0]) for each in nodes if end != nodes[0]]
+        for share in sorted([0.05, 0.3, 1.0, *(each for each in known if 0 < each < 0.3)]):
             far = (at := nodes[0] + share * (end - nodes[0])), limit(at)
             if (far[1] > 0) != (near[1] > 0):
                 return root(
                     limit, near, far, max(self.tolerance / 2, 1e-3 * abs(near[0] / nodes[0] - 1))
                 )
             near = far
-        return (nodes[0] + end) / 2
+        return _towards((nodes[0] + end) / 2, nodes[0], _NEAR / 2 * nodes[0])
+
+
+def _towards(goal: float, at: float, most: float) -> float:
+    """A step of limited length, since one end of the bracket may still be far away."""
+    return min(max(goal, at - most), at + most)
 
 
 def percentile_crossing(
@@ -166,7 +175,7 @@ def percentile_crossing(
                 trials.search(at, solver)
             return trial**2, trials.proven
         # Bisect where the moves do not shrink, as at a jump from one optimum to another.
-        at = (low + top) / 2 if moves[-2] / 2 < move < math.inf else trial
+        at = _towards((low + top) / 2, at, 4 * move) if moves[-2] / 2 < move < math.inf else trial
         moves.append(move)
         trials.move(at)
         holds = trials.holds(at)
