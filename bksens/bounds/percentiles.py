@@ -107,8 +107,16 @@ class _Trials:
         return self._limit(self._draws[at]) > 0
 
     def next(self, low: float, top: float) -> float:
-        """Where the limit is 0, if each draw follows a parabola through its last three values."""
-        nodes = list(self._draws)[:-4:-1]
+        """Where the limit is 0, if each draw follows a parabola through its last three values.
+
+        Those can be of other optima, and so give no root. The line from strength 0 is tried then.
+        """
+        latest = list(self._draws)[:-4:-1]
+        end = top if self._limit(self._draws[latest[0]]) > 0 else low
+        found = self._root(latest, end) or self._root([latest[0], 0.0], end)
+        return found or (latest[0] + end) / 2
+
+    def _root(self, nodes: list[float], end: float) -> float | None:
         # Through two values, take the bias to grow with the strength itself.
         power, draws = 1 if len(nodes) == 3 else 2, np.array([self._draws[at] for at in nodes])
         places = [at**power for at in nodes]
@@ -118,7 +126,6 @@ class _Trials:
             return self._limit(np.tensordot([math.prod(each) for each in factors], draws, 1))
 
         near = nodes[0], self._limit(draws[0])
-        end = top if near[1] > 0 else low
         # A parabola can turn back, so look for the nearest root.
         known = [(each - nodes[0]) / (end - nodes[0]) for each in nodes if end != nodes[0]]
         for share in sorted([0.05, 0.3, 1.0, *(each for each in known if 0 < each < 0.3)]):
@@ -128,7 +135,7 @@ class _Trials:
                     limit, near, far, max(self.tolerance / 2, 1e-3 * abs(near[0] / nodes[0] - 1))
                 )
             near = far
-        return _towards((nodes[0] + end) / 2, nodes[0], _NEAR / 2 * nodes[0])
+        return None
 
 
 def _towards(goal: float, at: float, most: float) -> float:

@@ -24,10 +24,15 @@ RegionOf = Callable[[Array], Region]
 _CONFOUNDERS = 3
 _IDENTITY = np.eye(_CONFOUNDERS)
 _LOWER_HALF = np.tri(_CONFOUNDERS) - _IDENTITY / 2
-# Directions that move only the error are nearly flat, so their minima take longer to tell apart.
-_FOR_LIMIT = search.Plan({4: 64, 8: 24, 12: 8}, tolerance=1e-11)
-_FOR_CANDIDATE = search.Plan({0: 24, 3: 8, 6: 1}, newton_steps=12, bfgs_steps=0, tolerance=1e-7)
-_FOR_STEP = search.Plan({0: 1}, newton_steps=4, bfgs_steps=0, tolerance=1e-7)
+_ROUGH = partial(search.Plan, bfgs_steps=0, tolerance=1e-7)
+_STEP = _ROUGH({0: 1}, newton_steps=4)
+# For an estimate, then for a limit or a t. Directions that move only the error are nearly flat, so
+# their minima take longer to tell apart.
+_PLANS = {
+    "bound": (search.THINNING, search.Plan({4: 64, 8: 24, 12: 8}, tolerance=1e-11)),
+    "candidate": (_ROUGH({0: 24, 3: 8, 6: 1}, newton_steps=12), _ROUGH({2: 32, 4: 8})),
+    "step": (_STEP, _STEP),
+}
 
 
 def bounded_regions(effects: Sequence[Effect], single: bool) -> RegionOf:
@@ -96,9 +101,7 @@ class Searched(Region):
         return replace(super().problems(effect, objective), with_gradient=with_gradient)
 
     def plan(self, objective: Objective) -> search.Plan:
-        if objective.purpose == "bound":
-            return search.THINNING if objective.is_estimate else _FOR_LIMIT
-        return _FOR_CANDIDATE if objective.purpose == "candidate" else _FOR_STEP
+        return _PLANS[objective.purpose][not objective.is_estimate]
 
     def _from_one(self, points: Array) -> Array:
         """This region's coordinates for one confounder whose three directions have length 1."""
