@@ -4,6 +4,8 @@ Run with `make optimality-study`. A number as argument sets how many problems to
 lower and an upper bound. The heavier search has four confounders and runs every one of its random
 starts to the end. It adds them to statsmodels' design matrices, and shares no formula with the
 package. Its best confounders are built as columns, and the estimate is refitted by statsmodels.
+
+It also reports how far the Wald limits move when the package's own search keeps many more starts.
 """
 
 import os
@@ -11,6 +13,7 @@ import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from itertools import pairwise
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -19,9 +22,11 @@ from threadpoolctl import threadpool_limits
 
 from bksens.bounds import search
 from bksens.bounds.descent import Balls, Problems
+from bksens.bounds.searched import Searched
 from tests.paths.models import SPECS, Regressions, blocks, random_data, strengths
 
 CONFOUNDERS, STARTS, TOLERANCE = 4, 48, 1e-5
+HEAVY = search.EVERY_START._replace(kept={25: 60}, newton_steps=30, tolerance=1e-11)
 # The model, the effect, and whether it is the change from w = 0 to w = 2.
 CASES = [
     ("chain", "path[m1 -> m2]", False),
@@ -138,17 +143,20 @@ def examine(seed):
     view = view.at(treated="q") if spec.name == "arm" else view
     view = view.moderation("w", (0, 2)) if is_index else view
     row = view.worst_case(*rhos, effects=effect).iloc[0]
+    with mock.patch.object(Searched, "plan", return_value=HEAVY):
+        heavy = view.worst_case(*rhos, effects=effect).iloc[0]
     problem, records = Problem(spec, data, effect, is_index, rhos), []
-    for side, claimed in ((1, row["lower"]), (-1, row["upper"])):
+    for side, bound in ((1, "lower"), (-1, "upper")):
         starts = rng.standard_normal((STARTS, sum(problem.sizes)))
         starts *= rng.uniform(0.2, 1, (STARTS, 1)) / Balls(problem.sizes).radii(starts)
         values, points = search.polish(
             Problems(lambda at, _, side=side: side * problem.estimate(at), problem.sizes),
             starts,
         )
-        gain = side * (claimed - problem.refitted(points[values.argmin()], rng))
+        gain = side * (row[bound] - problem.refitted(points[values.argmin()], rng))
         case = {"seed": seed, "case": f"{name}: {effect}", "proven": row["global_optimum"]}
-        records.append(case | {"gain": gain / abs(row["observed"])})
+        in_limit, size = side * (row[f"ci_{bound}"] - heavy[f"ci_{bound}"]), abs(row["observed"])
+        records.append(case | {"gain": gain / size, "gain in limit": in_limit / size})
     return records
 
 
@@ -157,6 +165,8 @@ def main(count, first=0):
         found = pool.map(examine, range(first, first + count))
         table = pd.DataFrame([record for records in found for record in records])
     print(table.groupby("case")["gain"].agg(["count", "min", "max"]).to_string())
+    limits = table["gain in limit"]
+    print(f"Limits moved by over {TOLERANCE}: {(limits > TOLERANCE).sum()}, to {limits.max():.1e}")
     beaten = table[table["gain"] > TOLERANCE]
     print(f"Searched bounds: {(~table['proven']).sum()}. Beaten by over {TOLERANCE}: {len(beaten)}")
     if len(beaten):

@@ -130,3 +130,20 @@ def test_a_joint_root_is_found_even_where_no_point_can_be_followed(monkeypatch):
     monkeypatch.setattr(search, "polish", lambda _, start: (np.array([np.inf]), start))
     assert 0 < expected[1] < expected[0] < 1
     assert values() == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "seed", "effect", "held"),
+    [
+        ("partly ordered", 3, "path[m1 -> m3]", {"rho_a": 0}),
+        ("partly ordered", 6, "path[m3]", {}),
+        ("model 59", 30, "indirect", {}),
+    ],
+)
+def test_a_percentile_root_keeps_to_the_worst_of_several_optima(name, seed, effect, held):
+    results = fitted(name, random_data(seed, 600), rng=0, interval="percentile").complete()
+    results = results.moderation("w") if name == "model 59" else results
+    value = results.robustness_value(effects=effect, **held)["rv_ci"].item()
+    around = value * np.array([0.999, 1.003])
+    table = results.worst_case(**dict.fromkeys(BOUNDS, around) | held, effects=effect)
+    assert (table["ci_lower"] * table["ci_upper"] > 0).tolist() == [True, False]
