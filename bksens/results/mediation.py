@@ -511,7 +511,8 @@ class MediationResults(Estimates, Summarising, Plotting):
         pandas.DataFrame
             ``rv_estimate`` brings the estimate to the null, and ``rv_ci`` makes the interval cover
             it. Each is 0 where the conclusion already fails, and 1 where no confounder can
-            overturn it. ``global_optimum`` says that a proof of both was checked.
+            overturn it. ``global_optimum`` says that a proof of both was checked. Where an effect
+            is a single path in a chain, ``estimate_proven`` says so of ``rv_estimate`` alone.
 
         Examples
         --------
