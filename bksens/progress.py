@@ -47,8 +47,7 @@ class _Line:
         self.stack, self.closed = [work], threading.Event()
         self._due, self._lock = work.started + delay, threading.Lock()
         self._print: Callable[[str], None] | None = None
-        self._thread = threading.Thread(target=self._redraw, args=(delay,), daemon=True)
-        self._thread.start()
+        threading.Thread(target=self._redraw, args=(delay,), daemon=True).start()
 
     def _redraw(self, delay: float) -> None:
         while not self.closed.wait(delay):
@@ -62,8 +61,8 @@ class _Line:
         from tqdm import tqdm
 
         first = (stack := list(self.stack))[0]
-        work = next((each for each in stack if each.done is not None), first)
-        # Until some share is done, a bar would stand still.
+        # The outermost bar that has begun to move. Until one does, the step at hand is named.
+        work = next((each for each in stack if each.done), stack[-1])
         text = f"{work.label}: {now - first.started:.0f} s so far"
         if work.done:
             options = {"ncols": _WIDTH, "prefix": work.label, "ascii": True, "bar_format": _BAR}
@@ -104,7 +103,7 @@ def progress_bar(label: str, show: bool | None, measured: bool = True) -> Iterat
     else:
         line.stack.append(work)
     try:
-        if all(each.done is None for each in line.stack[:-1]):
+        if not any(each.done for each in line.stack):
             line.draw()
         yield advance
     finally:

@@ -172,7 +172,8 @@ def _bound(cases: _Cases, label: str, effect: Effect, multiples: Array) -> Colum
         side: side * cases.limits(label, effect, side, rows, multiples, optimum.point)
         for side, optimum in worst.items()
     }
-    point = np.where(np.isinf(worst[sign].value)[:, None], region.farthest(), worst[sign].point)
+    point = region.without_ties(effect, worst[sign].point)
+    point = np.where(np.isinf(worst[sign].value)[:, None], region.farthest(), point)
     correlations = zip("amy", region.confounders(point[:, None]).correlations(), strict=True)
     columns = {f"rho_{block}": dot(r, r)[:, 0] for block, r in correlations} | {
         "observed": np.full(len(rows), effect.observed),

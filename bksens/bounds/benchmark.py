@@ -14,6 +14,7 @@ from typing import Self
 import numpy as np
 
 from bksens.bounds import search, spheres
+from bksens.bounds.descent import NEAR_SURFACE
 from bksens.bounds.region import ESTIMATE, Objective, Optimum, Region, one_confounder_starts
 from bksens.bounds.roots import first_crossings
 from bksens.effects.confounders import Confounders, Sizes, Whitening, by_block
@@ -126,6 +127,21 @@ class Multiples(Region):
             replace(whole, function=values, sizes=sizes), starts, self.plan(objective)
         )
         return Optimum(value, turned(point[:, None], sizes, axes)[:, 0], np.zeros(len(self), bool))
+
+    def without_ties(self, effect: Effect, point: Array) -> Array:
+        """(N, d) worst points, with one fixed link to the outcome where the effect has none.
+
+        The search leaves that link where it started, and rounding decides which start wins. Of the
+        two signs, this takes the stronger.
+        """
+        both = np.repeat(point[:, None], 2, axis=1)
+        link = NEAR_SURFACE * unit(np.ones(self.blocks[2]))
+        both[..., self._n_regressors :] = [link, -link]
+        phi = self.phi(effect, np.hstack([point[:, None], both]))
+        estimates = effect.without_error().at(phi)[0]
+        is_tied = np.ptp(estimates, axis=1) == 0
+        stronger = norm(self.confounders(both).correlations()[2]).argmax(axis=1)
+        return np.where(is_tied[:, None], both[np.arange(len(self)), stronger], point)
 
     def _active_directions(self, effect: Effect) -> Array | None:
         """(N, few, kₘ) orthonormal: the span of the effect's slopes and the covariate's loadings.

@@ -22,6 +22,8 @@ _DIFFERENCE, _SECOND_DIFFERENCE = 1e-6, 1e-4
 # Newton's method gives up at the most damping.
 _LEAST_DAMPING, _MOST_DAMPING = 0.05, 200.0
 _BLOCK_CELLS = 1 << 21
+# No search starts further from the centre of a ball than this.
+NEAR_SURFACE = 0.98
 
 
 class Balls:
@@ -55,7 +57,7 @@ class Balls:
     def unfold(self, points: Array) -> Array:
         """Angles a little inside the surface, where the slope across it is not zero."""
         radii = np.maximum(self.radii(points), 1e-300)
-        return points * np.arcsin(np.minimum(radii, 0.98)) / radii
+        return points * np.arcsin(np.minimum(radii, NEAR_SURFACE)) / radii
 
     def scatter(self, count: int) -> Array:
         """Fixed, well spread points: two thirds on the surfaces, the rest inside."""

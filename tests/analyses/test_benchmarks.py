@@ -222,3 +222,12 @@ def test_with_many_mediators_a_few_directions_hold_the_worst_confounder(effect, 
     assert narrow["worst_estimate"].item() == pytest.approx(
         whole["worst_estimate"].item(), rel=1e-9
     )
+
+
+@pytest.mark.parametrize("data_seed", range(4))
+def test_rounding_does_not_decide_rho_y_for_a_path_into_a_mediator(data_seed):
+    data, found = oracle.random_data(data_seed, 2), []
+    for seed in range(6):
+        results = oracle.model_of(data.sample(frac=1, random_state=seed)).fit("HC1")
+        found.append(results.benchmark(0, effects="a[m2]", strength="fixed")["rho_y"].item())
+    assert np.ptp(found) < 1e-7
