@@ -30,11 +30,11 @@ def is_interactive() -> bool:
 
 @dataclass(eq=False)
 class _Work:
-    """``done`` is a share, or None for work whose length is not known."""
+    """``done`` is a share. It stays 0 for work whose length is not known."""
 
     label: str
-    done: float | None
     started: float
+    done: float = 0.0
 
 
 class _Line:
@@ -84,7 +84,7 @@ _line: ContextVar[_Line | None] = ContextVar("line", default=None)
 
 
 @contextmanager
-def progress_bar(label: str, show: bool | None, measured: bool = True) -> Iterator[Advance]:
+def progress_bar(label: str, show: bool | None) -> Iterator[Advance]:
     """Yield a function that takes each further share of the work done.
 
     With ``show=None`` the bar appears once the work has lasted a while, and never in a pipeline.
@@ -93,10 +93,10 @@ def progress_bar(label: str, show: bool | None, measured: bool = True) -> Iterat
     if not (is_interactive() if show is None else show):
         yield lambda share: None
         return
-    work, line = _Work(label, 0.0 if measured else None, time.monotonic()), _line.get()
+    work, line = _Work(label, time.monotonic()), _line.get()
 
     def advance(share: float) -> None:
-        work.done = min((work.done or 0.0) + share, 1.0)
+        work.done = min(work.done + share, 1.0)
 
     if line is None or line.closed.is_set():
         _line.set(line := _Line(work, 0.0 if show else DELAY_SECONDS))

@@ -82,7 +82,7 @@ def test_many_short_steps_share_one_wait(monkeypatch):
     now = [0.0]
     monkeypatch.setattr(sys, "stderr", Terminal())
     monkeypatch.setattr(progress.time, "monotonic", lambda: now[0])
-    with progress.progress_bar("summary", None, measured=False):
+    with progress.progress_bar("summary", None):
         for label in ("First", "Second", "Third"):
             with progress.progress_bar(label, None):
                 now[0] += 1.5
@@ -95,7 +95,7 @@ def test_the_bar_appears_during_one_long_step(monkeypatch):
     monkeypatch.setattr(sys, "stderr", Terminal())
     monkeypatch.setattr(sys.stderr, "flush", lambda: sys.stderr.getvalue() and written.set())
     monkeypatch.setattr(progress, "DELAY_SECONDS", 0.05)
-    with progress.progress_bar("joint_worst_case", None, measured=False):
+    with progress.progress_bar("joint_worst_case", None):
         assert written.wait(60)
     assert "joint_worst_case: " in sys.stderr.getvalue()
     assert sys.stderr.getvalue().endswith(" \r")

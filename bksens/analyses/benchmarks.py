@@ -21,7 +21,7 @@ from bksens.analyses.settings import MULTIPLE, Columns, Settings, argument, broa
 from bksens.arguments import one_of
 from bksens.bounds.benchmark import CovariateStrength, WorstAlong
 from bksens.bounds.region import ESTIMATE, Interval, Optimum, minimize_t
-from bksens.bounds.roots import first_crossings
+from bksens.bounds.roots import Gap, confirmed_crossings
 from bksens.effects.effect import Effect, sign_of
 from bksens.effects.estimator import Estimator
 from bksens.errors import UnboundedWarning, warn
@@ -31,9 +31,6 @@ from bksens.progress import tracked
 _MULTIPLES = ("k_a", "k_m", "k_y")
 # Covariates are taken a few at a time, since each holds a matrix for every draw.
 _CHUNK_CELLS, _CHUNK_CASES = 1 << 23, 256
-_JUST_BEFORE = 1 - 1e-6
-# How far some rows are from their nulls, at a multiple for each.
-Gap = Callable[[Array, Positions], Array]
 
 
 @dataclass(frozen=True)
@@ -284,25 +281,8 @@ def _crossings(
     along = partial(WorstAlong, cases.sample.take(rows), proportions, effect.times(sign))
     # A fresh WorstAlong has no cached optimum, so it searches globally.
     quick, thorough = gaps(along().at), gaps(lambda k, some: along().at(k, some))
-    return [_confirmed(*both, probes) for both in zip(quick, thorough, strict=True)]
-
-
-def _confirmed(quick: Gap, thorough: Gap, probes: Array) -> Array:
-    """The roots of ``quick``, solved again where a global search is below 0 just before them.
-
-    Near k_max another local minimum can overtake the one that is being followed.
-    """
-    roots = first_crossings(quick, probes, 1e-8)
-    crossing = np.flatnonzero((roots > 0) & np.isfinite(roots))
-    late = (
-        crossing[thorough(_JUST_BEFORE * roots[crossing], crossing) <= 0]
-        if len(crossing)
-        else crossing
-    )
-    if len(late):
-        before = np.outer(roots[late], [0.0, _JUST_BEFORE])
-        roots[late] = first_crossings(lambda k, some: thorough(k, late[some]), before)
-    return roots
+    # Near k_max another local minimum can overtake the one that is being followed.
+    return [confirmed_crossings(*both, probes) for both in zip(quick, thorough, strict=True)]
 
 
 def benchmark_towards_zero(

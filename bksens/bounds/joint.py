@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -12,19 +11,16 @@ from bksens.bounds import search
 from bksens.bounds.descent import Balls, Problems
 from bksens.bounds.region import Region
 from bksens.bounds.robustness import STRENGTHS, bounds_at
-from bksens.bounds.roots import root
+from bksens.bounds.roots import confirmed_crossings
 from bksens.effects.effect import PROBES, Effect, principal_axes
-from bksens.linalg import Array, Positions, dot, norm, slices, solve_lower, transpose
+from bksens.linalg import Array, Positions, dot, norm, solve_lower, transpose
 
 # Maps the (..., effects, 1 + r) values of `aligned` effects to a squared distance from the null.
 Measure = Callable[[Array], Array]
 # The estimates count as at the null when this share of their distance from it is left.
 _AT_NULL = 1e-7
-# On the scale of a strength's square root: a root's tolerance, and how far below it is confirmed.
-_TOLERANCE, _BELOW = 1e-7, 1e-6
-# After so many roots that were not the least, every step is a search from many starts.
-_FOLLOWED = 3
-_BLOCK_CELLS = 1 << 18
+# A followed point finds a root only to about this share of it.
+_MARGIN = 2e-6
 
 
 def _deviations(effect: Effect, region: Region) -> Array:
@@ -47,11 +43,11 @@ def _wald(values: Array) -> Array:
 
 
 def _problems(region: Region, effects: list[Effect], measure: Measure) -> Problems:
-    cost = sum(effect.cost for effect in effects)
+    costliest = max(effects, key=lambda effect: effect.cost)
 
     def function(points: Array, _: Positions) -> Array:
         flat, parts = points.reshape(1, -1, points.shape[-1]), []
-        for block in slices(flat.shape[1], max(4, _BLOCK_CELLS // cost)):
+        for block in costliest.blocks(flat.shape[1]):
             values = [each.values(region.phi(each, flat[:, block])) for each in effects]
             parts.append(measure(np.stack(values, axis=-2)))
         return np.hstack(parts).reshape(points.shape[:-1])
@@ -102,27 +98,15 @@ def _crossing(
     """
     point: Array | None = None
 
-    def gap(at: float, follow: bool = False) -> float:
+    def gap(strengths: Array, _: Positions, follow: bool = False) -> Array:
         nonlocal point
-        value, found = _least(region_at(at**2), effects, measure, point if follow else None)
+        value, found = _least(region_at(strengths[0]), effects, measure, point if follow else None)
         if value <= level:
             point = found
-        return math.atan(value**0.5 - level**0.5)
+        return np.array([value**0.5 - level**0.5])
 
-    if (low := (0.0, gap(0.0)))[1] <= 0:
-        return 0.0
-    for at in np.sqrt(STRENGTHS[:-1]).tolist():
-        if (top := (at, gap(at)))[1] <= 0:
-            break
-        low = top
-    else:
-        return 1.0
-    for _ in range(_FOLLOWED):
-        at = root(partial(gap, follow=True), low, top, _TOLERANCE)
-        below = at * (1 - _BELOW)
-        if below <= low[0] or (top := (below, gap(below)))[1] > 0:
-            return at**2
-    return root(gap, low, top, _TOLERANCE) ** 2
+    probes = np.array([[0.0, *STRENGTHS[:-1]]])
+    return min(confirmed_crossings(partial(gap, follow=True), gap, probes, _MARGIN)[0], 1.0)
 
 
 def joint_robustness(

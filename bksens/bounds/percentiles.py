@@ -112,11 +112,12 @@ class _Trials:
         Those can be of other optima, and so give no root. The line from strength 0 is tried then.
         """
         latest = list(self._draws)[:-4:-1]
-        end = top if self._limit(self._draws[latest[0]]) > 0 else low
-        found = self._root(latest, end) or self._root([latest[0], 0.0], end)
+        at_latest = self._limit(self._draws[latest[0]])
+        end = top if at_latest > 0 else low
+        found = self._root(latest, at_latest, end) or self._root([latest[0], 0.0], at_latest, end)
         return found or (latest[0] + end) / 2
 
-    def _root(self, nodes: list[float], end: float) -> float | None:
+    def _root(self, nodes: list[float], at_first: float, end: float) -> float | None:
         # Through two values, take the bias to grow with the strength itself.
         power, draws = 1 if len(nodes) == 3 else 2, np.array([self._draws[at] for at in nodes])
         places = [at**power for at in nodes]
@@ -125,7 +126,7 @@ class _Trials:
             factors = (((at**power - b) / (a - b) for b in places if b != a) for a in places)
             return self._limit(np.tensordot([math.prod(each) for each in factors], draws, 1))
 
-        near = nodes[0], self._limit(draws[0])
+        near = nodes[0], at_first
         # A parabola can turn back, so look for the nearest root.
         known = [(each - nodes[0]) / (end - nodes[0]) for each in nodes if end != nodes[0]]
         for share in sorted([0.05, 0.3, 1.0, *(each for each in known if 0 < each < 0.3)]):

@@ -13,6 +13,8 @@ from bksens.linalg import Array, Positions
 
 # An argument, and the function's value there.
 Point = tuple[float, float]
+# How far some rows are from their nulls, at an argument for each.
+Gap = Callable[[Array, Positions], Array]
 _MAX_ROOT_STEPS = 200
 
 
@@ -56,9 +58,7 @@ def root(function: Callable[[float], float], low: Point, high: Point, tolerance:
         return float(done.value)
 
 
-def first_crossings(
-    gap: Callable[[Array, Positions], Array], probes: Array, tolerance: float = 1e-10
-) -> Array:
+def first_crossings(gap: Gap, probes: Array, tolerance: float = 1e-10) -> Array:
     """For N falling functions, the least argument at which each reaches 0; inf if none does.
 
     ``gap(arguments, rows)`` is of order 1 at 0 and may be -inf. ``probes`` is (N, L), rising from
@@ -90,3 +90,18 @@ def first_crossings(
             return result
         values = np.arctan(gap(np.array(list(trials.values())) ** 2, np.array(list(trials))))
         answers = dict(zip(trials, values.tolist(), strict=True))
+
+
+def confirmed_crossings(quick: Gap, thorough: Gap, probes: Array, margin: float = 1e-6) -> Array:
+    """The roots of ``quick``, solved again where ``thorough`` is below 0 just before them."""
+    roots = first_crossings(quick, probes, 1e-8)
+    crossing = np.flatnonzero((roots > 0) & np.isfinite(roots))
+    late = (
+        crossing[thorough((1 - margin) * roots[crossing], crossing) <= 0]
+        if len(crossing)
+        else crossing
+    )
+    if len(late):
+        before = np.outer(roots[late], [0.0, 1 - margin])
+        roots[late] = first_crossings(lambda k, some: thorough(k, late[some]), before)
+    return roots

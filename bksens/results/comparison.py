@@ -66,5 +66,5 @@ def compare(
     if len(views) < len(results):
         raise BksensError("results has two keys that read the same. Give each fit its own name.")
     asked = {view.fit.progress for view in views.values()}
-    with progress_bar("compare", asked.pop() if len(asked) == 1 else None, measured=False):
+    with progress_bar("compare", asked.pop() if len(asked) == 1 else None):
         return comparison(views, effects, alpha, checked_digits(digits))

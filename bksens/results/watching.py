@@ -25,7 +25,7 @@ def with_progress(method: Method) -> Method:
     @wraps(method)
     def run(self: Any, /, *arguments: Any, **options: Any) -> Any:
         show = self._view.fit.progress
-        with _whole_imports(), progress_bar(method.__name__, show, measured=False):
+        with _whole_imports(), progress_bar(method.__name__, show):
             return method(self, *arguments, **options)
 
     return cast(Method, run)
